@@ -1,0 +1,59 @@
+"""From cvxpy's data, min ½xᵀPx + qᵀx with Ax = b and Fx ≤ G, to the canonical form and back."""
+
+from typing import Any
+
+import cvxpy as cp
+import cvxpy.settings as keys
+import numpy as np
+
+from l2qp.errors import ProblemError
+from l2qp.jit import Vector
+from l2qp.problem.arrays import as_bound, as_rows
+from l2qp.problem.hessian import as_hessian
+from l2qp.problem.presolve import Presolve
+from l2qp.problem.qp import QP, as_cost, from_upper_form, wrap
+from l2qp.solver.result import Result, Status
+
+OFFSET = "l2qp_offset"  # The key under which the objective's constant joins cvxpy's data.
+
+
+class Conversion:
+    """The canonical problem, in which rows such as x ≥ 0 have become bounds."""
+
+    def __init__(self, data: dict[str, Any]) -> None:
+        cost = as_cost(data[keys.Q], "the linear cost")
+        n = len(cost)
+        stacked = from_upper_form(
+            as_hessian(data[keys.P], "the quadratic cost", n, symmetrize=True),  # psd_wrap lets any matrix through.
+            cost,
+            as_rows(data[keys.F], data[keys.G], ("the inequality matrix", "the inequalities' constant"), n),
+            as_rows(data[keys.A], data[keys.B], ("the equality matrix", "the equalities' constant"), n),
+            as_bound(data.get(keys.LOWER_BOUNDS), "the lower bound", n, -np.inf),
+            as_bound(data.get(keys.UPPER_BOUNDS), "the upper bound", n, np.inf),
+        )
+        self._presolve = Presolve(stacked, bounds_only=True)
+        self._inequalities = data[keys.F].shape[0]
+        self.qp = wrap(self._presolve.reduced, float(data[OFFSET]))
+
+    def duals(self, result: Result) -> tuple[Vector, Vector]:
+        """The multipliers of the equalities and of the inequalities, or the proof that they cannot be met."""
+        if result.status == Status.INFEASIBLE and result.certificate is not None:
+            y = self._presolve.recover_farkas(result.certificate)
+        else:
+            y = self._presolve.recover(result.x, result.y)[1]
+        return y[self._inequalities :], y[: self._inequalities]
+
+
+def to_qp(problem: cp.Problem) -> QP:
+    """The problem at the present values of its Parameters, as a minimisation."""
+    from l2qp_cvxpy import PDQPNET
+
+    if missing := [parameter.name() for parameter in problem.parameters() if parameter.value is None]:
+        raise ProblemError(f"the Parameter {missing[0]} has no value")
+    try:
+        data = problem.get_problem_data(PDQPNET)[0]
+    except (cp.SolverError, cp.DCPError, cp.error.ParameterError, ValueError) as error:
+        raise ProblemError(f"cvxpy cannot write this problem as a continuous convex QP: {error}") from error
+    if not isinstance(data, dict) or OFFSET not in data:
+        raise ProblemError("the cvxpy problem has no variables")
+    return Conversion(data).qp

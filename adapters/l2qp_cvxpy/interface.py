@@ -1,0 +1,84 @@
+"""The solver class that cvxpy calls. It holds no state; that goes in each problem's solver cache."""
+
+from time import perf_counter
+from typing import Any
+
+import cvxpy.settings as keys
+from cvxpy.error import SolverError
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
+from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+
+from l2qp.api import solve_since
+from l2qp.errors import Error
+from l2qp.solver.result import Result, Status
+from l2qp_cvxpy.convert import OFFSET, Conversion
+
+STATUSES = {
+    Status.OPTIMAL: keys.OPTIMAL,
+    Status.INFEASIBLE: keys.INFEASIBLE,
+    Status.UNBOUNDED: keys.UNBOUNDED,
+    Status.TIME_LIMIT: keys.USER_LIMIT,
+    Status.ITERATION_LIMIT: keys.USER_LIMIT,
+    Status.NUMERICAL_ERROR: keys.SOLVER_ERROR,
+}
+
+CITATION = """@misc{pdqpnet,
+  author = {Yang and others},
+  title = {An Efficient Unsupervised Framework for Convex Quadratic Programs via Deep Unrolling},
+}
+"""
+
+
+class PdqpNetSolver(QpSolver):
+    BOUNDED_VARIABLES = True
+
+    def name(self) -> str:
+        return "PDQPNET"
+
+    def __repr__(self) -> str:
+        return self.name()
+
+    def import_solver(self) -> None:
+        """Importing this module has imported the solver."""
+
+    def cite(self, data: Any) -> str:
+        return CITATION
+
+    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        data, inverse_data = super().apply(problem)
+        data[OFFSET] = inverse_data[keys.OFFSET]
+        return data, inverse_data
+
+    def solve_via_data(
+        self, data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
+    ) -> tuple[Result, Conversion]:
+        began = perf_counter()
+        options = {name: value for name, value in (solver_opts or {}).items() if name != "use_quad_obj"}
+        cache = {} if solver_cache is None else solver_cache
+        try:
+            conversion = Conversion(data)
+            previous = cache.get(self.name()) if warm_start else None
+            result = solve_since(began, conversion.qp, previous=previous, **{"verbose": verbose, **options})
+        except Error as error:
+            raise SolverError(str(error)) from error
+        cache[self.name()] = result
+        return result, conversion
+
+    def invert(self, solution: tuple[Result, Conversion], inverse_data: Any) -> Solution:
+        result, conversion = solution
+        status, times = STATUSES[result.status], result.times
+        statistics = {
+            keys.SOLVE_TIME: times["total"] - times["setup"],
+            keys.SETUP_TIME: times["setup"],
+            keys.NUM_ITERS: result.iterations,
+            keys.EXTRA_STATS: result,
+        }
+        if status in (keys.UNBOUNDED, keys.SOLVER_ERROR):
+            return failure_solution(status, statistics)
+        equalities, inequalities = conversion.duals(result)
+        duals = get_dual_values(equalities.copy(), extract_dual_value, inverse_data[self.EQ_CONSTR])
+        duals |= get_dual_values(inequalities.copy(), extract_dual_value, inverse_data[self.NEQ_CONSTR])
+        if status == keys.INFEASIBLE:
+            return failure_solution(status, statistics, duals)
+        return Solution(status, result.objective, {inverse_data[self.VAR_ID]: result.x.copy()}, duals, statistics)

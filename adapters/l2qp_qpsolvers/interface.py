@@ -1,0 +1,49 @@
+"""Solves a qpsolvers problem. Its signs are Px + q + Gᵀz + Aᵀy + z_box = 0, with z ≥ 0."""
+
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import qpsolvers
+import scipy.sparse as sp
+
+from l2qp.api import solve_since
+from l2qp.errors import Error, ProblemError
+from l2qp.jit import Vector
+from l2qp.problem.arrays import as_vector
+from l2qp.problem.qp import QP, data_of
+from l2qp.solver.result import Status
+from l2qp_qpsolvers.convert import to_qp
+
+
+def solve_problem(problem: qpsolvers.Problem, initvals: Any, verbose: bool, **options: Any) -> qpsolvers.Solution:
+    began = perf_counter()
+    try:
+        qp = to_qp(problem)
+        if initvals is not None:
+            options["x0"] = _primal_start(initvals, problem, qp)
+        built = perf_counter()
+        result = solve_since(began, qp, verbose=verbose, **options)
+    except ProblemError as error:
+        raise qpsolvers.ProblemError(str(error)) from error
+    except Error as error:
+        raise qpsolvers.ParamError(str(error)) from error
+    solution = qpsolvers.Solution(problem, extras={"result": result}, found=result.status == Status.OPTIMAL)
+    if result.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+        inequalities = np.count_nonzero(data_of(qp).I_y)
+        solution.x, solution.obj = result.x, result.objective
+        solution.z, solution.y = result.y[:inequalities], result.y[inequalities:]
+        solution.z_box = np.empty(0) if problem.lb is None and problem.ub is None else -result.z
+    solution.build_time, solution.solve_time = built - began, perf_counter() - built
+    return solution
+
+
+def _primal_start(initvals: Any, problem: qpsolvers.Problem, qp: QP) -> Vector:
+    """Sparse `solve_ls` appends the variables Rx − s, and rows [R, −I] that define them, but not their start."""
+    x = as_vector(initvals, "initvals")
+    added = qp.n - len(x)
+    if added > 0 and sp.issparse(problem.A) and problem.A.shape[0] >= added:
+        rows = sp.csr_array(problem.A)[-added:]
+        if (rows[:, -added:] + sp.eye_array(added)).count_nonzero() == 0:
+            return np.concatenate([x, rows[:, :-added] @ x - problem.b[-added:]])
+    return as_vector(x, "initvals", qp.n, "one per variable")

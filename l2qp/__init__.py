@@ -1,0 +1,62 @@
+"""l2qp: a solver for convex quadratic programs that gets faster on the problems you keep solving.
+
+The names in `__all__` are the public interface. Each is imported on first use, so that importing the package, which
+registers it with qpsolvers, loads neither PyTorch, Numba nor cvxpy.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from l2qp.errors import Error, ModelError, OptionError, ProblemError
+
+if TYPE_CHECKING:
+    from l2qp import families
+    from l2qp.api import as_qp, solve, train
+    from l2qp.learn.model import Model, load_model
+    from l2qp.problem.qp import QP
+    from l2qp.solver.result import Result, Status
+    from l2qp_cvxpy import PDQPNET
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "PDQPNET",
+    "QP",
+    "Error",
+    "Model",
+    "ModelError",
+    "OptionError",
+    "ProblemError",
+    "Result",
+    "Status",
+    "as_qp",
+    "families",
+    "load_model",
+    "solve",
+    "train",
+]
+
+_HOMES = {
+    "l2qp.api": ("as_qp", "solve", "train"),
+    "l2qp.learn.model": ("Model", "load_model"),
+    "l2qp.problem.qp": ("QP",),
+    "l2qp.solver.result": ("Result", "Status"),
+    "l2qp_cvxpy": ("PDQPNET",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "families":
+        return importlib.import_module("l2qp.families")
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(home), name)
+            return globals()[name]
+    raise AttributeError(f"module 'l2qp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+importlib.import_module("l2qp_qpsolvers")

@@ -1,0 +1,1 @@
+"""The canonical problem: its data, checks, projections, residuals, presolve and scaling."""

@@ -1,0 +1,65 @@
+"""Checks of proofs of infeasibility and unboundedness.
+
+Every test compares a sum with the sizes of its own terms. Rescaling a row, a variable or the objective therefore
+changes no verdict, and a small coefficient or a slight curvature counts as much as a large one. A proof that passes
+is exact for data that differs entry by entry by a relative `TOLERANCE` at most.
+"""
+
+import numpy as np
+
+from l2qp.jit import Vector
+from l2qp.problem.data import Data
+from l2qp.problem.residuals import absorbed, bound_value, violation
+from l2qp.problem.sparse import Csr
+
+TOLERANCE = 1e-10
+CURVATURE = 1e-15  # dᵀQd is second order in the error of d, so it can be held to rounding.
+MARGIN = 1e-10  # The decisive sum must stand this far clear of its terms; a one-point feasible set gives 0.
+REACH = 1e3  # A proof's own error must not matter even for points this many times as far out as the iterate.
+
+
+def _magnitudes(matrix: Csr) -> Csr:
+    return matrix._replace(values=np.abs(matrix.values))
+
+
+def farkas_terms(data: Data, y: Vector) -> tuple[float, Vector, Vector]:
+    """With r the part of −Aᵀy that the bounds absorb: bᵀy + lᵀr₊ − uᵀr₋, what r leaves over, and the bounds used."""
+    I_l, I_u = data.l > -np.inf, data.u < np.inf
+    l, u, g = np.where(I_l, data.l, 0.0), np.where(I_u, data.u, 0.0), -data.A.transposed_dot(y)
+    r, used = absorbed(g, I_l, I_u), y != 0
+    value = (data.b[used] * y[used]).sum() + bound_value(r, l, u).sum()
+    return float(value), np.abs(g - r), np.where(r > 0, l, np.where(r < 0, u, 0.0))
+
+
+def proves_infeasible(data: Data, y: Vector, x: Vector) -> bool:
+    """Whether no point within the bounds meets the rows combined by y. x gives the scale of the variables."""
+    if (y[data.I_y] < 0).any():
+        return False
+    value, leftover, bounds = farkas_terms(data, y)
+    terms, used = _magnitudes(data.A).transposed_dot(np.abs(y)), y != 0
+    size = np.abs(data.b[used] * y[used]).sum() + (np.abs(bounds) * terms).sum()
+    clear = value > MARGIN * size + REACH * (leftover * np.abs(x)).sum()
+    return bool(clear and (leftover <= TOLERANCE * terms).all())
+
+
+def within_recession_cone(data: Data, direction: Vector) -> Vector:
+    """The direction without the entries that would leave a bound."""
+    blocked = ((direction < 0) & (data.l > -np.inf)) | ((direction > 0) & (data.u < np.inf))
+    return np.where(blocked, 0.0, direction)
+
+
+def row_departures(data: Data, direction: Vector) -> Vector:
+    return np.where(data.b > -np.inf, np.abs(violation(data.A.dot(direction), 0.0, data.I_y)), 0.0)
+
+
+def proves_descent(data: Data, direction: Vector) -> bool:
+    """Whether the objective falls without end along the direction, from any feasible point."""
+    size = np.abs(direction)
+    Qd, Q_terms = data.Q.dot(direction), _magnitudes(data.Q).dot(size)
+    return bool(
+        np.array_equal(direction, within_recession_cone(data, direction))
+        and -(data.c * direction).sum() > MARGIN * (np.abs(data.c) * size).sum()
+        and (direction * Qd).sum() <= CURVATURE * (size * Q_terms).sum()
+        and (np.abs(Qd) <= TOLERANCE * Q_terms).all()
+        and (row_departures(data, direction) <= TOLERANCE * _magnitudes(data.A).dot(size)).all()
+    )

@@ -1,0 +1,102 @@
+"""Checks that Q is square, symmetric and not clearly indefinite."""
+
+from typing import Any
+
+import numpy as np
+
+from l2qp.errors import ProblemError
+from l2qp.jit import Vector, lean_kernel
+from l2qp.problem.arrays import as_matrix
+from l2qp.problem.sparse import Csr, allocate, diagonal, entries
+from l2qp.problem.spectrum import extreme_eigenvalues
+
+# These allow for data that was computed or stored in single precision.
+ASYMMETRY = 1e-5
+NEGATIVE_DIAGONAL = 1e-7
+NEGATIVE_EIGENVALUE = 1e-5
+DIAGONAL_FLOOR = 1e-3  # Rescaling a smaller diagonal entry to 1 would magnify the rounding of larger ones.
+LANCZOS_STEPS = 24
+
+
+def as_hessian(value: Any, name: str, n: int, symmetrize: bool = False) -> Csr:
+    """A checked, exactly symmetric copy. None and the number 0 stand for the zero matrix."""
+    if value is None or (np.isscalar(value) and value == 0):
+        return allocate(n, n)
+    Q = as_matrix(value, name, n)
+    if Q.rows != n:
+        raise ProblemError(f"{name} has shape {(Q.rows, n)}, but it must be {(n, n)}: one row per variable")
+    main, is_diagonal = diagonal(Q)
+    if not is_diagonal:
+        Q = _symmetric(Q, name, symmetrize)
+    j = int(main.argmin())
+    if main[j] < -NEGATIVE_DIAGONAL * max(main.max(), 0.0):
+        raise ProblemError(_not_convex(name, f"its diagonal entry {j} is {main[j]:.3g}"))
+    if not is_diagonal:
+        _check_spectrum(Q, main, name)
+    return Q
+
+
+def _not_convex(name: str, evidence: str) -> str:
+    return f"{name} is not positive semidefinite, so the problem is not convex: {evidence}"
+
+
+@lean_kernel
+def _same(left: Csr, right: Csr) -> bool:
+    for i in range(len(left.indptr)):
+        if left.indptr[i] != right.indptr[i]:
+            return False
+    for p in range(len(left.values)):
+        if left.indices[p] != right.indices[p] or left.values[p] != right.values[p]:
+            return False
+    return True
+
+
+def _symmetric(Q: Csr, name: str, symmetrize: bool) -> Csr:
+    mirror = Q.transposed()
+    if _same(Q, mirror):
+        return Q
+    if np.array_equal(Q.indptr, mirror.indptr) and np.array_equal(Q.indices, mirror.indices):
+        difference, mean = Q.values - mirror.values, Q._replace(values=0.5 * (Q.values + mirror.values))
+    else:
+        difference, mean = (Q.scipy() - mirror.scipy()).data, as_matrix(0.5 * (Q.scipy() + mirror.scipy()), name, Q.rows)
+    side = Q.indices - np.repeat(np.arange(Q.rows), np.diff(Q.indptr))
+    triangle = side.min() >= 0 or side.max() <= 0
+    worst, size = np.abs(difference).max(), np.abs(Q.values).max()
+    if symmetrize or worst <= (1e-14 if triangle else ASYMMETRY) * size:
+        return mean
+    if triangle:
+        raise ProblemError(
+            f"{name} is not symmetric: it holds only the {'upper' if side.min() >= 0 else 'lower'} triangle. "
+            f"Pass the full matrix, {name} + {name}.T - diag({name}.diagonal())"
+        )
+    raise ProblemError(
+        f"{name} is not symmetric: it differs from its transpose by up to {worst:.3g}. "
+        f"If that is meant, pass ({name} + {name}.T) / 2, which gives the same objective"
+    )
+
+
+@lean_kernel
+def _unit_diagonal(Q: Csr, scale: Vector, out: Vector) -> tuple[bool, float]:
+    """Scale Q into `out`. Returns whether its diagonal dominates, and its largest entry."""
+    dominant, largest = True, 0.0
+    for i in range(len(scale)):
+        margin = 0.0
+        for p in entries(Q, i):
+            out[p] = Q.values[p] * scale[i] * scale[Q.indices[p]]
+            margin += Q.values[p] * (1 + 1e-12) if Q.indices[p] == i else -abs(Q.values[p])
+            largest = max(largest, abs(out[p]))
+        dominant = dominant and margin >= 0.0
+    return dominant, largest
+
+
+def _check_spectrum(Q: Csr, main: Vector, name: str) -> None:
+    """Every Lanczos estimate is a Rayleigh quotient, so a negative one is a proof and a valid Q never fails."""
+    if main.max() <= 0:
+        raise ProblemError(_not_convex(name, "its diagonal is zero and other entries are not"))
+    scaled = Q._replace(values=np.empty(Q.nnz))
+    dominant, largest = _unit_diagonal(Q, np.maximum(main, DIAGONAL_FLOOR * main.max()) ** -0.5, scaled.values)
+    if dominant:
+        return
+    least, greatest = extreme_eigenvalues(scaled, min_steps=LANCZOS_STEPS)
+    if largest > 1.01 or least < -NEGATIVE_EIGENVALUE * greatest:
+        raise ProblemError(_not_convex(name, "it has a clearly negative eigenvalue"))

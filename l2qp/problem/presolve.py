@@ -1,0 +1,158 @@
+"""Light presolve, with exact recovery of the duals.
+
+Rows with one entry become bounds, variables with equal bounds are substituted, and rows that are empty or have no
+finite side are dropped. Each can expose more of the others, so the rows are swept a few times.
+"""
+
+import numpy as np
+
+from l2qp.jit import Indices, Mask, Vector, kernel, lean_kernel
+from l2qp.problem.data import Data
+from l2qp.problem.sparse import Csr, entries
+
+SWEEPS = 4  # Later sweeps find too little to pay for themselves.
+ROUNDING = 1e-13  # A row missed by this share of its terms is missed by rounding only.
+
+
+@kernel
+def _sweep(
+    data: Data, l: Vector, u: Vector, rows: Mask, owners: Indices, slack: float, bounds_only: bool
+) -> tuple[Indices, int, float]:
+    """Tighten l and u, and unmark the rows that go.
+
+    Returns the (row, entry) pairs that became bounds, in order, and a row that cannot be met within `slack` with
+    the sign of its multiplier, or -1. `owners[2j]` and `owners[2j + 1]` get the rows behind variable j's bounds.
+    """
+    A = data.A
+    log, count, conflict, conflict_sign = np.empty(2 * len(rows), np.int32), 0, -1, 0.0
+    fixing = False
+    for j in range(len(l)):
+        fixing |= l[j] == u[j] and not bounds_only
+    for _ in range(SWEEPS):
+        again = False
+        for i in range(len(rows)):
+            if not rows[i] or (bounds_only and not data.I_y[i]):
+                continue
+            if data.b[i] == -np.inf:
+                rows[i] = bounds_only and A.indptr[i + 1] - A.indptr[i] != 1
+                continue
+            rest, terms, live, entry = data.b[i], abs(data.b[i]), 0, 0
+            for p in entries(A, i):
+                j = A.indices[p]
+                if fixing and l[j] == u[j]:
+                    rest -= A.values[p] * l[j]
+                    terms += abs(A.values[p] * l[j])
+                else:
+                    live, entry = live + 1, np.int64(p)
+                    if live > 1:
+                        break
+            if live > 1 or (bounds_only and live == 0) or rest == np.inf:
+                continue
+            j, a, low, high = 0, 0.0, 0.0, 0.0  # The row's live part ranges over [low, high].
+            if live:
+                j, a = A.indices[entry], A.values[entry]
+                low, high = (a * l[j], a * u[j]) if a > 0 else (a * u[j], a * l[j])
+            allowed = slack + ROUNDING * terms
+            if rest - high > allowed or (not data.I_y[i] and low - rest > allowed):
+                if conflict < 0:
+                    conflict, conflict_sign = i, 1.0 if rest > high else -1.0
+                continue
+            rows[i] = False
+            if live:
+                bound = min(max(rest / a, l[j]), u[j])
+                if (a > 0 or not data.I_y[i]) and bound > l[j]:
+                    l[j], owners[2 * j] = bound, i
+                if (a < 0 or not data.I_y[i]) and bound < u[j]:
+                    u[j], owners[2 * j + 1] = bound, i
+                log[count], log[count + 1] = i, entry
+                count += 2
+                if l[j] == u[j] and not bounds_only:
+                    fixing = again = True
+        if not again:
+            break
+    return log[:count].copy(), conflict, conflict_sign
+
+
+@lean_kernel
+def _return_multipliers(A: Csr, log: Indices, owners: Indices, gradient: Vector, y: Vector) -> None:
+    """Give each bound's multiplier to the row that the bound came from, last row first."""
+    for k in range(len(log) - 2, -1, -2):
+        i, entry = log[k], log[k + 1]
+        j = A.indices[entry]
+        if owners[2 * j + (gradient[j] < 0)] == i:
+            y[i] = gradient[j] / A.values[entry]
+            for p in entries(A, i):
+                gradient[A.indices[p]] -= A.values[p] * y[i]
+            gradient[j] = 0.0
+
+
+class Presolve:
+    """A smaller, equivalent problem, and the way back.
+
+    Parameters
+    ----------
+    original
+        A problem whose bounds do not cross.
+    slack
+        By how much a row may be out of reach and still be dropped.
+    bounds_only
+        Turn inequality rows with one entry into bounds, and do nothing else.
+    """
+
+    def __init__(self, original: Data, slack: float = 0.0, bounds_only: bool = False) -> None:
+        self.original = self.reduced = original
+        self.offset = 0.0  # The objective of the variables that were substituted.
+        self.rows = np.ones(original.m, bool)
+        l, u, owners = original.l.copy(), original.u.copy(), np.full(2 * original.n, -1, np.int32)
+        self._log, *self._conflict = _sweep(original, l, u, self.rows, owners, slack, bounds_only)
+        self.columns = np.ones(original.n, bool) if bounds_only else l != u
+        all_columns = bool(self.columns.all())
+        self.changed = not (all_columns and self.rows.all())
+        if not self.changed:
+            return
+        self._owners, self._fixed = owners, np.where(self.columns, 0.0, l)
+        Q, c, A, b, _, _, I_y = original
+        if not all_columns:
+            pull = Q.dot(self._fixed)
+            self.offset = float(((0.5 * pull + c) * self._fixed).sum())
+            Q, c, b = Q.select(self.columns, self.columns), (c + pull)[self.columns], b - A.dot(self._fixed)
+            l, u = l[self.columns], u[self.columns]
+        self.reduced = Data(Q, c, A.select(self.rows, self.columns), b[self.rows], l, u, I_y[self.rows])
+
+    def reduce(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
+        return (x[self.columns], y[self.rows]) if self.changed else (x, y)
+
+    def recover(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
+        """A point of the original problem."""
+        if not self.changed:
+            return x, y
+        full = self._fixed.copy()
+        full[self.columns] = x
+        cost = self.original.Q.dot(full) + self.original.c if len(self._log) else None
+        return full, self._duals(y, cost)
+
+    def recover_farkas(self, y: Vector) -> Vector:
+        """A proof of infeasibility for the original problem."""
+        return self._duals(y, np.zeros(self.original.n)) if self.changed else y
+
+    def recover_ray(self, direction: Vector) -> Vector:
+        full = np.zeros(self.original.n)
+        full[self.columns] = direction
+        return full
+
+    def conflict(self) -> Vector | None:
+        """Multipliers of the reduced rows that single out one that the bounds put out of reach."""
+        row, sign = self._conflict
+        if row < 0:
+            return None
+        y = np.zeros(self.original.m)
+        y[int(row)] = sign
+        return y[self.rows]
+
+    def _duals(self, y: Vector, cost: Vector | None) -> Vector:
+        full = np.zeros(self.original.m)
+        full[self.rows] = y
+        if cost is not None and len(self._log):
+            A = self.original.A
+            _return_multipliers(A, self._log, self._owners, cost - A.transposed_dot(full), full)
+        return full

@@ -1,0 +1,156 @@
+"""The canonical quadratic program."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from l2qp.errors import ProblemError
+from l2qp.jit import Mask, Vector
+from l2qp.problem.arrays import as_bound, as_mask, as_rows, as_vector
+from l2qp.problem.data import Data
+from l2qp.problem.hessian import as_hessian
+from l2qp.problem.sparse import Csr, stack
+
+
+class QP:
+    """min ½xᵀQx + cᵀx + constant over l ≤ x ≤ u, with (Ax)ᵢ ≥ bᵢ where I_y holds and (Ax)ᵢ = bᵢ elsewhere.
+
+    The data is checked and copied, and the attributes are read-only.
+
+    Parameters
+    ----------
+    Q
+        The full symmetric positive semidefinite matrix, dense or sparse. None or 0 for a linear program.
+    c
+        The linear cost.
+    A, b
+        The constraint rows and their right-hand side.
+    l, u
+        Bounds, as vectors or single numbers. None, an infinity, or 1e20 and above means no bound.
+    I_y
+        True (the default) for an inequality row, False for an equality.
+    constant
+        Added to the reported objective.
+    """
+
+    __slots__ = ("_constant", "_data")
+
+    def __init__(
+        self,
+        Q: Any,
+        c: Any,
+        A: Any = None,
+        b: Any = None,
+        l: Any = None,
+        u: Any = None,
+        I_y: Any = None,
+        *,
+        constant: float = 0.0,
+    ) -> None:
+        cost = as_cost(c, "c")
+        n = len(cost)
+        hessian = as_hessian(Q, "Q", n)
+        rows, side = as_rows(A, b, ("A", "b"), n)
+        kinds = np.ones(len(side), bool) if I_y is None else as_mask(I_y, "I_y", len(side), "one per row of A")
+        self._data = Data(hessian, cost, rows, side, as_bound(l, "l", n, -np.inf), as_bound(u, "u", n, np.inf), kinds)
+        self._constant = float(as_vector(constant, "constant", 1, "it is one number")[0])
+
+    @property
+    def Q(self) -> sp.csr_array:
+        return _frozen_matrix(self._data.Q)
+
+    @property
+    def A(self) -> sp.csr_array:
+        return _frozen_matrix(self._data.A)
+
+    @property
+    def c(self) -> Vector:
+        return _frozen(self._data.c)
+
+    @property
+    def b(self) -> Vector:
+        return _frozen(self._data.b)
+
+    @property
+    def l(self) -> Vector:  # noqa: E743
+        return _frozen(self._data.l)
+
+    @property
+    def u(self) -> Vector:
+        return _frozen(self._data.u)
+
+    @property
+    def I_l(self) -> Mask:
+        """Where the lower bound is finite."""
+        return np.isfinite(self._data.l)
+
+    @property
+    def I_u(self) -> Mask:
+        """Where the upper bound is finite."""
+        return np.isfinite(self._data.u)
+
+    @property
+    def I_y(self) -> Mask:
+        """Which rows are inequalities."""
+        return _frozen(self._data.I_y)
+
+    @property
+    def constant(self) -> float:
+        return self._constant
+
+    @property
+    def n(self) -> int:
+        """The number of variables."""
+        return self._data.n
+
+    @property
+    def m(self) -> int:
+        """The number of rows."""
+        return self._data.m
+
+    def __repr__(self) -> str:
+        return f"<QP with {self.n} variables, {self.m} rows and {self._data.nnz} nonzeros>"
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def _frozen_matrix(matrix: Csr) -> sp.csr_array:
+    view = Csr(_frozen(matrix.indptr), _frozen(matrix.indices), _frozen(matrix.values), matrix.columns).scipy()
+    view.has_canonical_format = True
+    return view
+
+
+def as_cost(value: Any, name: str) -> Vector:
+    cost = as_vector(value, name)
+    if not len(cost):
+        raise ProblemError(f"{name} is empty: a problem needs at least one variable")
+    return cost
+
+
+def data_of(qp: QP) -> Data:
+    return qp._data
+
+
+def wrap(data: Data, constant: float = 0.0) -> QP:
+    """A QP around data that is already checked."""
+    qp = QP.__new__(QP)
+    qp._data, qp._constant = data, constant
+    return qp
+
+
+def from_upper_form(
+    Q: Csr, c: Vector, below: tuple[Csr, Vector], equal: tuple[Csr, Vector], l: Vector, u: Vector
+) -> Data:
+    """The canonical data for Gx ≤ h (`below`) and Ax = b (`equal`), whose arrays it takes over.
+
+    The inequalities come first. Both kinds are negated, so that y is the multiplier in Qx + c + [G; A]ᵀy = 0,
+    the sign that cvxpy and qpsolvers use.
+    """
+    rows, side = stack(below[0], equal[0]), -np.concatenate([below[1], equal[1]])
+    np.negative(rows.values, out=rows.values)
+    return Data(Q, c, rows, side, l, u, np.arange(len(side)) < len(below[1]))

@@ -1,0 +1,73 @@
+"""The three KKT residuals, defined once for the training loss and for termination.
+
+With g = Qx + c − Aᵀy, and r the part of g that finite bounds absorb:
+
+    primal = ‖violation‖ / (1 + max(‖b‖, ‖Ax‖))
+    dual   = ‖g − r‖ / (1 + max(‖c‖, ‖Qx‖, ‖Aᵀy‖))
+    gap    = |P − D| / (1 + max(|P|, |D|)),   P = ½xᵀQx + cᵀx,   D = bᵀy − ½xᵀQx + lᵀr₊ − uᵀr₋
+
+The entrywise functions use arithmetic and `abs` alone, so the same code runs on tensors, on arrays and, inside
+kernels, on numbers. They take l and u with 0 where the indicator is 0, as 0·∞ is not a number. The point is taken
+to lie within its bounds and signs: it is projected first.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from numba.extending import register_jitable
+
+
+@register_jitable
+def relu(v: Any) -> Any:
+    return 0.5 * (v + abs(v))
+
+
+@register_jitable
+def violation(Ax: Any, b: Any, I_y: Any) -> Any:
+    """b − Ax, without the slack of inequality rows."""
+    return b - Ax + I_y * relu(Ax - b)
+
+
+@register_jitable
+def absorbed(g: Any, I_l: Any, I_u: Any) -> Any:
+    """The multipliers of the bounds: positive at a lower bound, negative at an upper one."""
+    return I_l * relu(g) - I_u * relu(-g)
+
+
+@register_jitable
+def bound_value(r: Any, l: Any, u: Any) -> Any:
+    """What the multipliers of the bounds add to the dual objective."""
+    return l * relu(r) - u * relu(-r)
+
+
+class Residuals(NamedTuple):
+    """The numerators of the residuals, and the sizes that they are relative to. Numbers or tensors."""
+
+    primal: Any
+    primal_size: Any
+    dual: Any
+    dual_size: Any
+    primal_objective: Any
+    dual_objective: Any
+
+    def parts(self, maximum: Callable[[Any, Any], Any] = max) -> tuple[tuple[Any, Any], ...]:
+        """(numerator, size) for the primal residual, the dual residual and the gap."""
+        P, D = self.primal_objective, self.dual_objective
+        return (self.primal, self.primal_size), (self.dual, self.dual_size), (abs(P - D), maximum(abs(P), abs(D)))
+
+    def shifted(self, constant: float) -> "Residuals":
+        return Residuals(*self[:4], self.primal_objective + constant, self.dual_objective + constant)
+
+    def relative(self) -> tuple[float, float, float]:
+        """The three residuals; one that is not a number counts as infinite."""
+        primal, dual, gap = (_or_infinite(numerator / (1 + size)) for numerator, size in self.parts())
+        return primal, dual, gap
+
+    def excess(self, eps_abs: float, eps_rel: float) -> float:
+        """How many times its tolerance the worst numerator is. At most 1 means optimal."""
+        return max(_or_infinite(top / (eps_abs + eps_rel * size + 1e-300)) for top, size in self.parts())
+
+
+def _or_infinite(value: float) -> float:
+    return value if value == value else math.inf

@@ -1,0 +1,179 @@
+"""A light compressed-row matrix that kernels can take, and its products and rearrangements."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from l2qp.jit import Indices, Mask, Table, Vector, helper, kernel, lean_kernel, unsigned
+
+
+class Csr(NamedTuple):
+    """Compressed rows with sorted, distinct 32-bit indices. Building a SciPy matrix costs as much as a small solve."""
+
+    indptr: Indices
+    indices: Indices
+    values: Vector
+    columns: int
+
+    @property
+    def rows(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def nnz(self) -> int:
+        return len(self.values)
+
+    def dot(self, x: Vector) -> Vector:
+        out = np.empty(self.rows)
+        multiply(self, x, out)
+        return out
+
+    def transposed_dot(self, y: Vector) -> Vector:
+        out = np.empty(self.columns)
+        multiply_transposed(self, y, out)
+        return out
+
+    def transposed(self) -> "Csr":
+        out = allocate(self.columns, self.rows, self.nnz)
+        _transpose(self, out)
+        return out
+
+    def select(self, rows: Mask, columns: Mask) -> "Csr":
+        """The submatrix on the marked rows and columns."""
+        return Csr(*_select(self, rows, columns))
+
+    def dense(self) -> Table:
+        out = np.zeros((self.rows, self.columns))
+        _scatter(self, out)
+        return out
+
+    def scipy(self) -> sp.csr_array:
+        return sp.csr_array((self.values, self.indices, self.indptr), shape=(self.rows, self.columns))
+
+
+def allocate(rows: int, columns: int, nnz: int = 0) -> Csr:
+    """A matrix with room for `nnz` entries; with none, the zero matrix."""
+    return Csr(np.zeros(rows + 1, np.int32), np.empty(nnz, np.int32), np.empty(nnz), columns)
+
+
+def stack(top: Csr, bottom: Csr) -> Csr:
+    """The rows of `top` above those of `bottom`."""
+    if not top.rows or not bottom.rows:
+        return top if top.rows else bottom
+    return Csr(
+        np.concatenate([top.indptr, bottom.indptr[1:] + np.int32(top.nnz)]),
+        np.concatenate([top.indices, bottom.indices]),
+        np.concatenate([top.values, bottom.values]),
+        top.columns,
+    )
+
+
+@helper
+def entries(matrix: Csr, row: int) -> range:
+    """The positions of a row's entries."""
+    return range(unsigned(matrix.indptr[unsigned(row)]), unsigned(matrix.indptr[unsigned(row + 1)]))
+
+
+@helper
+def multiply_rows(indptr: Indices, indices: Any, values: Any, x: Any, out: Vector, first: int, last: int) -> None:
+    """Rows `first` to `last` of a product. Four running sums hide the latency of addition on long rows."""
+    one, two, three, four = unsigned(1), unsigned(2), unsigned(3), unsigned(4)
+    for i in range(unsigned(first), unsigned(last)):
+        p, end = unsigned(indptr[i]), unsigned(indptr[i + one])
+        s0 = s1 = s2 = s3 = x.dtype.type(0)
+        while p + four <= end:
+            s0 += values[p] * x[unsigned(indices[p])]
+            s1 += values[p + one] * x[unsigned(indices[p + one])]
+            s2 += values[p + two] * x[unsigned(indices[p + two])]
+            s3 += values[p + three] * x[unsigned(indices[p + three])]
+            p += four
+        if p + two <= end:
+            s0 += values[p] * x[unsigned(indices[p])]
+            s1 += values[p + one] * x[unsigned(indices[p + one])]
+            p += two
+        if p < end:
+            s2 += values[p] * x[unsigned(indices[p])]
+        out[i] = (s0 + s1) + (s2 + s3)
+
+
+@lean_kernel
+def multiply(matrix: Csr, x: Vector, out: Vector) -> None:
+    multiply_rows(matrix.indptr, matrix.indices, matrix.values, x, out, 0, len(out))
+
+
+@lean_kernel
+def multiply_transposed(matrix: Csr, y: Vector, out: Vector) -> None:
+    """out = Mᵀy, reading only the rows where y is not zero."""
+    for j in range(len(out)):
+        out[j] = 0.0
+    for i in range(len(y)):
+        factor = y[i]
+        if factor != 0.0:
+            for p in entries(matrix, i):
+                out[unsigned(matrix.indices[p])] += matrix.values[p] * factor
+
+
+@lean_kernel
+def _transpose(matrix: Csr, out: Csr) -> None:
+    for p in range(len(matrix.indices)):
+        out.indptr[unsigned(matrix.indices[p] + 1)] += 1
+    total = 0
+    for j in range(1, len(out.indptr)):  # Until the end, entry j + 1 is where row j is filled next.
+        total, out.indptr[j] = total + out.indptr[j], total
+    for i in range(len(matrix.indptr) - 1):
+        for p in entries(matrix, i):
+            j = unsigned(matrix.indices[p] + 1)
+            place = unsigned(out.indptr[j])
+            out.indptr[j] += 1
+            out.indices[place] = i
+            out.values[place] = matrix.values[p]
+
+
+@kernel
+def _select(matrix: Csr, rows: Mask, columns: Mask) -> tuple[Indices, Indices, Vector, int]:
+    renumbered = np.empty(len(columns), np.int32)
+    width = height = room = 0
+    for j in range(len(columns)):
+        renumbered[j] = width
+        width += columns[j]
+    for i in range(len(rows)):
+        if rows[i]:
+            height += 1
+            room += matrix.indptr[i + 1] - matrix.indptr[i]
+    indptr, indices, values = np.empty(height + 1, np.int32), np.empty(room, np.int32), np.empty(room)
+    indptr[0] = height = count = 0
+    for i in range(len(rows)):
+        if rows[i]:
+            for p in entries(matrix, i):  # Writing always and advancing sometimes avoids a branch.
+                column = unsigned(matrix.indices[p])
+                indices[unsigned(count)] = renumbered[column]
+                values[unsigned(count)] = matrix.values[p]
+                count += columns[column]
+            height += 1
+            indptr[height] = count
+    return indptr, indices[:count], values[:count], width
+
+
+@lean_kernel
+def _scatter(matrix: Csr, out: Table) -> None:
+    for i in range(len(out)):
+        for p in entries(matrix, i):
+            out[i, unsigned(matrix.indices[p])] = matrix.values[p]
+
+
+@lean_kernel
+def _diagonal(matrix: Csr, out: Vector) -> bool:
+    found = 0
+    for i in range(len(out)):
+        for p in entries(matrix, i):
+            if matrix.indices[p] == i:
+                out[i] = matrix.values[p]
+                found += 1
+    return found == len(matrix.values)
+
+
+def diagonal(matrix: Csr) -> tuple[Vector, bool]:
+    """The diagonal of a square matrix, and whether that is all there is."""
+    out = np.zeros(matrix.rows)
+    return out, _diagonal(matrix, out)

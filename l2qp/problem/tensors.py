@@ -1,0 +1,75 @@
+"""A problem as PyTorch tensors, and its KKT residuals there."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from l2qp.problem.data import Data
+from l2qp.problem.residuals import Residuals, absorbed, bound_value, violation
+from l2qp.problem.sparse import Csr
+
+DENSE_FROM = 0.5  # The density from which a dense product beats a compressed one.
+ALWAYS_DENSE = 10_000  # With no more entries than this, a sparse product costs more to launch than to do.
+
+
+def matrix_tensor(matrix: Csr, device: torch.device, dtype: torch.dtype = torch.float64) -> Tensor:
+    """Dense or sparse CSR, by density."""
+    size = matrix.rows * matrix.columns
+    if size <= ALWAYS_DENSE or matrix.nnz >= DENSE_FROM * size:
+        return torch.from_numpy(matrix.dense()).to(device, dtype)
+    indptr, indices = torch.from_numpy(matrix.indptr).to(device), torch.from_numpy(matrix.indices).to(device)
+    values = torch.from_numpy(matrix.values).to(device, dtype)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse")  # That CSR support is in beta, and that checks are off.
+        shape = (matrix.rows, matrix.columns)
+        return torch.sparse_csr_tensor(indptr, indices, values, shape, device=device, check_invariants=False)
+
+
+class Vectors(NamedTuple):
+    """The vectors of a problem. l and u hold 0 where their indicator does. Axes after the first are a batch."""
+
+    c: Tensor
+    b: Tensor
+    l: Tensor
+    u: Tensor
+    I_l: Tensor
+    I_u: Tensor
+    I_y: Tensor
+
+
+def vector_tensors(data: Data, device: torch.device, dtype: torch.dtype = torch.float64) -> Vectors:
+    I_l, I_u = np.isfinite(data.l), np.isfinite(data.u)
+    arrays = data.c, data.b, np.where(I_l, data.l, 0.0), np.where(I_u, data.u, 0.0), I_l, I_u, data.I_y
+    return Vectors(*(torch.from_numpy(array).to(device, dtype) for array in arrays))
+
+
+def peak(v: Tensor) -> Tensor:
+    """The maximum norm along the first axis."""
+    return v.abs().amax(0) if len(v) else v.sum(0)
+
+
+def tensor_residuals(
+    vectors: Vectors,
+    x: Tensor,
+    y: Tensor,
+    products: tuple[Tensor, Tensor, Tensor],
+    scales: tuple[Any, Any] = (1.0, 1.0),
+    norm: Callable[[Tensor], Tensor] = peak,
+) -> Residuals:
+    """The residuals from the products Qx, Aᵀy and Ax. With the scales D and E, they are those before scaling."""
+    (c, b, l, u, I_l, I_u, I_y), (Qx, Aty, Ax), (D, E) = vectors, products, scales
+    g = Qx + c - Aty
+    r = absorbed(g, I_l, I_u)
+    quadratic = 0.5 * (x * Qx).sum(0)
+    return Residuals(
+        norm(E * violation(Ax, b, I_y)),
+        torch.maximum(norm(E * b), norm(E * Ax)),
+        norm(D * (g - r)),
+        torch.maximum(norm(D * c), torch.maximum(norm(D * Qx), norm(D * Aty))),
+        quadratic + (c * x).sum(0),
+        (b * y).sum(0) + bound_value(r, l, u).sum(0) - quadratic,
+    )

@@ -1,0 +1,1 @@
+"""The same steps in fused Numba kernels and in PyTorch."""

@@ -1,0 +1,47 @@
+"""Matrices laid out for the CPU steps: split among threads, in double or single precision."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from l2qp.jit import Indices, Table32, Vector, Vector32, lean_kernel
+from l2qp.problem.sparse import Csr, multiply_rows
+
+ROW_WORK = 8  # A row costs as much as this many entries, with the vector update that follows it.
+
+_NO_VALUES, _NO_SINGLES, _NO_COPIES = np.empty(0), np.empty(0, np.float32), np.empty((0, 0), np.float32)
+
+
+class Operator(NamedTuple):
+    """Compressed rows, with either `values` or `singles`."""
+
+    indptr: Indices
+    indices: Indices
+    values: Vector
+    singles: Vector32
+    copies: Table32  # Each thread's rounded copy of the vector. Its smaller footprint is most of the gain.
+    shares: Indices  # Thread t has the rows from shares[t] to shares[t + 1].
+
+
+def lay_out(matrix: Csr, threads: int, single: bool) -> Operator:
+    if threads == 1:
+        shares = np.array([0, matrix.rows], np.int32)
+    else:
+        load = matrix.indptr + ROW_WORK * np.arange(matrix.rows + 1)
+        shares = np.searchsorted(load, np.linspace(0, load[-1], threads + 1)).astype(np.int32)
+    if single and matrix.nnz > 2 * threads * matrix.columns:
+        copies = np.empty((threads, matrix.columns), np.float32)
+        return Operator(matrix.indptr, matrix.indices, _NO_VALUES, matrix.values.astype(np.float32), copies, shares)
+    return Operator(matrix.indptr, matrix.indices, matrix.values, _NO_SINGLES, _NO_COPIES, shares)
+
+
+@lean_kernel
+def apply(matrix: Operator, x: Vector, out: Vector, first: int, last: int, member: int) -> None:
+    """Rows `first` to `last` of the product."""
+    if len(matrix.singles):
+        copy = matrix.copies[member]
+        for j in range(len(x)):
+            copy[j] = x[j]
+        multiply_rows(matrix.indptr, matrix.indices, matrix.singles, copy, out, first, last)
+    else:
+        multiply_rows(matrix.indptr, matrix.indices, matrix.values, x, out, first, last)

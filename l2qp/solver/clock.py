@@ -1,0 +1,70 @@
+"""The time limit and the time per phase: the only place where a solve reads the clock."""
+
+import math
+import threading
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any, TypeVar
+
+from l2qp.solver.result import Status
+
+Value = TypeVar("Value")
+
+POLL_SECONDS = 0.02
+LONG_WORK = 5e7  # A library call estimated at more work than this, about 50 ms, must not block the caller.
+
+
+class Stop(Exception):
+    """Ends the solve, from whatever depth, with a status."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+class Clock:
+    def __init__(self, time_limit: float | None, began: float | None = None) -> None:
+        self.began = self._mark = perf_counter() if began is None else began
+        self.deadline = math.inf if time_limit is None else self.began + time_limit
+        self.phase = "setup"
+        self._spent = {"setup": 0.0, "predict": 0.0, "steps": 0.0, "finish": 0.0}
+
+    def elapsed(self) -> float:
+        return perf_counter() - self.began
+
+    def tick(self) -> None:
+        if perf_counter() >= self.deadline:
+            raise Stop(Status.TIME_LIMIT)
+
+    def enter(self, phase: str) -> None:
+        now = perf_counter()
+        self._spent[self.phase] += now - self._mark
+        self.phase, self._mark = phase, now
+
+    def times(self) -> dict[str, float]:
+        self.enter(self.phase)
+        return {**self._spent, "total": self._mark - self.began}
+
+    def call(self, work: float, function: Callable[[], Value]) -> Value:
+        """Call a function that releases the GIL but cannot be interrupted.
+
+        A long one runs on another thread, and is left to run out there if time is up or Ctrl-C is pressed.
+        """
+        self.tick()
+        if work < LONG_WORK:
+            return function()
+        outcome: list[Any] = [None, None]
+
+        def target() -> None:
+            try:
+                outcome[0] = function()
+            except BaseException as error:
+                outcome[1] = error
+
+        thread = threading.Thread(target=target, daemon=True)
+        thread.start()
+        while thread.is_alive():
+            thread.join(POLL_SECONDS)
+            self.tick()
+        if outcome[1] is not None:
+            raise outcome[1]
+        return outcome[0]

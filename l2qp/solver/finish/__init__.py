@@ -1,0 +1,1 @@
+"""The Newton finish and its linear algebra."""

@@ -1,0 +1,105 @@
+"""Semismooth Newton steps: guess the active set from the point, and solve the equations of that face.
+
+With the right guess one step gives the exact answer, so a better start means fewer factorisations, and smaller ones.
+A proximal term in proportion to the error keeps degenerate faces solvable.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from l2qp.jit import Mask, Table, Vector, lean_kernel
+from l2qp.problem.data import Data
+from l2qp.problem.measure import fill_products
+from l2qp.solver.finish.systems import System
+
+PROXIMITY_PER_ERROR = 1e-3
+PROXIMITY_RANGE = (1e-9, 1e-2)
+RETRIES = 3  # Each with a hundred times the proximal term.
+TOLERANCE = 1e-10
+FROZEN = 1e40  # A diagonal entry that pins its unknown, when the system of the whole problem stands in for the face's.
+
+
+class Face(NamedTuple):
+    lower: Mask  # Variables at their lower bound.
+    upper: Mask
+    rows: Mask  # Active rows.
+
+    @property
+    def free(self) -> Mask:
+        return ~(self.lower | self.upper)
+
+    def distance(self, other: "Face") -> int:
+        return sum(int(np.count_nonzero(mine != theirs)) for mine, theirs in zip(self, other, strict=True))
+
+
+@lean_kernel
+def _guess(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, weight: float, face: Face) -> float:
+    """Mark what a projected gradient step would make active. Returns that step's length relative to the point."""
+    moved = size = 0.0
+    for j in range(len(x)):
+        trial = x[j] - (pulls[0, j] + data.c[j] - pulls[1, j]) / weight
+        face.lower[j], face.upper[j] = trial <= data.l[j], trial >= data.u[j]
+        moved += (min(max(trial, data.l[j]), data.u[j]) - x[j]) ** 2
+        size += x[j] ** 2
+    for i in range(len(y)):
+        face.rows[i] = not data.I_y[i] or y[i] + weight * (data.b[i] - Ax[i]) > 0
+        moved += (data.b[i] - Ax[i] if face.rows[i] else y[i] / weight) ** 2
+        size += (y[i] / weight) ** 2
+    return (moved / (size + moved + 1e-300)) ** 0.5
+
+
+class ActiveSet:
+    """The point need not keep its bounds and signs between steps."""
+
+    def __init__(self, data: Data, x: Vector, y: Vector, weight: float) -> None:
+        self.data, self.x, self.y, self.weight = data, x.copy(), y.copy(), weight
+        self._pulls, self._Ax = np.empty((2, data.n)), np.empty(data.m)
+        self.error = 0.0
+        self._proximity = 0.0
+
+    def guess(self) -> Face:
+        data = self.data
+        face = Face(np.empty(data.n, bool), np.empty(data.n, bool), np.empty(data.m, bool))
+        fill_products(data, self.x, self.y, self._pulls, self._Ax)
+        self.error = _guess(data, self.x, self.y, self._pulls, self._Ax, self.weight, face)
+        return face
+
+    def wanted_proximity(self) -> float:
+        return min(max(PROXIMITY_PER_ERROR * self.error, PROXIMITY_RANGE[0]), PROXIMITY_RANGE[1])
+
+    def is_stale(self) -> bool:
+        """Whether the last factorisation's proximal term is far larger than the point now needs."""
+        return self._proximity > 1e3 * self.wanted_proximity()
+
+    def step(self, face: Face, system: System, refactor: bool) -> bool:
+        """Move to the solution on the face. The system is the face's own or the whole problem's."""
+        data, n = self.data, self.data.n
+        np.copyto(self.x, data.l, where=face.lower)
+        np.copyto(self.x, data.u, where=face.upper)
+        self.y *= face.rows
+        fill_products(data, self.x, self.y, self._pulls, self._Ax)
+        unknowns = np.concatenate([face.free, face.rows])
+        side = np.concatenate([self._pulls[1] - self._pulls[0] - data.c, data.b - self._Ax])
+        whole = system.n + system.A.rows == len(side)
+        side = side * unknowns if whole else side[unknowns]
+        proximity = self.wanted_proximity() if refactor else self._proximity
+        for _ in range(RETRIES + 1):
+            if not refactor or self._factor(system, proximity, unknowns if whole else None):
+                solution, error = system.solve(side, TOLERANCE)
+                if error < system.useless_error:
+                    change = np.zeros(len(unknowns))
+                    change[unknowns] = solution[unknowns] if whole else solution
+                    self.x += change[:n]
+                    self.y += change[n:]
+                    return True
+            proximity, refactor = 100 * proximity, True
+        return False
+
+    def _factor(self, system: System, proximity: float, unknowns: Mask | None) -> bool:
+        self._proximity = proximity
+        shifts = np.full(system.n + system.A.rows, proximity / self.weight)
+        shifts[: system.n] = proximity * self.weight
+        if unknowns is not None:
+            shifts[~unknowns] = FROZEN
+        return system.factor(shifts[: system.n], shifts[system.n :])

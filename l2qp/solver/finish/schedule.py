@@ -1,0 +1,194 @@
+"""When the finish is tried, with which linear algebra, and when it hands back. All of it is decided by counted work."""
+
+import math
+
+import numpy as np
+
+from l2qp.jit import Vector
+from l2qp.problem.prepared import Prepared
+from l2qp.problem.sparse import diagonal
+from l2qp.solver.backends.base import step_work
+from l2qp.solver.finish.active_set import ActiveSet, Face
+from l2qp.solver.finish.smoothed import Smoothed
+from l2qp.solver.finish.systems import Dense, MatrixFree, System, analysis_work, cheapest_factorization
+from l2qp.solver.run import Run
+
+Point = tuple[Vector, Vector]
+
+ACTIVE_STEPS, SMOOTHED_STEPS = 3, 15  # What an attempt that succeeds typically takes.
+MAX_ACTIVE_STEPS, MAX_SMOOTHED_STEPS = 20, 200
+ACTIVE_BUDGET = 2.0  # An active-set attempt may spend this many times the first-order work so far,
+ACTIVE_SHARE = 0.4  # or this share of the smoothed attempt that would otherwise begin.
+TRUSTED_STEPS = 400  # A start from a similar problem is worth a budget of this many first-order steps.
+CLOSE = 1e-3  # Below this error a face is tried even if its counts show that it is degenerate.
+CAUTION_RANGE, CAUTION_PER_ERROR = (3.0, 100.0), 1e3  # The residual understates the distance most when it is large.
+STALL_STEPS = 12
+DEAR_WORK = 5e10  # First-order steps get as much work as a smoothed attempt this dear; before a cheap one, far less.
+SMALL_WORK = 1.5e6  # Where a Newton step costs less, an answer that meets the tolerance is refined until it is exact.
+EXACT = (1e-10, 4e-15)  # Absolute and relative.
+
+
+def patience(cost: float) -> float:
+    """The first-order work to do before an attempt of this cost."""
+    return cost * min(1.0, math.sqrt(cost / DEAR_WORK))
+
+
+class Finish:
+    def __init__(self, prepared: Prepared, run: Run) -> None:
+        self.prepared, self.data, self.run = prepared, prepared.scaled, run
+        self.work = 0.0
+        self.stalled = False  # Whether a smoothed attempt has failed, which suggests that there is no solution.
+        self.best: Point | None = None  # The last scaled point that improved the run's answer.
+        self._dense = Dense(self.data.Q, self.data.A, run)
+        self._whole: System | None = None
+        self._flat = diagonal(self.data.Q)[0] <= 0
+        self.knows_face = not (self.data.I_y.any() or np.isfinite(self.data.l).any() or np.isfinite(self.data.u).any())
+        self._active_due, self._attempts = 0.0, 0
+        self._smoothed_due = patience(self._smoothed_cost())
+
+    def _step_cost(self) -> float:
+        """Of one Newton step on the whole problem. Before the analysis it is a lower bound."""
+        if self._whole is not None:
+            return self._whole.step_work(3)
+        sparse = analysis_work(self.data.Q, self.data.A) / ACTIVE_STEPS
+        return min(self._dense.factor_work, sparse) + 3 * self._dense.product_work
+
+    def _smoothed_cost(self) -> float:
+        return SMOOTHED_STEPS * self._step_cost()
+
+    def _analyse(self) -> System:
+        if self._whole is None:
+            self._whole = cheapest_factorization(self._dense, SMOOTHED_STEPS)
+            self._smoothed_due = patience(self._smoothed_cost())
+        return self._whole
+
+    def due(self) -> bool:
+        return self.run.work - self.work >= min(self._active_due, self._smoothed_due)
+
+    def attempt(self, x: Vector, y: Vector, weight: float, error: float) -> None:
+        """Try what is due, from a point with this relative error."""
+        run, spent = self.run, self.run.work - self.work
+        run.clock.enter("finish")
+        self.best = None
+        if spent >= self._active_due:
+            self._active_due = 1.4 * spent
+            instead = ACTIVE_SHARE * self._smoothed_cost() if spent >= self._smoothed_due else 0.0
+            if self._active_steps(x, y, weight, max(ACTIVE_BUDGET * spent, instead), error < CLOSE):
+                self._active_due = 3 * spent
+        if not run.solved and spent >= self._smoothed_due:
+            self._analyse()
+            if spent >= self._smoothed_due:
+                caution = min(max(CAUTION_PER_ERROR * error, CAUTION_RANGE[0]), CAUTION_RANGE[1])
+                self.smoothed_steps(x, y, weight, caution * 30 ** (self._attempts % 3))
+                self._attempts += 1
+                self._smoothed_due = spent + (run.work - spent) * (0.1 if self._attempts < 3 else 1.0)
+        self.work = run.work - spent
+
+    def attempt_at_start(self, x: Vector, y: Vector, weight: float) -> None:
+        """Try active-set steps at once, from a start that is likely to be good."""
+        self.run.clock.enter("finish")
+        budget = max(TRUSTED_STEPS * step_work(self.data), ACTIVE_SHARE * self._smoothed_cost())
+        self._active_steps(x, y, weight, budget, True)
+        self.work = self.run.work
+
+    def refine(self, x: Vector, y: Vector, weight: float, face: Face | None = None) -> None:
+        """Make an answer that meets the tolerance exact, if that is cheap."""
+        if self._wants_more():
+            self.run.clock.enter("finish")
+            self._active_steps(x, y, weight, ACTIVE_STEPS * SMALL_WORK, True, face)
+
+    def _wants_more(self) -> bool:
+        best = self.run.best
+        if best is None or not self.run.solved:
+            return True
+        return self._step_cost() < SMALL_WORK and best.residuals.excess(*EXACT) > 1
+
+    def _offer(self, x: Vector, y: Vector) -> float:
+        """Count a step and judge its point. Refining an answer that is already optimal is not an iteration."""
+        run, before = self.run, self.run.best
+        run.iterations += not run.solved
+        residuals = run.offer(*self.prepared.to_original(x, y))
+        run.work += 2 * self._dense.product_work
+        run.record("finish", residuals)
+        if run.best is not before:
+            self.best = x.copy(), y.copy()
+        return run.excess(residuals)
+
+    def _system_on(self, face: Face, affordable: float) -> System | None:
+        """The cheapest system for one step on the face, if any costs no more than `affordable`."""
+        data, run, free = self.data, self.run, face.free
+        Q, A = data.Q.select(free, free), data.A.select(face.rows, free)
+        dense, analysis = Dense(Q, A, run), analysis_work(Q, A)
+        run.work += 2 * self._dense.product_work
+        if min(dense.factor_work, analysis) > affordable:
+            return None
+        if self._whole is None and dense.factor_work > analysis > 0.7 * analysis_work(data.Q, data.A):
+            self._analyse()  # The face is most of the problem, so one analysis can serve every step.
+        whole, share = self._whole, (Q.nnz + A.nnz + 1) / (data.nnz + 1)
+        if whole and (1 - share**2) * whole.factor_work <= analysis and whole.step_work(2) < dense.step_work(2):
+            system = whole
+        else:
+            system = cheapest_factorization(dense, 1)
+        matrix_free = MatrixFree(Q, A, run)
+        system = min(system, matrix_free, key=lambda s: s.factor_work + s.solve_work * (ACTIVE_STEPS if s is matrix_free else 1))
+        return system if system.factor_work + system.solve_work <= affordable else None
+
+    def _is_regular(self, face: Face) -> bool:
+        """By counts alone: the active rows do not outnumber the free variables, and pin those without curvature."""
+        free = face.free
+        return bool(np.count_nonzero(free & self._flat) <= np.count_nonzero(face.rows) <= np.count_nonzero(free))
+
+    def _active_steps(
+        self, x: Vector, y: Vector, weight: float, budget: float, close: bool, face: Face | None = None
+    ) -> bool:
+        """Step until solved, out of budget, or the guesses stop settling. Returns whether anything was analysed."""
+        run, newton, begun = self.run, ActiveSet(self.data, x, y, weight), self.run.work
+        guess = newton.guess()
+        face = face or guess
+        if not (close or self._is_regular(face)):
+            return False
+        system, changes, fewest, least, misses = None, 1, math.inf, math.inf, 0
+        for count in range(MAX_ACTIVE_STEPS):
+            if not run.solved:
+                run.allowance()
+            if changes:
+                # Once the guesses are settling, what has been spent is no reason to stop.
+                left = budget / ACTIVE_STEPS if count == 0 else budget - (run.work - begun) * (misses > 0)
+                system = self._system_on(face, left)
+            if system is None or not newton.step(face, system, bool(changes) or (misses > 0 and newton.is_stale())):
+                break
+            excess = self._offer(newton.x, newton.y)
+            if not self._wants_more():
+                break
+            previous, face = face, newton.guess()
+            changes = face.distance(previous)
+            settling = 0 < changes < 0.8 * fewest and (close or self._is_regular(face))
+            misses += not (settling or excess < 0.3 * least) or (count == 0 and not settling and changes > 0)
+            fewest, least = min(fewest, changes or fewest), min(least, excess)
+            if misses > (0 if run.solved else 1):
+                break
+        return run.work - begun > 3 * self._dense.product_work
+
+    def smoothed_steps(self, x: Vector, y: Vector, weight: float, caution: float) -> None:
+        """Step until solved, or until neither the error falls nor the steps get anywhere."""
+        run, newton = self.run, Smoothed(self.data, self._analyse())
+        least, travelled, idle, refinements = math.inf, 0.0, 0, 0
+        if newton.system.factor_work == math.inf:
+            return
+        run.allowance()
+        for count, point in enumerate(newton.steps(x, y, weight, caution)):
+            excess = self._offer(*point)
+            if run.solved:
+                if refinements == 1 or not newton.pairs.size:
+                    self.refine(*point, weight, newton.face())
+                refinements += 1
+                if refinements > 4 or not self._wants_more():
+                    return
+            else:
+                run.allowance()
+            travelled, idle = travelled + (newton.length if newton.length < 0.5 else 0.0), idle + 1
+            if excess < 0.7 * least or travelled > 0.5:
+                least, travelled, idle = min(least, excess), 0.0, 0
+            if idle >= STALL_STEPS or count >= MAX_SMOOTHED_STEPS:
+                break
+        self.stalled = not run.solved

@@ -1,0 +1,210 @@
+"""The Newton system, and the cheapest way to solve it: sparse, dense or matrix-free.
+
+    (Q + diag(p))·dx − Aᵀ·dy = f
+     A·dx + diag(d)·dy       = g
+
+Vectors are stacked, [dx; dy] and [f; g]. Costs are in the run's unit of work.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, minres
+
+from l2qp.jit import Table, Vector, lean_kernel
+from l2qp.problem.sparse import Csr, diagonal, multiply, multiply_transposed
+from l2qp.solver.finish import dense
+from l2qp.solver.finish.ldl import Ldl
+from l2qp.solver.run import Run
+
+CALL_WORK = 20_000  # What the interpreter adds to a solve.
+DENSE_SPEED = 24  # Dense multiply-adds per unit of work.
+MAX_DENSE_ENTRIES = 50_000_000
+ANALYSIS_WORK = 100  # Per nonzero, row and column, to order a matrix and count its fill.
+LINEAR_ANALYSIS = 500_000  # Past this size, ordering a matrix that fills in takes far more than linear time.
+MAX_REFINEMENTS = 5
+KRYLOV_STEPS = 400  # Per solve. The next Newton step goes on from where they end.
+KRYLOV_TOLERANCE = 1e-7
+
+
+@lean_kernel
+def _residual(Q: Csr, A: Csr, p: Vector, d: Vector, v: Vector, side: Vector, out: Vector, pull: Vector) -> float:
+    """out = side − Kv; returns its size relative to `side`."""
+    n, largest, size, poison = len(p), 0.0, 1e-300, 0.0
+    multiply(Q, v[:n], out[:n])
+    multiply(A, v[:n], out[n:])
+    multiply_transposed(A, v[n:], pull)
+    for k in range(len(v)):
+        out[k] = side[k] - out[k] - (p[k] * v[k] - pull[k] if k < n else d[k - n] * v[k])
+        largest, size = max(largest, abs(out[k])), max(size, abs(side[k]))
+        poison += 0.0 * out[k]
+    return largest / size + poison
+
+
+class System(ABC):
+    factor_work: float
+    solve_work: float
+    useless_error = 1e-4  # A solve that refinement leaves worse than this counts as a failed factorisation.
+
+    def __init__(self, Q: Csr, A: Csr, run: Run) -> None:
+        self.Q, self.A, self.run, self.n = Q, A, run, Q.rows
+        self.product_work = Q.nnz + 2 * A.nnz + 10 * (Q.rows + A.rows) + CALL_WORK
+        self._pull = np.empty(self.n)
+
+    @abstractmethod
+    def _factor(self) -> bool: ...
+
+    @abstractmethod
+    def _solve(self, side: Vector) -> Vector: ...
+
+    def step_work(self, solves: int) -> float:
+        return self.factor_work + solves * (self.solve_work + self.product_work)
+
+    def factor(self, p: Vector, d: Vector) -> bool:
+        """False means that p and d are too small for this precision."""
+        self.p, self.d = p, d
+        self.run.factorizations += 1
+        self.run.work += self.factor_work
+        return self.run.clock.call(self.factor_work, self._factor)
+
+    def solve(self, side: Vector, tolerance: float) -> tuple[Vector, float]:
+        """A solution, refined while that helps, and its residual relative to the right-hand side."""
+        best, least, residual = side, math.inf, side
+        for _ in range(1 + MAX_REFINEMENTS):
+            self.run.work += self.solve_work + self.product_work
+            trial, before = self._solve(side) if residual is side else best + self._solve(residual), least
+            residual = np.empty(len(side))
+            error = _residual(self.Q, self.A, self.p, self.d, trial, side, residual, self._pull)
+            if error < least:
+                best, least = trial, error
+            if error <= tolerance or not error < 0.2 * before:
+                break
+            self.run.clock.tick()
+        return best, least
+
+
+class Sparse(System):
+    def __init__(self, Q: Csr, A: Csr, run: Run) -> None:
+        super().__init__(Q, A, run)
+        work = analysis_work(Q, A)
+        run.work += work
+        self._ldl = ldl = run.clock.call(5 * work, lambda: Ldl(Q, A))
+        self.factor_work = ldl.work + 30 * ldl.size + CALL_WORK
+        self.solve_work = 3 * ldl.fill + 15 * ldl.size
+
+    def _factor(self) -> bool:
+        return self._ldl.factor(self.p, self.d)
+
+    def _solve(self, side: Vector) -> Vector:
+        out = self._ldl.solve(side)
+        out[self.n :] *= -1
+        return out
+
+
+class Dense(System):
+    """Cholesky of what is left when either dx, for a diagonal Q, or dy is eliminated.
+
+    In the second case slack-like variables, with a diagonal row of Q and at most one entry in A, are folded into d
+    first. Modelling tools add one for every loss term, so what is left is often far smaller than n.
+    """
+
+    def __init__(self, Q: Csr, A: Csr, run: Run) -> None:
+        super().__init__(Q, A, run)
+        self._diagonal, is_diagonal = diagonal(Q)
+        self._kept = dense.coupled_variables(Q, A)
+        kept = int(np.count_nonzero(self._kept))
+        by_rows, by_columns = dense_work(A.rows, self.n), dense_work(kept, A.rows)
+        self._by_rows = is_diagonal and by_rows < by_columns
+        self._shape = (A.rows, self.n) if self._by_rows else (kept, A.rows)
+        self.factor_work = by_rows if self._by_rows else by_columns
+        self.solve_work = self._shape[0] ** 2 / 2 + 3 * A.nnz + 2 * CALL_WORK
+        self._buffers: tuple[Table, Table] | None = None
+
+    def _factor(self) -> bool:
+        if self._buffers is None:
+            shape = self._shape if self._by_rows else self._shape[::-1]
+            self._buffers = np.zeros(shape), np.empty((self._shape[0], self._shape[0]))
+        self._inverse = 1 / (np.maximum(self._diagonal, 0.0) + self.p)
+        if self._by_rows:
+            return dense.factor_by_rows(self.A, self._inverse, self.d, *self._buffers)
+        self._inverse[self._kept], self._folded = 0.0, self.d.copy()
+        return dense.factor_by_columns(self.Q, self.A, self._kept, self._inverse, self.p, self._folded, *self._buffers)
+
+    def _solve(self, side: Vector) -> Vector:
+        assert self._buffers is not None
+        A, f, factor = self.A, side[: self.n], self._buffers[1]
+        dy, dx = side[self.n :] - A.dot(self._inverse * f), np.zeros(self.n)
+        if self._by_rows:
+            dense.solve(factor, dy)
+        else:
+            kept = (f + A.transposed_dot(dy / self._folded))[self._kept]
+            dense.solve(factor, kept)
+            dx[self._kept] = kept
+            dy = (dy - A.dot(dx)) / self._folded
+        return np.concatenate([dx + self._inverse * (f + A.transposed_dot(dy)), dy])
+
+
+def dense_work(order: int, other: int) -> float:
+    """To form and factor a Gram matrix of this order from vectors of length `other`."""
+    entries = order * (order + other)
+    if entries > MAX_DENSE_ENTRIES:
+        return math.inf
+    return order * order * (other / 2 + order / 3) / DENSE_SPEED + 2 * entries + 2 * CALL_WORK
+
+
+class MatrixFree(System):
+    """MINRES with a diagonal preconditioner. It needs products alone, so its memory is linear."""
+
+    useless_error = math.inf  # The caller judges the point that results.
+
+    def __init__(self, Q: Csr, A: Csr, run: Run) -> None:
+        super().__init__(Q, A, run)
+        self._step_work = self.product_work + 20 * (self.n + A.rows) + 5 * CALL_WORK
+        self.factor_work, self.solve_work = 0.0, KRYLOV_STEPS * self._step_work
+
+    def factor(self, p: Vector, d: Vector) -> bool:
+        self.p, self.d = p, d
+        return self._factor()
+
+    def _factor(self) -> bool:
+        main = np.maximum(diagonal(self.Q)[0], 0.0)
+        primal = 1 / (self.p + np.where(main > 0, main, main.max(initial=0.0) or 1.0))
+        dual = 1 / (self.d + self.A._replace(values=np.square(self.A.values)).dot(primal))
+        self._preconditioner = np.concatenate([primal, dual])
+        return True
+
+    def _solve(self, side: Vector) -> Vector:
+        zero, signs = np.zeros(len(side)), np.repeat([1.0, -1.0], [self.n, self.A.rows])
+
+        def product(v: Vector) -> Vector:  # With −dy as the unknown, the matrix is symmetric.
+            self.run.clock.tick()
+            self.run.work += self._step_work
+            out = np.empty(len(v))
+            _residual(self.Q, self.A, self.p, self.d, -signs * v, zero, out, self._pull)
+            return out
+
+        shape = (len(side), len(side))
+        operator = LinearOperator(shape, product, dtype=float)
+        preconditioner = LinearOperator(shape, lambda v: self._preconditioner * v, dtype=float)
+        return signs * minres(operator, side, M=preconditioner, rtol=KRYLOV_TOLERANCE, maxiter=KRYLOV_STEPS)[0]
+
+    def solve(self, side: Vector, tolerance: float) -> tuple[Vector, float]:
+        step = self._solve(side)
+        return step, _residual(self.Q, self.A, self.p, self.d, step, side, np.empty(len(side)), self._pull)
+
+
+def analysis_work(Q: Csr, A: Csr) -> float:
+    size = Q.nnz / 2 + A.nnz + Q.rows + A.rows
+    return ANALYSIS_WORK * size * max(1.0, size / LINEAR_ANALYSIS) + 10 * CALL_WORK
+
+
+def cheapest_factorization(by_density: Dense, uses: int) -> System:
+    """The dense system or a sparse one, whichever costs less over `uses` factorisations. Nothing is factored yet."""
+    Q, A = by_density.Q, by_density.A
+    least_sparse = 10 * (Q.nnz / 2 + A.nnz) + CALL_WORK
+    if uses * (by_density.factor_work + by_density.solve_work - least_sparse) <= analysis_work(Q, A):
+        return by_density
+    sparse = Sparse(Q, A, by_density.run)
+    # Eliminating by blocks loses more digits than the sparse order does, so it must win clearly.
+    return by_density if 1.5 * by_density.step_work(2) < sparse.step_work(2) else sparse

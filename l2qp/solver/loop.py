@@ -1,0 +1,165 @@
+"""The solve loop: blocks of first-order steps, a check after each, and the finish whenever it is due."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from l2qp.problem.prepared import Prepared, default_weight
+from l2qp.problem.presolve import Presolve
+from l2qp.problem.projections import clamp
+from l2qp.problem.residuals import Residuals
+from l2qp.problem.sparse import allocate
+from l2qp.solver.backends.base import BLOCK
+from l2qp.solver.clock import Stop
+from l2qp.solver.finish.schedule import Finish
+from l2qp.solver.methods import Method
+from l2qp.solver.proofs import Proofs, check_sides, try_farkas
+from l2qp.solver.result import Status
+from l2qp.solver.run import Run
+from l2qp.solver.selection import build_method
+from l2qp.solver.start import Start, choose_start
+
+CHECK_WORK = 50_000  # What the interpreter adds to a block.
+CHUNK_WORK = 3e7  # A longer block is taken in parts, with a look at the clock and at Ctrl-C between them.
+PROOF_SPACING = 1.25  # The drift is tested at step counts that grow by this factor.
+MAX_RECOVERIES = 2
+
+Offers = Callable[[Prepared], list[Start]]
+
+
+def prepare(run: Run) -> Prepared:
+    check_sides(run)
+    presolve = Presolve(run.data, 0.1 * run.settings.eps_abs)
+    if (conflict := presolve.conflict()) is not None:
+        try_farkas(run, presolve.recover_farkas(conflict))
+    return Prepared(presolve, run.clock.tick)
+
+
+def solve(run: Run, offers: Offers = lambda _: [], prepare: Callable[[Run], Prepared] = prepare) -> Status:
+    """Solve the run's problem from the best start on offer."""
+    with np.errstate(all="ignore"):  # Diverging iterates overflow, and the checks notice.
+        try:
+            prepared = prepare(run)
+            return iterate(prepared, choose_start(prepared, run, offers(prepared)), run)
+        except Stop as stop:
+            return _confirm_unbounded(run) if stop.status == Status.UNBOUNDED else stop.status
+
+
+def iterate(prepared: Prepared, start: Start, run: Run) -> Status:
+    if not prepared.scaled.n:  # Presolve fixed every variable, so there is nothing left to improve.
+        return Status.OPTIMAL if run.solved else Status.NUMERICAL_ERROR
+    finish = Finish(prepared, run) if run.settings.polish else None
+    if finish and run.solved:
+        finish.refine(start.x, start.y, run.weight)
+    elif finish and (start.trusted or finish.knows_face):
+        finish.attempt_at_start(start.x, start.y, run.weight)
+    if run.solved:
+        return Status.OPTIMAL
+    run.clock.enter("setup")
+    run.allowance()
+    method = build_method(prepared, run.settings, run.weight, run.clock)
+    method.load(start.x, start.y)
+    steps = _Steps(prepared, run, method, finish)
+    try:
+        while not run.solved:
+            steps.block()
+    except Stop:
+        steps.offer_best()
+        raise
+    return Status.OPTIMAL
+
+
+class _Steps:
+    def __init__(self, prepared: Prepared, run: Run, method: Method, finish: Finish | None) -> None:
+        self.prepared, self.run, self.method, self.finish = prepared, run, method, finish
+        self.proofs, self.proof_due = Proofs(prepared, run), 2 * BLOCK
+        self.least = math.inf
+        self.recoveries = 0
+
+    def block(self) -> None:
+        run, method, finish, iterates = self.run, self.method, self.finish, self.method.iterates
+        run.clock.enter("steps")
+        self._advance(run.allowance(BLOCK))
+        which, residuals, excess = self._check()
+        error = max(residuals.relative())
+        if error == math.inf:
+            return self._recover()
+        if excess <= 1:
+            point = iterates.point(which)
+            run.offer(*self.prepared.to_original(*point))
+            if run.solved:
+                return finish.refine(*point, method.weight) if finish else None
+        if method.t >= self.proof_due:
+            self.proof_due = int(PROOF_SPACING * method.t)
+            self.proofs.follow(*iterates.point(which))
+        if finish and finish.due() and self._try_finish(finish, which, error):
+            return None
+        iterates.adapt(error)
+        method.restart_if_due()
+        run.weight = method.weight
+        return None
+
+    def _advance(self, count: int) -> None:
+        run, work = self.run, self.method.iterates.step_work
+        chunk = max(1, int(CHUNK_WORK * self.method.iterates.speed // work))
+        for done in range(0, count, chunk):
+            if done:
+                run.clock.tick()
+            part = min(chunk, count - done)
+            self.method.advance(part)
+            run.iterations += part
+        run.work += (count + 2) * work + CHECK_WORK
+
+    def _check(self) -> tuple[int, Residuals, float]:
+        """The better candidate, measured before scaling. It is kept if it is the best so far."""
+        run, offset = self.run, self.prepared.presolve.offset
+        candidates = self.method.candidates()
+        if offset:
+            candidates = {which: r.shifted(offset) for which, r in candidates.items()}
+        excess, which = min((run.excess(residuals), which) for which, residuals in candidates.items())
+        run.record("steps", candidates[which])
+        if excess < self.least:
+            self.least = excess
+            self.method.iterates.keep(which)
+        return which, candidates[which], excess
+
+    def _try_finish(self, finish: Finish, which: int, error: float) -> bool:
+        """Returns whether the steps are over, or go on from the finish's point."""
+        run = self.run
+        finish.attempt(*self.method.iterates.point(which), self.method.weight, error)
+        if run.solved:
+            return True
+        if finish.stalled and not self.proofs.searched:
+            self.proofs.search()
+        if finish.best is None or run.best is None or not run.best.excess < 0.1 * self.least:
+            return False
+        self.method.load(*clamp(self.prepared.scaled, *finish.best))
+        return True
+
+    def _recover(self) -> None:
+        """Go back to the best point after an overflow."""
+        self.offer_best()
+        self.recoveries += 1
+        if self.recoveries > MAX_RECOVERIES or self.run.best is None:
+            raise Stop(Status.NUMERICAL_ERROR)
+        self.method.weight = default_weight(self.prepared.scaled)
+        self.method.load(*self.prepared.to_scaled(self.run.best.x, self.run.best.y))
+
+    def offer_best(self) -> None:
+        if self.least < math.inf:
+            self.run.offer(*self.prepared.to_original(*self.method.iterates.kept()))
+
+
+def _confirm_unbounded(run: Run) -> Status:
+    """A direction of endless descent proves nothing unless some point is feasible, so find one."""
+    data = run.data._replace(Q=allocate(run.data.n, run.data.n), c=np.zeros(run.data.n))
+    with run.side_problem(data, run.settings) as side:
+        status = solve(side)
+    if side.best is not None:
+        run.best = None
+        run.offer(side.best.x, np.zeros(data.m))
+    if side.solved and status != Status.INFEASIBLE:
+        return Status.UNBOUNDED
+    run.certificate = side.certificate
+    return status

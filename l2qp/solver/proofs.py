@@ -1,0 +1,125 @@
+"""Looks for proofs of infeasibility and unboundedness. Only one that passes on the original data ends a solve.
+
+Without a solution the iterates drift along a ray, which is the proof in the limit. Where a factorisation is affordable,
+two auxiliary linear programs that always have a solution give the ray to full precision much sooner.
+"""
+
+import dataclasses
+
+import numpy as np
+import scipy.sparse as sp
+
+from l2qp.jit import Vector
+from l2qp.problem import certificates
+from l2qp.problem.arrays import as_matrix
+from l2qp.problem.data import Data
+from l2qp.problem.prepared import Prepared
+from l2qp.problem.presolve import Presolve
+from l2qp.problem.projections import clamp
+from l2qp.problem.sparse import allocate, stack
+from l2qp.solver.clock import Stop
+from l2qp.solver.finish.schedule import CAUTION_RANGE, Finish
+from l2qp.solver.result import Status
+from l2qp.solver.run import Run
+
+PROMISING = 1e-6  # A drift whose error is a larger share of its gain is not worth the strict check.
+NOISE_LEVELS = (1e-14, 1e-11, 1e-8, 1e-5)  # Entries this far below the largest are tried as zeros.
+AUXILIARY_TOLERANCE = 1e-13
+
+
+def _cleaned(ray: Vector) -> list[Vector]:
+    size = np.abs(ray)
+    largest = size.max(initial=0.0)
+    if not 0 < largest < np.inf:
+        return []
+    supports = [size > level * largest for level in NOISE_LEVELS]
+    return [ray * support / largest for support in {int(support.sum()): support for support in supports}.values()]
+
+
+def _conclude(run: Run, status: Status, ray: Vector) -> None:
+    run.certificate = ray / np.abs(ray).max()
+    raise Stop(status)
+
+
+def try_farkas(run: Run, y: Vector) -> None:
+    """End the solve if these multipliers of the original rows are a proof."""
+    if certificates.proves_infeasible(run.data, y, np.zeros(run.data.n) if run.best is None else run.best.x):
+        _conclude(run, Status.INFEASIBLE, y)
+
+
+def check_sides(run: Run) -> None:
+    """End the solve if a bound or a right-hand side cannot be met whatever the matrices are."""
+    data = run.data
+    if ((data.l > data.u) | (data.l == np.inf) | (data.u == -np.inf)).any():
+        run.certificate = np.zeros(data.m)  # The box is empty, so no row is needed.
+        raise Stop(Status.INFEASIBLE)
+    if np.isinf(data.b).any() and (hopeless := np.isinf(data.b) & ((data.b > 0) | ~data.I_y)).any():
+        _conclude(run, Status.INFEASIBLE, np.sign(data.b) * hopeless)
+
+
+class Proofs:
+    def __init__(self, prepared: Prepared, run: Run) -> None:
+        self.prepared, self.data, self.run = prepared, prepared.scaled, run
+        self._last: tuple[Vector, Vector] | None = None
+        self.searched = False
+
+    def _try_multipliers(self, y: Vector) -> None:
+        for ray in _cleaned(np.where(self.data.I_y, np.maximum(y, 0.0), y)):
+            try_farkas(self.run, self.prepared.presolve.recover_farkas(ray / self.prepared.scaling.E))
+
+    def _try_direction(self, direction: Vector) -> None:
+        for ray in _cleaned(certificates.within_recession_cone(self.data, direction)):
+            original = self.prepared.presolve.recover_ray(ray / self.prepared.scaling.D)
+            if certificates.proves_descent(self.run.data, original):
+                _conclude(self.run, Status.UNBOUNDED, original)
+
+    def follow(self, x: Vector, y: Vector) -> None:
+        """Test the drift since the last call."""
+        data, last, self._last = self.data, self._last, (x, y)
+        if last is None:
+            return
+        dy = np.where(data.I_y, np.maximum(y - last[1], 0.0), y - last[1])
+        gain, leftover, _ = certificates.farkas_terms(data, dy)
+        if gain > 0 and leftover.max(initial=0.0) <= PROMISING * np.abs(dy).max():
+            self._try_multipliers(dy)
+        dx = certificates.within_recession_cone(data, x - last[0])
+        if (data.c * dx).sum() < 0:
+            error = max(np.abs(data.Q.dot(dx)).max(), certificates.row_departures(data, dx).max(initial=0.0))
+            if error <= PROMISING * np.abs(dx).max():
+                self._try_direction(dx)
+
+    def search(self) -> None:
+        """Solve the auxiliary programs."""
+        self.searched = True
+        if self.data.m:
+            self._try_multipliers(self._solve(_least_violation(self.data))[1])
+        if self.data.c.any() and np.isinf(self.data.u - self.data.l).any():
+            self._try_direction(self._solve(_steepest_ray(self.data))[0])
+
+    def _solve(self, data: Data) -> tuple[Vector, Vector]:
+        tight = dataclasses.replace(self.run.settings, eps_abs=AUXILIARY_TOLERANCE, eps_rel=1e-16)
+        with self.run.side_problem(data, tight) as run:
+            prepared = Prepared(Presolve(data), run.clock.tick)
+            x, y = clamp(prepared.scaled, np.zeros(prepared.scaled.n), np.zeros(prepared.scaled.m))
+            run.offer(*prepared.to_original(x, y))
+            if prepared.scaled.n and not run.solved:
+                finish = Finish(prepared, run)
+                finish.smoothed_steps(x, y, 1.0, CAUTION_RANGE[1])
+        assert run.best is not None
+        return run.best.x, run.best.y
+
+
+def _least_violation(data: Data) -> Data:
+    """Minimise the sum of the rows' violations. If that is positive, the multipliers are a proof."""
+    identity = sp.eye_array(data.m, format="csc")
+    A = sp.hstack([data.A.scipy(), identity, -identity[:, ~data.I_y]], format="csr")
+    n, extra = A.shape[1], A.shape[1] - data.n
+    l, u = np.append(data.l, np.zeros(extra)), np.append(data.u, np.full(extra, np.inf))
+    return Data(allocate(n, n), 1.0 * (np.arange(n) >= data.n), as_matrix(A, "A", n), data.b, l, u, data.I_y)
+
+
+def _steepest_ray(data: Data) -> Data:
+    """Minimise cᵀd over the directions in the unit box that no bound, row or curvature stops."""
+    A, I_y = stack(data.A, data.Q), np.append(data.I_y, np.zeros(data.n, bool))
+    l, u = np.where(data.l > -np.inf, 0.0, -1.0), np.where(data.u < np.inf, 0.0, 1.0)
+    return Data(allocate(data.n, data.n), data.c / np.abs(data.c).max(), A, np.zeros(A.rows), l, u, I_y)

@@ -1,0 +1,81 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Status(StrEnum):
+    """How a solve ended. Each member equals its lower-case name."""
+
+    OPTIMAL = "optimal"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    TIME_LIMIT = "time_limit"
+    ITERATION_LIMIT = "iteration_limit"
+    NUMERICAL_ERROR = "numerical_error"
+
+
+class Check(NamedTuple):
+    """One row of the residual history. `phase` is "start", "steps" or "finish"."""
+
+    iteration: int
+    seconds: float
+    phase: str
+    objective: float
+    primal_residual: float
+    dual_residual: float
+    gap: float
+
+
+@dataclass(eq=False)
+class Result:
+    """The outcome of a solve, as plain data.
+
+    Attributes
+    ----------
+    status
+        "optimal" means that x and y met the tolerance on the original data.
+    x, y, z
+        The best point found, with Qx + c − Aᵀy − z = 0 at the optimum. z is positive at a lower bound and
+        negative at an upper one.
+    objective
+        At x, with the constant; +∞ for an infeasible problem and −∞ for an unbounded one.
+    iterations
+        First-order steps and Newton steps together.
+    factorizations
+        How many matrices the finish factored.
+    primal_residual, dual_residual, gap
+        The relative KKT residuals of x and y on the original data.
+    start
+        Where the iterations began: "model", "user", "previous" or "cold".
+    start_note
+        Why, if a start was on offer and was not taken as it was.
+    primal_weight
+        The weight at the end; pass it on with x and y to warm-start a similar problem.
+    certificate
+        Row multipliers that prove infeasibility, or a direction that proves unboundedness.
+    times
+        Seconds spent in "setup", "predict", "steps" and "finish", and their "total".
+    history
+        The residuals at each check.
+    """
+
+    status: Status
+    x: np.ndarray = field(repr=False)
+    y: np.ndarray = field(repr=False)
+    z: np.ndarray = field(repr=False)
+    objective: float
+    iterations: int
+    factorizations: int
+    primal_residual: float
+    dual_residual: float
+    gap: float
+    start: str
+    start_note: str = field(repr=False)
+    primal_weight: float = field(repr=False)
+    certificate: np.ndarray | None = field(repr=False)
+    times: dict[str, float] = field(repr=False)
+    history: list[Check] = field(repr=False)

@@ -1,0 +1,121 @@
+"""The record of one solve: its limits, its history, and the best point as measured on the original data."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from l2qp.jit import Vector
+from l2qp.problem.data import Data
+from l2qp.problem.measure import Gauge
+from l2qp.problem.projections import clamp
+from l2qp.problem.residuals import Residuals, absorbed
+from l2qp.solver.clock import Clock, Stop
+from l2qp.solver.printing import Log
+from l2qp.solver.result import Check, Result, Status
+from l2qp.solver.settings import Settings
+
+HISTORY_ROWS = 4096  # A longer history is thinned to every other row.
+
+
+class Judged(NamedTuple):
+    """A point of the original problem and its measurements."""
+
+    x: Vector
+    y: Vector
+    gradient: Vector
+    residuals: Residuals
+    excess: float
+
+
+class Run:
+    """Every candidate answer passes through `offer`, so no phase can make the answer worse or call it optimal."""
+
+    def __init__(self, data: Data, constant: float, settings: Settings, clock: Clock) -> None:
+        self.data, self.constant, self.settings, self.clock = data, constant, settings, clock
+        self.iterations = self.factorizations = 0
+        self.work = 0.0  # In multiply-adds on sparse data, about a nanosecond each. It is counted, never timed.
+        self.start, self.start_note, self.weight = "cold", "", 1.0
+        self.certificate: Vector | None = None
+        self.best: Judged | None = None
+        self.history: list[Check] = []
+        self._gauge = Gauge(data)
+        self._log = Log() if settings.verbose else None
+        if self._log:
+            self._log.header(data, settings)
+
+    @property
+    def solved(self) -> bool:
+        return self.best is not None and self.best.excess <= 1
+
+    def excess(self, residuals: Residuals) -> float:
+        return residuals.excess(self.settings.eps_abs, self.settings.eps_rel)
+
+    def offer(self, x: Vector, y: Vector) -> Residuals:
+        """Measure a point of the original problem, and keep it if it is the best so far."""
+        residuals = self._gauge.measure(x, y)
+        excess = self.excess(residuals)
+        if self.best is None or excess < self.best.excess:
+            self.best = Judged(x, y, self._gauge.gradient(), residuals, excess)
+        return residuals
+
+    def record(self, phase: str, residuals: Residuals) -> None:
+        objective = residuals.primal_objective + self.constant
+        check = Check(self.iterations, self.clock.elapsed(), phase, objective, *residuals.relative())
+        if len(self.history) == HISTORY_ROWS:
+            del self.history[1::2]
+        self.history.append(check)
+        if self._log:
+            self._log.row(check)
+
+    def allowance(self, wanted: int = 1) -> int:
+        """How many of the wanted iterations may be taken. Stops the solve at a limit."""
+        if self.iterations >= self.settings.max_iter:
+            raise Stop(Status.ITERATION_LIMIT)
+        self.clock.tick()
+        return min(wanted, self.settings.max_iter - self.iterations)
+
+    @contextlib.contextmanager
+    def side_problem(self, data: Data, settings: Settings) -> Iterator["Run"]:
+        """A silent run for an auxiliary problem, which shares this one's limits and counts."""
+        side = Run(data, 0.0, dataclasses.replace(settings, verbose=False, primal_weight=None), self.clock)
+        side.iterations = self.iterations
+        try:
+            yield side
+        finally:
+            self.iterations = side.iterations
+            self.factorizations += side.factorizations
+
+    @np.errstate(all="ignore")
+    def result(self, status: Status) -> Result:
+        data = self.data
+        if self.best is None:
+            x, y = clamp(data, np.zeros(data.n), np.zeros(data.m))
+            self.offer(np.nan_to_num(x, posinf=0.0, neginf=0.0), y)
+        assert self.best is not None
+        x, y, gradient, residuals, _ = self.best
+        proven = {Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}
+        if self.solved and status not in proven:
+            status = Status.OPTIMAL
+        result = Result(
+            status,
+            x,
+            y,
+            absorbed(gradient, data.l > -np.inf, data.u < np.inf),
+            proven.get(status, residuals.primal_objective + self.constant),
+            self.iterations,
+            self.factorizations,
+            *residuals.relative(),
+            self.start,
+            self.start_note,
+            self.weight,
+            self.certificate if status in proven else None,
+            self.clock.times(),
+            self.history,
+        )
+        if self._log:
+            self._log.summary(result)
+        return result

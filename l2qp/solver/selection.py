@@ -1,0 +1,68 @@
+"""Chooses the method and the back end, and builds them."""
+
+import ctypes
+import functools
+import sys
+from typing import Any
+
+from l2qp.problem.data import Data
+from l2qp.problem.prepared import Prepared
+from l2qp.solver.backends.base import step_work
+from l2qp.solver.backends.cpu_halpern import CpuHalpern
+from l2qp.solver.backends.cpu_pdqp import CpuPdqp
+from l2qp.solver.clock import Clock
+from l2qp.solver.methods import Halpern, Method, Pdqp
+from l2qp.solver.rules import NORM_MARGIN
+from l2qp.solver.settings import Settings, check_device
+
+CUDA_FROM = 1_000_000  # Nonzeros. Below, launching a GPU's kernels takes about as long as the CPU's whole step.
+
+
+@functools.cache
+def has_cuda() -> bool:
+    """Looks for the driver first, which spares most machines the import of torch."""
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    import torch
+
+    return torch.cuda.is_available()
+
+
+def torch_device(settings: Settings, data: Data) -> Any:
+    """The device for the PyTorch back end, or None for the compiled one."""
+    device = settings.device
+    if device == "auto":
+        device = "cuda" if settings.backend != "numba" and data.nnz >= CUDA_FROM and has_cuda() else "cpu"
+    if settings.backend != "torch" and str(device).startswith("cpu"):
+        return None
+    return check_device(device)
+
+
+def method_name(settings: Settings, data: Data) -> str:
+    if settings.method != "auto":
+        return settings.method
+    return "halpern" if data.m else "pdqp"
+
+
+def halpern_bounds(norms: tuple[float, float]) -> tuple[float, float]:
+    """λ_Q and λ_A."""
+    return NORM_MARGIN * norms[0], NORM_MARGIN * norms[1] ** 2 or 1.0
+
+
+def build_method(prepared: Prepared, settings: Settings, weight: float, clock: Clock) -> Method:
+    data, norms = prepared.scaled, prepared.norms(clock.tick)
+    halpern = method_name(settings, data) == "halpern"
+    if (device := torch_device(settings, data)) is None:
+        common = prepared, settings.thread_count, settings.method == "auto"
+        if halpern:
+            return Halpern(clock.call(10 * data.nnz, lambda: CpuHalpern(*common, halpern_bounds(norms))), weight)
+        return Pdqp(clock.call(10 * data.nnz, lambda: CpuPdqp(*common)), norms, weight)
+    from l2qp.solver.backends.tensor import TensorHalpern, TensorPdqp
+    from l2qp.solver.backends.tensor_steps import TensorProblem
+
+    problem = TensorProblem(prepared, device)
+    if halpern:
+        return Halpern(TensorHalpern(problem, step_work(data), halpern_bounds(norms)), weight)
+    return Pdqp(TensorPdqp(problem, step_work(data)), norms, weight)

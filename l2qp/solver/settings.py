@@ -1,0 +1,115 @@
+"""The options of a solve, and their checks."""
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any
+
+from l2qp.errors import OptionError
+
+METHODS = ("auto", "pdqp", "halpern")
+BACKENDS = ("auto", "numba", "torch")
+
+# What other solvers call an option, where spelling alone would suggest nothing or the wrong thing.
+FOREIGN_NAMES = {"tol": "eps_abs", "eps": "eps_abs", "tolerance": "eps_abs", "timeout": "time_limit"}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Every option but the model, which the solver never sees. docs/api.md describes them."""
+
+    eps_abs: float = 1e-6
+    eps_rel: float = 1e-6
+    time_limit: float | None = None
+    max_iter: int = 2_000_000
+    method: str = "auto"
+    polish: bool = True
+    primal_weight: float | None = None
+    device: Any = "auto"
+    backend: str = "auto"
+    threads: int | None = None
+    verbose: bool = False
+
+    def __post_init__(self) -> None:
+        check_number("eps_abs", self.eps_abs)
+        check_number("eps_rel", self.eps_rel)
+        if self.eps_abs == self.eps_rel == 0:
+            raise OptionError("eps_abs and eps_rel cannot both be 0")
+        if self.time_limit is not None:
+            check_number("time_limit", self.time_limit, finite=False)
+        if self.primal_weight is not None:
+            check_number("primal_weight", self.primal_weight, positive=True)
+        object.__setattr__(self, "max_iter", check_count("max_iter", self.max_iter, 0))
+        if self.threads is not None:
+            object.__setattr__(self, "threads", check_count("threads", self.threads, 1))
+        check_choice("method", self.method, METHODS)
+        check_choice("backend", self.backend, BACKENDS)
+        check_choice("polish", self.polish, (True, False))
+        check_choice("verbose", self.verbose, (True, False))
+        if self.device not in ("auto", "cpu"):
+            device = check_device(self.device)
+            if self.backend == "numba" and device.type != "cpu":
+                raise OptionError(f"backend='numba' runs on the CPU only, not on device='{device}'")
+
+    @property
+    def thread_count(self) -> int:
+        return self.threads or available_threads()
+
+
+NAMES = tuple(field.name for field in fields(Settings))
+
+
+def parse_settings(options: dict[str, Any], others: Iterable[str] = ()) -> Settings:
+    """Settings from keyword arguments. `others` are names that the caller has taken out, for suggestions."""
+    for name in options:
+        if name not in NAMES:
+            raise unknown_option(name, [*NAMES, *others])
+    return Settings(**options)
+
+
+def unknown_option(name: str, known: list[str]) -> OptionError:
+    near = [FOREIGN_NAMES[name]] if FOREIGN_NAMES.get(name) in known else difflib.get_close_matches(name, known, 1)
+    advice = f"did you mean '{near[0]}'?" if near else f"the options are {', '.join(sorted(known))}"
+    return OptionError(f"unknown option '{name}'; {advice}")
+
+
+def check_number(name: str, value: Any, positive: bool = False, finite: bool = True) -> None:
+    real = type(value) is float or (isinstance(value, numbers.Real) and not isinstance(value, bool))
+    if not real or not value >= 0 or (positive and value == 0) or (finite and value == math.inf):
+        wanted = f"a {'finite ' if finite else ''}number {'above 0' if positive else 'of at least 0'}"
+        raise OptionError(f"{name} must be {wanted}, not {value!r}")
+
+
+def check_count(name: str, value: Any, least: int) -> int:
+    """The value as an int; 1e5 is as good as 100000."""
+    real = type(value) is int or (isinstance(value, numbers.Real) and not isinstance(value, bool))
+    if not real or not least <= value < math.inf or value != int(value):
+        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if getattr(value, "ndim", 0) or value not in choices:
+        raise OptionError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_device(device: Any) -> Any:
+    """The torch device, once it has held a float64 tensor."""
+    import torch
+
+    try:
+        probe = torch.zeros(1, dtype=torch.float64, device=torch.device(device))
+        probe.item()
+    except Exception as error:  # torch raises half a dozen types here.
+        raise OptionError(f"device={device!r} cannot be used: {str(error).splitlines()[0]}") from None
+    return probe.device
+
+
+def available_threads() -> int:
+    """The cores that this process may use, or OMP_NUM_THREADS if that is lower."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return min(cores, int(asked)) if asked.isdigit() and int(asked) else cores
