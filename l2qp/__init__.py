@@ -11,8 +11,9 @@ from l2qp.errors import Error, ModelError, OptionError, ProblemError
 
 if TYPE_CHECKING:
     from l2qp import families
-    from l2qp.api import as_qp, solve, train
+    from l2qp.api import as_qp, evaluate, solve, train
     from l2qp.learn.model import Model, load_model
+    from l2qp.learn.report import Report
     from l2qp.problem.qp import QP
     from l2qp.solver.result import Result, Status
     from l2qp_cvxpy import PDQPNET
@@ -27,9 +28,11 @@ __all__ = [
     "ModelError",
     "OptionError",
     "ProblemError",
+    "Report",
     "Result",
     "Status",
     "as_qp",
+    "evaluate",
     "families",
     "load_model",
     "solve",
@@ -37,8 +40,9 @@ __all__ = [
 ]
 
 _HOMES = {
-    "l2qp.api": ("as_qp", "solve", "train"),
+    "l2qp.api": ("as_qp", "evaluate", "solve", "train"),
     "l2qp.learn.model": ("Model", "load_model"),
+    "l2qp.learn.report": ("Report",),
     "l2qp.problem.qp": ("QP",),
     "l2qp.solver.result": ("Result", "Status"),
     "l2qp_cvxpy": ("PDQPNET",),

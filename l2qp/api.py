@@ -1,14 +1,212 @@
+"""The public functions. This is the only place that wires problems, models and the solver together."""
+
+import inspect
+import math
+import os
+import sys
+from collections.abc import Iterable, Iterator
 from time import perf_counter
+from typing import Any
+
+import numpy as np
+import qpsolvers
+
+from l2qp.errors import OptionError, ProblemError
+from l2qp.learn.model import Model, predicted_starts, resolve
+from l2qp.learn.report import Report, Tally
+from l2qp.problem.arrays import as_vector
+from l2qp.problem.prepared import Prepared
+from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.solver import loop
-from l2qp.solver.run import Run
 from l2qp.solver.clock import Clock
-from l2qp.solver.start import Start
+from l2qp.solver.result import Result, Status
+from l2qp.solver.run import Run
 from l2qp.solver.settings import parse_settings
-from l2qp.problem.qp import *
-def as_qp(p):
-    from l2qp_qpsolvers.convert import to_qp
-    return p if isinstance(p,QP) else to_qp(p)
-def solve_since(began,qp,x0=None,y0=None,model=None,**o):
-    s=parse_settings(o); run=Run(data_of(qp),qp.constant,s,Clock(s.time_limit,began))
-    return run.result(loop.solve(run,lambda p:[] if x0 is None else [Start('user',*p.to_scaled(x0,y0),None,True)]))
-def solve(p,**o): return solve_since(perf_counter(),as_qp(p),**o)
+from l2qp.solver.start import Start
+from l2qp_qpsolvers.convert import to_qp
+
+CALL_OPTIONS = ("model", "x0", "y0")
+
+
+def _is_problem(value: Any) -> bool:
+    cvxpy = sys.modules.get("cvxpy")
+    return isinstance(value, QP | qpsolvers.Problem) or (cvxpy is not None and isinstance(value, cvxpy.Problem))
+
+
+def as_qp(problem: Any) -> QP:
+    """A snapshot in canonical form of a cvxpy or qpsolvers problem. A QP is returned as it is.
+
+    Later changes to the problem, such as new values of its Parameters, do not reach the snapshot. A cvxpy
+    maximisation becomes the minimisation of the negated objective.
+    """
+    if isinstance(problem, QP):
+        return problem
+    if isinstance(problem, qpsolvers.Problem):
+        return to_qp(problem)
+    if not _is_problem(problem):
+        kind = type(problem).__name__
+        raise ProblemError(f"problem must be an l2qp.QP, a cvxpy.Problem or a qpsolvers.Problem, not a {kind}")
+    from l2qp_cvxpy import convert
+
+    return convert.to_qp(problem)
+
+
+def as_qps(problems: Any) -> Iterator[QP]:
+    """Snapshots, each taken before the iterable moves on."""
+    if _is_problem(problems) or isinstance(problems, str) or not isinstance(problems, Iterable):
+        raise ProblemError(
+            f"problems must be an iterable of problems, not a {type(problems).__name__}; "
+            "l2qp.families.perturbed(problem) makes a family of one"
+        )
+    return map(as_qp, problems)
+
+
+def solve(problem: Any, x0: Any = None, y0: Any = None, **options: Any) -> Result:
+    """Solve a convex quadratic program.
+
+    Parameters
+    ----------
+    problem
+        Anything that `as_qp` takes.
+    x0, y0
+        A start, in the canonical form's variables and rows. It takes the place of the model's prediction.
+    **options
+        model, eps_abs, eps_rel, time_limit, max_iter, method, polish, primal_weight, device, backend, threads and
+        verbose; see docs/api.md.
+    """
+    return solve_since(perf_counter(), as_qp(problem), x0=x0, y0=y0, **options)
+
+
+def solve_since(
+    began: float,
+    qp: QP,
+    previous: Result | None = None,
+    /,
+    *,
+    x0: Any = None,
+    y0: Any = None,
+    model: Any = "default",
+    **options: Any,
+) -> Result:
+    """`solve`, on a clock that started before the problem was converted, with an earlier result as one more start."""
+    settings, data, model = parse_settings(options, CALL_OPTIONS), data_of(qp), resolve(model)
+    given = x0 is not None or y0 is not None
+    if given:
+        x0 = np.zeros(qp.n) if x0 is None else as_vector(x0, "x0", qp.n, "one per variable")
+        y0 = np.zeros(qp.m) if y0 is None else as_vector(y0, "y0", qp.m, "one per row")
+    run = Run(data, qp.constant, settings, Clock(settings.time_limit, began))
+
+    def offers(prepared: Prepared) -> list[Start]:
+        if given:
+            return [Start("user", *prepared.to_scaled(x0, y0), near=True, eager=True)]
+        return [*previous_starts(previous, prepared), *(predicted_starts(model, prepared, run) if model else [])]
+
+    return run.result(loop.solve(run, offers))
+
+
+def previous_starts(previous: Result | None, prepared: Prepared) -> list[Start]:
+    data = prepared.original
+    if previous is None or previous.certificate is not None or (len(previous.x), len(previous.y)) != (data.n, data.m):
+        return []
+    return [Start("previous", *prepared.to_scaled(previous.x, previous.y), previous.primal_weight, near=True, eager=True)]
+
+
+def evaluate(model: Any, problems: Iterable[Any], **options: Any) -> Report:
+    """Solve each problem with and without the model, and compare. Use problems that the model has not seen."""
+    if (model := resolve(model)) is None:
+        raise OptionError("model must be a Model, a path or 'default', not None")
+    parse_settings(options)
+    report = _compare(model, as_qps(problems), options, math.inf)
+    if report is None:
+        raise ProblemError("there are no problems to evaluate on: the iterable is empty")
+    return report
+
+
+def _compare(model: Model, problems: Iterable[QP], options: dict[str, Any], seconds: float) -> Report | None:
+    deadline, used = perf_counter() + seconds, 0
+    rows: tuple[list[tuple[float, ...]], ...] = [], []
+    for count, qp in enumerate(problems):
+        limit = min((deadline - perf_counter()) / 2, options.get("time_limit") or math.inf)
+        if limit <= 0:
+            break
+        # Whichever goes second finds the data in the cache, so they take turns.
+        order = (0, 1) if count % 2 else (1, 0)
+        results = {k: solve(qp, **{**options, "model": (model, None)[k], "time_limit": limit}) for k in order}
+        if seconds < math.inf and any(result.status == Status.TIME_LIMIT for result in results.values()):
+            break
+        used += results[0].start == "model"
+        for k, r in results.items():
+            rows[k].append((r.iterations, r.factorizations, r.times["total"], r.status == Status.OPTIMAL))
+    if not rows[0]:
+        return None
+    mine, other = (Tally(*table[:, :3].mean(0).tolist(), int(table[:, 3].sum())) for table in map(np.array, rows))
+    return Report(len(rows[0]), mine, other, used, model.training_seconds)
+
+
+def train(
+    problems: Iterable[Any],
+    *,
+    time_limit: float | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    device: Any = "auto",
+    model: Any = None,
+    validation: float = 0.1,
+    specialize: bool = True,
+    layers: int = 4,
+    learning_rate: float = 1e-2,
+    path: str | os.PathLike[str] | None = None,
+    verbose: bool | None = None,
+    **options: Any,
+) -> Model:
+    """Train PDQP-Net on a family of problems. No solutions are needed.
+
+    Ctrl-C ends the training early and returns the best model so far.
+
+    Parameters
+    ----------
+    problems
+        Any iterable of what `as_qp` takes. It may be endless, and may yield one cvxpy problem again and again.
+    time_limit
+        Seconds for everything, 60 by default.
+    steps
+        The number of gradient steps. Given without a time limit, it makes the model depend on the seed alone.
+    seed, device
+        Of the training.
+    model
+        A model, its path or "default", to continue from. It is not changed.
+    validation
+        The share of the problems that chooses the checkpoint. As many again are held out for `Model.report`.
+    specialize
+        Learn parameters per variable and row if the problems share a sparsity pattern.
+    layers, learning_rate
+        Of a new network, and of AdamW.
+    path
+        A file that always holds the best model so far.
+    verbose
+        Show a progress bar and the report. By default, only on a terminal.
+    **options
+        How the problems will be solved, such as `eps_abs` or `polish`. Checkpoints are chosen for these options.
+    """
+    from l2qp.learn.plan import Plan
+    from l2qp.learn.training import Training
+
+    settings = parse_settings(options, inspect.signature(train).parameters)
+    arguments = time_limit, steps, seed, device, resolve(model), validation, specialize, layers, learning_rate
+    training = Training(Plan(*arguments, path, verbose, settings))
+    report = None
+    try:
+        training.run(as_qps(problems))
+        held_out = (wrap(member.original) for member in training.members.test)
+        report = _compare(training.model(), held_out, options, training.left())
+    except KeyboardInterrupt:
+        if training.best is None:
+            raise
+        print("Training was interrupted; the best model so far is kept.", file=sys.stderr)
+    trained = training.model()
+    trained.report = report
+    if path is not None:
+        trained.save(path)
+    if verbose or (verbose is None and sys.stderr.isatty()):
+        print(report or "Too few problems, or too little time, for a report: try l2qp.evaluate.", file=sys.stderr)
+    return trained

@@ -35,6 +35,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # digest goes into every cached name.
 _SHARED = (
     "jit.py",
+    "learn/lanes.py",
     "problem/data.py",
     "problem/residuals.py",
     "problem/sparse.py",

@@ -59,7 +59,7 @@ class PdqpNetSolver(QpSolver):
         try:
             conversion = Conversion(data)
             previous = cache.get(self.name()) if warm_start else None
-            result = solve_since(began, conversion.qp, previous=previous, **{"verbose": verbose, **options})
+            result = solve_since(began, conversion.qp, previous, **{"verbose": verbose, **options})
         except Error as error:
             raise SolverError(str(error)) from error
         cache[self.name()] = result

@@ -1,5 +1,6 @@
 """Projections onto the bounds of x and the signs of y."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,15 @@ from l2qp.problem.data import Data
 from l2qp.problem.residuals import relu
 
 
-def project_primal(x: Any, l: Any, u: Any, I_l: Any, I_u: Any) -> Any:
+def project_primal(x: Any, l: Any, u: Any, I_l: Any, I_u: Any, relu: Callable[[Any], Any] = relu) -> Any:
     """The projection onto [l, u] in the network's ReLU form. l and u hold 0 where their indicator is 0."""
     capped = x - I_u * relu(x - u)
     return capped + I_l * relu(l - capped)
 
 
-def project_dual(y: Any, I_y: Any) -> Any:
-    """The projection onto y ≥ 0 on inequality rows, in ReLU form."""
-    return y + I_y * relu(-y)
+def project_dual(y: Any, I_y: Any, floor: Any = 0.0, relu: Callable[[Any], Any] = relu) -> Any:
+    """The projection onto y ≥ floor on inequality rows, in ReLU form."""
+    return y + I_y * relu(floor - y)
 
 
 def clamp(data: Data, x: Vector, y: Vector) -> tuple[Vector, Vector]:

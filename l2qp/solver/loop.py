@@ -49,10 +49,10 @@ def solve(run: Run, offers: Offers = lambda _: [], prepare: Callable[[Run], Prep
 def iterate(prepared: Prepared, start: Start, run: Run) -> Status:
     if not prepared.scaled.n:  # Presolve fixed every variable, so there is nothing left to improve.
         return Status.OPTIMAL if run.solved else Status.NUMERICAL_ERROR
-    finish = Finish(prepared, run) if run.settings.polish else None
+    finish = Finish(prepared, run, start.near) if run.settings.polish else None
     if finish and run.solved:
         finish.refine(start.x, start.y, run.weight)
-    elif finish and (start.trusted or finish.knows_face):
+    elif finish and (start.eager or finish.knows_face):
         finish.attempt_at_start(start.x, start.y, run.weight)
     if run.solved:
         return Status.OPTIMAL
@@ -93,7 +93,7 @@ class _Steps:
         if method.t >= self.proof_due:
             self.proof_due = int(PROOF_SPACING * method.t)
             self.proofs.follow(*iterates.point(which))
-        if finish and finish.due() and self._try_finish(finish, which, error):
+        if finish and finish.due(error) and self._try_finish(finish, which, error):
             return None
         iterates.adapt(error)
         method.restart_if_due()

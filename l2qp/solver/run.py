@@ -62,6 +62,9 @@ class Run:
             self.best = Judged(x, y, self._gauge.gradient(), residuals, excess)
         return residuals
 
+    def note(self, text: str) -> None:
+        self.start_note = f"{self.start_note}; {text}" if self.start_note else text
+
     def record(self, phase: str, residuals: Residuals) -> None:
         objective = residuals.primal_objective + self.constant
         check = Check(self.iterations, self.clock.elapsed(), phase, objective, *residuals.relative())

@@ -1,24 +1,32 @@
 """Starting points, and the choice among them."""
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from l2qp.jit import Vector
+from l2qp.problem.data import Data
 from l2qp.problem.prepared import Prepared, default_weight
 from l2qp.problem.projections import clamp
+from l2qp.problem.residuals import Residuals
 from l2qp.solver.rules import bounded
 from l2qp.solver.run import Run
 
 
 class Start(NamedTuple):
-    """A point of the scaled problem. A `trusted` one comes from a similar problem, and gets the finish at once."""
+    """A point of the scaled problem.
+
+    A `near` one comes from a similar problem, so its residuals may be taken at face value. An `eager` one gets the
+    finish before any first-order step.
+    """
 
     kind: str
     x: Vector
     y: Vector
     weight: float | None = None
-    trusted: bool = False
+    near: bool = False
+    eager: bool = False
 
 
 def cold_start(prepared: Prepared) -> Start:
@@ -26,19 +34,37 @@ def cold_start(prepared: Prepared) -> Start:
     return Start("cold", *clamp(data, np.zeros(data.n), np.zeros(data.m)))
 
 
+def _step_length(data: Data, start: Start, weight: float) -> float:
+    """How far a projected primal-dual step moves from the start."""
+    x, y = start.x, start.y
+    gradient = data.Q.dot(x) + data.c - data.A.transposed_dot(y)
+    new_x, new_y = clamp(data, x - gradient / weight, y + weight * (data.b - data.A.dot(x)))
+    return float(weight * np.square(new_x - x).sum() + np.square(new_y - y).sum() / weight)
+
+
 def choose_start(prepared: Prepared, run: Run, offers: list[Start]) -> Start:
-    """The caller's own start if there is one; else whichever of the offers and zero has the least KKT loss."""
-    if not any(start.kind == "user" for start in offers):
-        offers = [cold_start(prepared), *offers]
-    measured = [run.offer(*prepared.to_original(start.x, start.y)) for start in offers]
-    losses = [sum(residuals.relative()) for residuals in measured]
-    best = min(range(len(offers)), key=losses.__getitem__)
-    start = offers[best]
-    for other, loss in zip(offers, losses, strict=True):
+    """The offer with the least KKT loss, unless zero is better. The caller's own start is always taken.
+
+    The relative residuals flatter zero, where both objectives vanish, so zero must also have the shorter step.
+    """
+
+    def judge(start: Start) -> tuple[float, Start, Residuals]:
+        residuals = run.offer(*prepared.to_original(start.x, start.y))
+        return sum(residuals.relative()), start, residuals
+
+    data, judged = prepared.scaled, [judge(start) for start in offers]
+    loss, start, residuals = min(judged, key=itemgetter(0)) if judged else judge(cold_start(prepared))
+    if start.kind not in ("user", "cold") and not run.solved:
+        cold_loss, cold, cold_residuals = judge(cold_start(prepared))
+        weight = start.weight or default_weight(data)
+        if loss == np.inf or (
+            loss > cold_loss and not _step_length(data, start, weight) <= _step_length(data, cold, weight)
+        ):
+            start, residuals = cold, cold_residuals
+    for loss, other, _ in judged:
         if other.kind == "model" and other is not start:
-            finite = np.isfinite(loss) and np.isfinite(other.y).all()
-            run.start_note = f"the prediction was {f'no better than the {start.kind} start' if finite else 'not finite'}"
+            run.note(f"the prediction was {f'worse than the {start.kind} start' if loss < np.inf else 'not finite'}")
     run.start = start.kind
-    run.weight = bounded(float(run.settings.primal_weight or start.weight or default_weight(prepared.scaled)))
-    run.record("start", measured[best])
+    run.weight = bounded(float(run.settings.primal_weight or start.weight or default_weight(data)))
+    run.record("start", residuals)
     return start

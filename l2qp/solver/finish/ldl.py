@@ -18,6 +18,8 @@ OPERATION_WORK = 2.0  # QDLDL reads 16 bytes for each multiply-add.
 TAIL_SPEED = 5.0  # Multiply-adds per unit of work in LAPACK's symmetric indefinite factorisation.
 TAIL_FROM = 500_000  # With fewer operations in all, a second library call does not pay.
 MAX_TAIL = 6000
+LEAST_HUB_DEGREE = 100
+HUB_SPARSITY = 4  # k hubs are taken to fill in completely if each has at least k / 4 neighbours.
 
 
 class Triangle(NamedTuple):
@@ -36,6 +38,19 @@ class Factor(Protocol):
         """May overwrite `side`."""
 
 
+def _dense_degree(indptr: WideIndices, indices: WideIndices) -> float:
+    """The degree above which AMD simply puts a row last.
+
+    AMD takes time quadratic in the degree of the rows that it does order. Its own limit, ten times the root of the
+    size, lets the feature columns of a data matrix through. A few rows that stand far above the rest end up last anyway.
+    """
+    size = len(indptr) - 1
+    degrees = np.sort(np.diff(indptr) + np.bincount(indices, minlength=size))[::-1]
+    hubs = int(np.count_nonzero(degrees > max(LEAST_HUB_DEGREE, 2 * degrees[size // 2])))
+    hubs = int(np.count_nonzero(HUB_SPARSITY * degrees[:hubs] >= np.arange(hubs)))
+    return min(10 * size**0.5, degrees[hubs - 1] - 3 if hubs else math.inf)
+
+
 class Ldl:
     """[Q + diag(p), Aᵀ; A, −diag(d)], analysed once and factored for any positive p and d."""
 
@@ -44,7 +59,8 @@ class Ldl:
         indptr, indices, values = lower_kkt(Q, A)
         if binding.LIBRARY:
             self._order = np.empty(self.size, np.int64)
-            if binding.LIBRARY.amd_l_order(self.size, *addresses(indptr, indices, self._order), None, None) < 0:
+            control = np.array([_dense_degree(indptr, indices) / self.size**0.5, 1.0, 0.0, 0.0, 0.0])
+            if binding.LIBRARY.amd_l_order(self.size, *addresses(indptr, indices, self._order, control), None) < 0:
                 raise MemoryError("no memory to order the Newton system")
         else:  # QDLDL will choose its own order, usually with less fill than this one gives.
             pattern = sp.csr_matrix((np.ones(len(indices)), indices, indptr), shape=(self.size, self.size))

@@ -1,5 +1,6 @@
 """When the finish is tried, with which linear algebra, and when it hands back. All of it is decided by counted work."""
 
+import bisect
 import math
 
 import numpy as np
@@ -34,8 +35,10 @@ def patience(cost: float) -> float:
 
 
 class Finish:
-    def __init__(self, prepared: Prepared, run: Run) -> None:
-        self.prepared, self.data, self.run = prepared, prepared.scaled, run
+    def __init__(self, prepared: Prepared, run: Run, near: bool = False) -> None:
+        self.prepared, self.data, self.run, self._near = prepared, prepared.scaled, run, near
+        self._spent: list[float] = []  # First-order work at each check, and the least error by then.
+        self._errors: list[float] = []
         self.work = 0.0
         self.stalled = False  # Whether a smoothed attempt has failed, which suggests that there is no solution.
         self.best: Point | None = None  # The last scaled point that improved the run's answer.
@@ -62,8 +65,23 @@ class Finish:
             self._smoothed_due = patience(self._smoothed_cost())
         return self._whole
 
-    def due(self) -> bool:
-        return self.run.work - self.work >= min(self._active_due, self._smoothed_due)
+    def due(self, error: float) -> bool:
+        """Whether there is something to try at this check."""
+        spent = self.run.work - self.work
+        self._spent.append(spent)
+        self._errors.append(min(error, *self._errors[-1:], 1.0))
+        return spent >= self._active_due or self._smoothed_is_due(spent)
+
+    def _smoothed_is_due(self, spent: float) -> bool:
+        """Once patience has run out, unless at their recent rate the first-order steps will be close sooner."""
+        if spent < self._smoothed_due:
+            return False
+        cost, halfway = self._smoothed_cost(), bisect.bisect(self._spent, spent / 2) - 1
+        if spent > 0.5 * cost or halfway < 0:
+            return True
+        error = max(self._errors[-1], 1e-300)
+        rate = math.log(max(self._errors[halfway], error) / error) / (spent - self._spent[halfway])
+        return rate * cost < max(math.log(error / (0.1 * CLOSE)), 2.0)
 
     def attempt(self, x: Vector, y: Vector, weight: float, error: float) -> None:
         """Try what is due, from a point with this relative error."""
@@ -72,13 +90,13 @@ class Finish:
         self.best = None
         if spent >= self._active_due:
             self._active_due = 1.4 * spent
-            instead = ACTIVE_SHARE * self._smoothed_cost() if spent >= self._smoothed_due else 0.0
+            instead = ACTIVE_SHARE * self._smoothed_cost() if self._smoothed_is_due(spent) else 0.0
             if self._active_steps(x, y, weight, max(ACTIVE_BUDGET * spent, instead), error < CLOSE):
                 self._active_due = 3 * spent
-        if not run.solved and spent >= self._smoothed_due:
+        if not run.solved and self._smoothed_is_due(spent):
             self._analyse()
-            if spent >= self._smoothed_due:
-                caution = min(max(CAUTION_PER_ERROR * error, CAUTION_RANGE[0]), CAUTION_RANGE[1])
+            if self._smoothed_is_due(spent):
+                caution = min(max(CAUTION_PER_ERROR * error * (not self._near), CAUTION_RANGE[0]), CAUTION_RANGE[1])
                 self.smoothed_steps(x, y, weight, caution * 30 ** (self._attempts % 3))
                 self._attempts += 1
                 self._smoothed_due = spent + (run.work - spent) * (0.1 if self._attempts < 3 else 1.0)

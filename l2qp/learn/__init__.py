@@ -1,0 +1,1 @@
+"""PDQP-Net: its inputs, its two forward passes, training, and model files."""

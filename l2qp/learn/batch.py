@@ -1,0 +1,80 @@
+"""Problems of one shape as a single block-diagonal problem in PyTorch."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from l2qp.learn.frame import COST, LOWER, UPPER, Frame
+from l2qp.problem.data import Data
+from l2qp.problem.sparse import Csr
+from l2qp.problem.tensors import Vectors, matrix_tensor, vector_tensors
+
+
+class _Product(torch.autograd.Function):
+    """PyTorch's own backward pass would transpose the sparse matrix on every call."""
+
+    @staticmethod
+    def forward(context: Any, v: Tensor, matrix: Tensor, transposed: Tensor) -> Tensor:
+        context.transposed = transposed
+        return matrix @ v.contiguous()
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return context.transposed @ gradient.contiguous(), None, None
+
+
+def block_diagonal(blocks: Sequence[Csr]) -> Csr:
+    if len(blocks) == 1:
+        return blocks[0]
+    starts, columns = np.cumsum([0, *(block.nnz for block in blocks)]), blocks[0].columns
+    indptr = np.concatenate([[0], *(block.indptr[1:] + start for block, start in zip(blocks, starts, strict=False))])
+    indices = np.concatenate([block.indices + k * columns for k, block in enumerate(blocks)], dtype=np.int32)
+    values = np.concatenate([block.values for block in blocks])
+    return Csr(indptr.astype(np.int32), indices, values, len(blocks) * columns)
+
+
+class Batch:
+    """Tensors have the axes (member, variable or row, channel)."""
+
+    def __init__(
+        self,
+        members: Sequence[tuple[Data, Frame]],
+        device: torch.device,
+        dtype: torch.dtype = torch.float32,
+        codes: Sequence[np.ndarray] | None = None,
+    ) -> None:
+        def stacked(arrays: Any) -> Tensor:
+            return torch.as_tensor(np.stack(list(arrays))).to(device, dtype)
+
+        problems, frames = zip(*members, strict=True)
+        self.size, self.n, self.m = len(members), problems[0].n, problems[0].m
+        A, convert = block_diagonal([p.A for p in problems]), functools.partial(matrix_tensor, device=device, dtype=dtype)
+        self._Q, self._A, self._At = convert(block_diagonal([p.Q for p in problems])), convert(A), convert(A.transposed())
+        self.vectors = Vectors(*(torch.stack(v, 1) for v in zip(*(vector_tensors(p, device, dtype) for p in problems), strict=True)))
+        self.x, self.y = stacked(f.x[:, None] for f in frames), stacked(f.y[:, None] for f in frames)
+        self.x_unit, self.y_unit = stacked([[f.x_unit]] for f in frames), stacked([[f.y_unit]] for f in frames)
+        self.features = stacked(f.features for f in frames).split([self.n, self.m], 1)
+        terms = stacked(f.terms for f in frames)
+        self.c, self.b = terms[..., COST, None].split([self.n, self.m], 1)
+        limits = terms[:, : self.n, LOWER, None], terms[:, : self.n, UPPER, None], terms[:, self.n :, LOWER, None]
+        self.l, self.u, self.floor = (limit.nan_to_num(0.0, 0.0, 0.0) for limit in limits)
+        self.I_l, self.I_u, self.I_y = (limit.isfinite().to(dtype) for limit in limits)
+        self.codes = None if codes is None else stacked(codes)
+
+    def _product(self, v: Tensor, matrix: Tensor, transposed: Tensor) -> Tensor:
+        channels = v.shape[2]
+        flat = v.reshape(-1) if channels == 1 else v.reshape(matrix.shape[1], channels)
+        return _Product.apply(flat, matrix, transposed).view(self.size, len(matrix) // self.size, channels)
+
+    def Q(self, x: Tensor) -> Tensor:
+        return self._product(x, self._Q, self._Q)
+
+    def A(self, x: Tensor) -> Tensor:
+        return self._product(x, self._A, self._At)
+
+    def At(self, y: Tensor) -> Tensor:
+        return self._product(y, self._At, self._A)

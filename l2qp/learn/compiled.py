@@ -1,0 +1,98 @@
+"""PDQP-Net's forward pass as one CPU kernel. It mirrors `network.py`, and needs no PyTorch."""
+
+from typing import Any
+
+import numpy as np
+
+from l2qp.jit import Table32, Vector32, helper, lean_kernel, unsigned
+from l2qp.learn.frame import COST, LOWER, UPPER, Frame
+from l2qp.learn.lanes import clip, load, splat, store, times
+from l2qp.learn.shapes import HIDDEN, MLPS, WIDTH
+from l2qp.problem.data import Data
+from l2qp.problem.sparse import Csr, entries
+
+HALVES = HIDDEN // WIDTH
+HALF_ROWS = 2 * WIDTH + 1  # The packed rows of `WIDTH` hidden units: in, bias, out.
+MLP_ROWS = WIDTH + 1 + HALVES * HALF_ROWS
+F_X, F_Y, G_X, G_Y, LAYERS = (k * MLP_ROWS for k in range(5))
+LAYER_ROWS = 3 * WIDTH + 1
+
+
+def pack(weights: dict[str, np.ndarray]) -> Table32:
+    """The network's arrays as the rows of one table, in the order in which the kernel reads them."""
+    blocks = []
+    for name in MLPS:
+        blocks += [weights[f"{name}_skip"], weights[f"{name}_out_bias"]]
+        for half in range(HALVES):
+            units = slice(half * WIDTH, (half + 1) * WIDTH)
+            blocks += [weights[f"{name}_in"][:, units], weights[f"{name}_in_bias"][units], weights[f"{name}_out"][units]]
+    numbers = np.stack([weights["beta"], weights["theta"], np.exp(weights["log_eta"]), np.exp(weights["log_tau"])], 1)
+    for k, row in enumerate(numbers):
+        blocks += [weights["W_x"][k], weights["W_y"][k], weights["W_theta"][k], row]
+    rows = [np.pad(block, ((0, 0), (0, WIDTH - block.shape[1]))) for block in map(np.atleast_2d, blocks)]
+    return np.concatenate(rows, dtype=np.float32)
+
+
+@helper
+def _mlp(v: Any, packed: Table32, at: int) -> Any:
+    out = times(v, packed, at) + load(packed, at + WIDTH)
+    for half in range(HALVES):
+        row = at + WIDTH + 1 + half * HALF_ROWS
+        hidden = clip(times(v, packed, row) + load(packed, row + WIDTH), splat(0.0), splat(np.inf))
+        out = out + times(hidden, packed, row + WIDTH + 1)
+    return out
+
+
+@helper
+def _row_product(matrix: Csr, i: int, table: Table32) -> Any:
+    even, odd = splat(0.0), splat(0.0)
+    for p in entries(matrix, i):
+        even, odd = odd, even + splat(matrix.values[p]) * load(table, matrix.indices[p])
+    return even + odd
+
+
+@lean_kernel
+def _forward(
+    Q: Csr, A: Csr, frame: Frame, packed: Table32, state: Table32, gain: Vector32, spare: Table32, out: Vector32
+) -> None:
+    """`state` holds what is added to the embeddings, and becomes X above Y."""
+    n, size, terms = Q.columns, len(out), frame.terms
+    X_bar, middle, ahead, pull = spare[:n], spare[n : 2 * n], spare[2 * n : 3 * n], spare[3 * n :]
+    for k in range(size):
+        store(state, k, load(state, k) + _mlp(load(frame.features, k), packed, F_X if k < n else F_Y))
+    for j in range(n):
+        store(X_bar, j, load(state, j))
+    for at in range(LAYERS, len(packed), LAYER_ROWS):
+        numbers = packed[at + 3 * WIDTH]
+        beta, theta, curvature = splat(numbers[0]), splat(numbers[1]), splat(frame.x_unit / frame.y_unit)
+        for j in range(n):
+            store(middle, j, load(X_bar, j) + beta * (load(state, j) - load(X_bar, j)))
+            store(pull, j, splat(0.0))
+        for k in range(n, size):
+            y = times(load(state, k), packed, at + WIDTH)
+            for p in entries(A, k - n):
+                column = unsigned(A.indices[p])
+                store(pull, column, load(pull, column) + splat(A.values[p]) * y)
+        for j in range(n):
+            x = load(state, j)
+            gradient = times(curvature * _row_product(Q, j, middle), packed, at) + splat(terms[j, COST]) - load(pull, j)
+            new = clip(x - splat(numbers[2] * gain[j]) * gradient, splat(terms[j, LOWER]), splat(terms[j, UPPER]))
+            store(state, j, new)
+            store(ahead, j, new + theta * (new - x))
+            store(X_bar, j, load(X_bar, j) + beta * (new - load(X_bar, j)))
+        for k in range(n, size):
+            shortfall = splat(terms[k, COST]) - times(_row_product(A, k - n, ahead), packed, at + 2 * WIDTH)
+            new = load(state, k) + splat(numbers[3] * gain[k]) * shortfall
+            store(state, k, clip(new, splat(terms[k, LOWER]), splat(np.inf)))
+    for k in range(size):
+        store(state, k, _mlp(load(state, k), packed, G_X if k < n else G_Y))
+        out[k] = state[k, 0]
+
+
+def forward(data: Data, frame: Frame, packed: Table32, extras: tuple[Table32, Vector32] | None = None) -> Vector32:
+    """Δx above Δy, before the last projection. `extras` are a specialised model's start and its step gains."""
+    size = data.n + data.m
+    state, gain = extras or (np.zeros((size, WIDTH), np.float32), np.ones(size, np.float32))
+    out = np.empty(size, np.float32)
+    _forward(data.Q, data.A, frame, packed, state, gain, np.empty((4 * data.n, WIDTH), np.float32), out)
+    return out

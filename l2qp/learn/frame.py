@@ -1,0 +1,143 @@
+"""What the network sees: the scaled problem, moved to a centre and measured in units that make it of order 1."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from l2qp.jit import Table32, Vector, helper, kernel, lean_kernel, unsigned
+from l2qp.learn.shapes import STATISTICS, WIDTH
+from l2qp.problem.data import Data
+from l2qp.problem.measure import fill_products
+from l2qp.problem.projections import clamp
+from l2qp.problem.sparse import Csr, entries
+
+FAR = 1e4  # Costs, sides and bounds are cut off at this many units, which keeps single precision meaningful.
+TINY = 1e-30
+COST, LOWER, UPPER = 0, 1, 2  # Columns of `terms`. For a row they are b, the floor of y, and +∞.
+
+
+class Frame(NamedTuple):
+    """The problem in Δx = (x − x₀)/x_unit and Δy = (y − y₀)/y_unit. Tables have a row per variable, then per row.
+
+    A is unchanged, and Q is multiplied by x_unit/y_unit, which leaves ‖Q‖ ≤ 1 as scaling left ‖A‖ ≤ 1.
+    """
+
+    x: Vector
+    y: Vector
+    x_unit: float
+    y_unit: float
+    terms: Table32
+    features: Table32
+
+    def point(self, data: Data, output: np.ndarray) -> tuple[Vector, Vector]:
+        """The point of the scaled problem that an output stands for. An output on a bound lands on it exactly."""
+        n, wide = data.n, output.astype(float)
+        v = np.concatenate([self.x + self.x_unit * wide[:n], self.y + self.y_unit * wide[n:]])
+        v[(output <= self.terms[:, LOWER]) & (output > -FAR)] = -np.inf
+        v[(output >= self.terms[:, UPPER]) & (output < FAR)] = np.inf
+        return clamp(data, v[:n], v[n:])
+
+
+@lean_kernel
+def _largest_row_sum(Q: Csr) -> float:
+    largest = 0.0
+    for j in range(Q.columns):
+        total = 0.0
+        for p in entries(Q, j):
+            total += abs(Q.values[p])
+        largest = max(largest, total)
+    return largest
+
+
+@kernel
+def _own_units(data: Data, gradient: Vector, shortfall: Vector, curvature: float) -> tuple[float, float]:
+    """x must move about as far as the rows are violated; failing that, as far as its curvature or its box allows."""
+    violated = pull = widths = 0.0
+    boxed = 0
+    for i in range(len(shortfall)):
+        violated += max(shortfall[i], 0.0) ** 2 if data.I_y[i] else shortfall[i] ** 2
+    for j in range(len(gradient)):
+        pull += gradient[j] ** 2 / len(gradient)
+        if data.u[j] - data.l[j] < np.inf:
+            widths, boxed = widths + (data.u[j] - data.l[j]) ** 2, boxed + 1
+    x_unit = np.sqrt(violated / max(len(shortfall), 1))
+    if not x_unit > TINY:
+        x_unit = np.sqrt(pull) / curvature if curvature > 0 else np.inf
+        x_unit = min(x_unit, np.sqrt(widths / boxed)) if boxed else x_unit
+    x_unit = x_unit if TINY < x_unit < np.inf else 1.0
+    return x_unit, np.sqrt(pull) if pull > 0 else x_unit
+
+
+@helper
+def _cut(v: float) -> float:
+    return v if abs(v) == np.inf else min(max(v, -FAR), FAR)
+
+
+@helper
+def _squash(v: float) -> float:
+    v = min(max(v, -FAR), FAR)
+    return 2 * v / (1 + abs(v))
+
+
+@lean_kernel
+def _describe(data: Data, frame: Frame, gradient: Vector, shortfall: Vector) -> None:
+    n, terms, features = len(gradient), frame.terms, frame.features
+    for j in range(n):
+        cost = _cut(gradient[j] / frame.y_unit)
+        low, high = _cut((data.l[j] - frame.x[j]) / frame.x_unit), _cut((data.u[j] - frame.x[j]) / frame.x_unit)
+        terms[j, COST], terms[j, LOWER], terms[j, UPPER] = cost, low, high
+        features[j, 0], features[j, 1], features[j, 2] = _squash(cost), _squash(low), _squash(high)
+        features[j, 3], features[j, 4] = low > -np.inf, high < np.inf
+        for p in entries(data.Q, j):
+            if data.Q.indices[p] == j:
+                features[j, 5] = data.Q.values[p] * frame.x_unit / frame.y_unit
+    for i in range(len(shortfall)):
+        total = size = 0.0
+        for p in entries(data.A, i):
+            column, value = unsigned(data.A.indices[p]), data.A.values[p]
+            total, size = total + value, size + abs(value)
+            features[column, 6] += value
+            features[column, 7] += abs(value)
+        k, side = n + i, _cut(shortfall[i] / frame.x_unit)
+        floor = _cut(-frame.y[i] / frame.y_unit) if data.I_y[i] else -np.inf
+        terms[k, COST], terms[k, LOWER], terms[k, UPPER] = side, floor, np.inf
+        features[k, 0], features[k, 1], features[k, 2] = _squash(side), _squash(floor), min(max(side, -4.0), 4.0)
+        features[k, 3], features[k, 4] = data.I_y[i], _squash(side / (abs(total) + 0.01))
+        features[k, 5] = 1 / np.sqrt(1.0 + data.A.indptr[i + 1] - data.A.indptr[i])
+        features[k, 6], features[k, 7] = total, size
+
+
+def frame_at(data: Data, x: Vector, y: Vector, units: tuple[float, float] | None = None) -> Frame:
+    """The frame about a point within the bounds. The units default to the size of the residuals there."""
+    pulls, Ax = np.empty((2, data.n)), np.empty(data.m)
+    fill_products(data, x, y, pulls, Ax)
+    gradient, shortfall, curvature = pulls[0] + data.c - pulls[1], data.b - Ax, _largest_row_sum(data.Q)
+    x_unit, y_unit = units or _own_units(data, gradient, shortfall, curvature)
+    tables = np.empty((data.n + data.m, 3), np.float32), np.zeros((data.n + data.m, WIDTH), np.float32)
+    frame = Frame(x, y, x_unit, max(y_unit, curvature * x_unit), *tables)
+    _describe(data, frame, gradient, shortfall)
+    return frame
+
+
+@kernel
+def _statistics(frame: Frame, output: Table32, out: Vector) -> None:
+    n, m = len(frame.x), len(frame.y)
+    primal = dual = curvature = bounded = inequalities = cost = 0.0
+    for j in range(n):
+        primal += output[j, 0] ** 2
+        cost += abs(frame.features[j, 0])
+        bounded += frame.features[j, 3] + frame.features[j, 4]
+        curvature += frame.features[j, 5]
+    for k in range(n, n + m):
+        dual += output[k, 0] ** 2
+        inequalities += frame.features[k, 3]
+    out[0], out[1], out[2] = 1.0, 0.5 * np.log(1e-4 + primal / n), 0.5 * np.log(1e-4 + dual / n)
+    out[3], out[4], out[5] = np.log(1e-3 + curvature / n), np.log((m + 1) / n), bounded / n
+    out[6], out[7] = inequalities / (m + 1), cost / n
+
+
+def statistics(frame: Frame, output: np.ndarray) -> Vector:
+    """Pooled over the features and the network's output; log(ω·x_unit/y_unit) is linear in them."""
+    out = np.empty(STATISTICS)
+    _statistics(frame, output.reshape(-1, 1), out)
+    return out

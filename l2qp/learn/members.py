@@ -1,0 +1,89 @@
+"""Reading a family into memory, splitting it, and grouping it into batches."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from l2qp.errors import ProblemError
+from l2qp.learn.batch import Batch
+from l2qp.learn.pattern import Pattern
+from l2qp.learn.predictor import frame_for
+from l2qp.problem.prepared import Prepared
+from l2qp.problem.qp import QP, data_of
+from l2qp.solver.clock import Clock, Stop
+from l2qp.solver.loop import prepare
+from l2qp.solver.run import Run
+from l2qp.solver.settings import Settings
+
+MAX_MEMBERS = 2000  # An endless generator is read this far.
+MAX_BYTES = 3e9
+BYTES_PER_NONZERO, BYTES_PER_ENTRY = 48, 300  # A member's copies: as given, scaled, and in its batches.
+LEAST_MEMBERS = 3  # One each to train, validate and report on; they are read even if that takes long.
+MAX_HELD_OUT = 16
+MAX_BATCH = 32
+
+
+class Split(NamedTuple):
+    training: list[Prepared]
+    validation: list[Prepared]
+    test: list[Prepared]
+
+
+def read_members(problems: Iterable[QP], deadline: float) -> list[Prepared]:
+    """Prepare problems until they, the memory allowance or the time run out."""
+    members, size, seen = [], 0.0, 0
+    for seen, qp in enumerate(problems, 1):
+        data = data_of(qp)
+        try:
+            prepared = prepare(Run(data, 0.0, Settings(), Clock(None)))
+        except Stop:  # Plainly infeasible, so it has nothing to teach.
+            prepared = None
+        if prepared and prepared.scaled.n:
+            members.append(prepared)
+            size += BYTES_PER_NONZERO * data.nnz + BYTES_PER_ENTRY * (data.n + data.m)
+        if seen >= MAX_MEMBERS or (len(members) >= LEAST_MEMBERS and (size > MAX_BYTES or perf_counter() > deadline)):
+            break
+    if not members:
+        cause = "each is infeasible, or has all its variables fixed" if seen else "the iterable is empty"
+        raise ProblemError(f"there are no problems to train on: {cause}")
+    return members
+
+
+def split(members: list[Prepared], share: float, rng: np.random.Generator) -> Split:
+    """Hold out a share for validation, and as many again for the report. A lone member validates itself."""
+    members = [members[k] for k in rng.permutation(len(members))]
+    if len(members) < LEAST_MEMBERS:
+        return Split(members[:1], members[-1:], [])
+    held = min(math.ceil(share * len(members)), MAX_HELD_OUT, len(members) // 3)
+    return Split(members[2 * held :], members[:held], members[held : 2 * held])
+
+
+def make_batches(
+    members: list[Prepared], pattern: Pattern | None, device: torch.device, work: float
+) -> list[Callable[[], Batch]]:
+    """Members of one shape, grouped so that a batch costs about `work`. Each batch is built on first use."""
+    by_shape = defaultdict(list)
+    for member in members:
+        by_shape[member.scaled.n, member.scaled.m].append(member)
+    groups = []
+    for (n, m), alike in by_shape.items():
+        size = max(1, min(int(work // (alike[0].scaled.nnz + 30 * (n + m))), MAX_BATCH, len(alike) // 4))
+        groups += [alike[k : k + size] for k in range(0, len(alike), size)]
+
+    def builder(group: list[Prepared]) -> Callable[[], Batch]:
+        built: list[Batch] = []
+
+        def build() -> Batch:
+            if not built:
+                frames = [(member.scaled, frame_for(member, pattern)) for member in group]
+                built.append(Batch(frames, device, codes=[pattern.code(member) for member in group] if pattern else None))
+            return built[0]
+
+        return build
+
+    return [builder(group) for group in groups]

@@ -1,0 +1,178 @@
+"""A trained model as users hold it."""
+
+import functools
+import os
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from l2qp.errors import ModelError, OptionError, ProblemError
+from l2qp.learn import storage
+from l2qp.learn.predictor import Predictor
+from l2qp.learn.report import Checkpoint, Report, Tally
+from l2qp.problem.data import Data
+from l2qp.problem.prepared import Prepared
+from l2qp.problem.qp import data_of
+from l2qp.solver.clock import Clock, Stop
+from l2qp.solver.loop import prepare
+from l2qp.solver.run import Run
+from l2qp.solver.selection import torch_device
+from l2qp.solver.settings import Settings, check_number
+from l2qp.solver.start import Start, cold_start
+
+GENERAL_MODEL = Path(__file__).with_name("general.safetensors")
+
+# The general model saves first-order steps, so it is asked only where those are most of the solve.
+LEAST_NONZEROS = 500  # Without the finish.
+LEAST_NONZEROS_WITH_FINISH = 100_000
+LEAST_DENSITY_WITH_FINISH = 20  # Entries of A per variable or row; sparser problems usually factor cheaply.
+MOST_VECTOR_ENTRIES = 500_000  # Past this the channels would take more memory than the solve itself.
+FORWARD_WORK = 20  # Per nonzero, variable or row.
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """A point of the problem as it was given. It unpacks as `x, y`. `note` says if the general model stood in."""
+
+    x: np.ndarray
+    y: np.ndarray
+    primal_weight: float | None
+    note: str = ""
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter((self.x, self.y))
+
+
+class Model:
+    """A trained PDQP-Net, from `l2qp.train` or `l2qp.load_model`. It never changes, and threads can share it.
+
+    Attributes
+    ----------
+    history
+        The checkpoints of its training.
+    report
+        Its worth on members that were held out of training and validation, if there were enough for that.
+    training_seconds
+        All the time spent on training it.
+    """
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        history: tuple[Checkpoint, ...] = (),
+        training_seconds: float = 0.0,
+        report: Report | None = None,
+    ) -> None:
+        self._predictor, self.history, self.training_seconds, self.report = predictor, history, training_seconds, report
+
+    @property
+    def specialized(self) -> bool:
+        """Whether it has parameters for the variables and rows of one sparsity pattern."""
+        return self._predictor.pattern is not None
+
+    def predict(self, problem: Any) -> Prediction:
+        """The network's x, y and primal weight, whether or not a solve would take them."""
+        from l2qp.api import as_qp
+
+        try:
+            prepared = prepare(Run(data_of(as_qp(problem)), 0.0, Settings(), Clock(None)))
+        except Stop:
+            raise ProblemError("the problem's bounds and rows contradict each other: nothing can be predicted") from None
+        predictor, note = _predictor_for(self, prepared.scaled)
+        with np.errstate(all="ignore"):
+            start = predictor.start(prepared) if prepared.scaled.n else cold_start(prepared)
+            return Prediction(*prepared.to_original(start.x, start.y), start.weight, note)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a model file. An existing file is replaced whole or not at all."""
+        arrays, config = self._predictor.to_arrays()
+        report = astuple(self.report) if self.report else None
+        storage.write(
+            path, arrays, config | {"history": self.history, "training_seconds": self.training_seconds, "report": report}
+        )
+
+    def __repr__(self) -> str:
+        pattern = self._predictor.pattern
+        kind = f"specialized to {pattern.n} variables and {pattern.m} rows" if pattern else "for any problem size"
+        return f"<Model with {len(self._predictor.weights['beta'])} layers, {kind}>"
+
+
+def load_model(path: str | os.PathLike[str], *, max_bytes: float = storage.MAX_BYTES) -> Model:
+    """Open a model file, or the shipped general model for "default". Nothing in the file is executed or unpickled."""
+    check_number("max_bytes", max_bytes, finite=False)
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"path must be a string or a path, not {path!r}")
+    arrays, config = storage.read(GENERAL_MODEL if path == "default" else path, max_bytes)
+    try:
+        report = None
+        if config["report"]:
+            count, mine, other, *rest = config["report"]
+            report = Report(count, Tally(*mine), Tally(*other), *rest)
+        history = tuple(Checkpoint(*row) for row in config["history"])
+        return Model(Predictor.from_arrays(arrays, config), history, float(config["training_seconds"]), report)
+    except (KeyError, TypeError, ValueError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ModelError(f"the model file {path} is damaged: {cause}") from error
+
+
+@functools.cache
+def general_model() -> Model:
+    return load_model(GENERAL_MODEL)
+
+
+@functools.lru_cache(maxsize=8)
+def _cached(path: str, identity: tuple[int, ...]) -> Model:
+    return load_model(Path(path))
+
+
+def resolve(model: Any) -> Model | None:
+    """The model that the option names. A file is read again only when it has changed."""
+    if model is None or isinstance(model, Model):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        raise OptionError(f"model must be a Model, a path, 'default' or None, not {model!r}")
+    if model == "default":
+        return general_model()
+    try:
+        status = os.stat(model)
+    except OSError:
+        return load_model(model)  # For its error.
+    return _cached(os.path.abspath(model), (status.st_ino, status.st_mtime_ns, status.st_size))
+
+
+def predictor_of(model: Model) -> Predictor:
+    return model._predictor
+
+
+def _predictor_for(model: Model, data: Data) -> tuple[Predictor, str]:
+    pattern = model._predictor.pattern
+    if pattern is None or pattern.fits(data):
+        return model._predictor, ""
+    return general_model()._predictor, "the model is specialized to another shape, so it fell back to the general model"
+
+
+def _general_model_pays(data: Data, settings: Settings) -> bool:
+    if data.n + data.m > MOST_VECTOR_ENTRIES:
+        return False
+    if not settings.polish:
+        return data.nnz >= LEAST_NONZEROS
+    return data.A.nnz >= max(LEAST_NONZEROS_WITH_FINISH, LEAST_DENSITY_WITH_FINISH * (data.n + data.m))
+
+
+def predicted_starts(model: Model, prepared: Prepared, run: Run) -> list[Start]:
+    """The model's start, unless it would cost more than it can save."""
+    data = prepared.scaled
+    predictor, run.start_note = _predictor_for(model, data)
+    general = run.start_note or (general_model.cache_info().currsize and model is general_model())
+    if not data.n or (general and not _general_model_pays(data, run.settings)):
+        run.note("a prediction would cost more than it could save on this problem")
+        return []
+    run.clock.enter("predict")
+    device = torch_device(run.settings, data)
+    device = device if device is not None and device.type != "cpu" else None
+    start = run.clock.call(FORWARD_WORK * (data.nnz + data.n + data.m), lambda: predictor.start(prepared, device))
+    run.clock.enter("setup")
+    return [start]

@@ -1,0 +1,101 @@
+"""What the members of a family with one sparsity pattern have in common, and how each differs from the others."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from l2qp.jit import Vector
+from l2qp.learn.frame import Frame, frame_at
+from l2qp.problem.data import Data
+from l2qp.problem.prepared import Prepared
+from l2qp.problem.projections import clamp
+from l2qp.problem.sparse import diagonal
+
+MAX_RANK = 48  # Principal components that the dense path reads.
+SAMPLE = 400  # Members that they are computed from.
+EXPLAINED = 0.7  # Components that explain less of the variation than this are noise, and only a few are kept.
+NOISE_RANK = 4
+MAJORITY = 0.8
+SAME_PATTERN = 0.03  # The share of entries that may come and go, as they do when a parameter happens to be 0.
+LEAST_SPREAD = 1e-4  # Relative to the centre, where the solutions hardly vary.
+
+
+def row_lengths(data: Data) -> np.ndarray:
+    """Of the rows of Q and of A, plus one, with a minus sign on equalities."""
+    lengths = np.diff(data.A.indptr) + 1
+    return np.concatenate([np.diff(data.Q.indptr) + 1, np.where(data.I_y, lengths, -lengths)])
+
+
+def vector_data(data: Data) -> Vector:
+    """What the dense path may read. The entries of the matrices reach the prediction through the layers."""
+    vector = np.concatenate([data.c, data.b, data.l, data.u, diagonal(data.Q)[0]])
+    vector[np.isinf(vector)] = 0.0
+    return vector
+
+
+def majority(members: Sequence[Prepared]) -> list[Prepared]:
+    """The members with the commonest pattern, if nearly all have it; else none."""
+    patterns = [
+        hash((data.n, *(array.tobytes() for array in (row_lengths(data), data.Q.indices, data.A.indices))))
+        for data in (member.scaled for member in members)
+    ]
+    common, count = Counter(patterns).most_common(1)[0]
+    if count < max(2, MAJORITY * len(members)):
+        return []
+    return [member for member, pattern in zip(members, patterns, strict=True) if pattern == common]
+
+
+class Pattern(NamedTuple):
+    """`center` is a point before scaling; `spread` is how far x and y typically are from it after scaling."""
+
+    n: int
+    center: np.ndarray
+    spread: np.ndarray
+    row_lengths: np.ndarray
+    varying: np.ndarray
+    data_mean: np.ndarray
+    data_basis: np.ndarray
+
+    @property
+    def m(self) -> int:
+        return len(self.center) - self.n
+
+    def fits(self, data: Data) -> bool:
+        if (data.n, data.m) != (self.n, self.m):
+            return False
+        return bool(np.abs(row_lengths(data) - self.row_lengths).sum() <= SAME_PATTERN * data.nnz)
+
+    def frame(self, prepared: Prepared) -> Frame:
+        x, y = self.center[: self.n] * prepared.scaling.D, self.center[self.n :] * prepared.scaling.E
+        return frame_at(prepared.scaled, *clamp(prepared.scaled, x, y), (float(self.spread[0]), float(self.spread[1])))
+
+    def code(self, prepared: Prepared) -> np.ndarray:
+        """The member's place in the family, with unit variance."""
+        deviation = vector_data(prepared.presolve.reduced)[self.varying] - self.data_mean
+        return np.einsum("ij,j", self.data_basis, deviation.astype(np.float32))  # BLAS would wake its threads.
+
+
+def fit_pattern(members: Sequence[Prepared], pilots: list[tuple[Vector, Vector]]) -> tuple[Pattern, bool]:
+    """The pattern, given scaled points for the first members, and whether few components explain the variation."""
+    table = np.array([vector_data(member.presolve.reduced) for member in members[:SAMPLE]])
+    mean, deviation = table.mean(0), table.std(0)
+    varying = np.flatnonzero(deviation > 1e-9 * np.abs(mean))
+    basis, explained = np.zeros((0, 0)), False
+    if len(varying):
+        _, values, vectors = np.linalg.svd((table - mean)[:, varying] / deviation[varying], full_matrices=False)
+        rank = min(int((values > 1e-3 * values[0]).sum()), MAX_RANK, max(len(table) // 2, 1))
+        explained = bool((values[:rank] ** 2).sum() >= EXPLAINED * (values**2).sum())
+        rank = rank if explained else min(rank, NOISE_RANK)
+        basis = vectors[:rank] / deviation[varying] * (len(table) ** 0.5 / values[:rank, None])
+    centers, spread = [], []
+    for side in range(2):
+        scales = np.array([member.scaling[side] for member in members[: len(pilots)]])
+        points = np.array([pilot[side] for pilot in pilots])
+        centers.append((points / scales).mean(0))
+        size, distance = (np.sqrt(np.square(v).sum() / max(v.size, 1)) for v in (points, points - centers[-1] * scales))
+        spread.append(max(distance, (LEAST_SPREAD if len(pilots) > 1 else 0.1) * size) or 1.0)
+    first = members[0].scaled
+    arrays = np.concatenate(centers), np.array(spread), row_lengths(first).astype(np.int64), varying, mean[varying]
+    return Pattern(first.n, *arrays, basis.astype(np.float32)), explained

@@ -1,0 +1,168 @@
+"""The course of a training: read, place the family, descend with validations on the way, tune the start."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from time import perf_counter
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from l2qp.learn.descent import Descent, endless
+from l2qp.learn.members import Split, make_batches, read_members, split
+from l2qp.learn.model import Model, predictor_of
+from l2qp.learn.network import PdqpNet, initial_member_weights, initial_weights
+from l2qp.learn.pattern import fit_pattern, majority
+from l2qp.learn.plan import Plan
+from l2qp.learn.predictor import Predictor
+from l2qp.learn.report import Checkpoint
+from l2qp.learn.shapes import network_shapes
+from l2qp.learn.trials import Validation, WeightFit, pilot_points
+from l2qp.problem.prepared import Prepared
+from l2qp.problem.qp import QP
+
+# Shares of the time limit. Descent gets what the others leave.
+READING, PILOTS, PROBES, ONE_VALIDATION, REPORT = 0.15, 0.15, 0.05, 0.02, 0.06
+CHECKPOINTS = 6
+PATH_SHARE = 0.5  # Of the descent, for the dense path alone, where few components explain the family.
+PATH_BATCH_WORK, BATCH_WORK = 3e6, 3e5
+WEIGHT_STEP = math.log(3)  # Of the search for the primal weight.
+TUNING_TRIALS = 6
+TIE = 1.01  # Work is counted in blocks of steps. Between checkpoints this close, the later has the lower loss.
+
+
+class Training:
+    """`model()` is the best so far at any time after `run` has begun to descend, so an interruption loses nothing."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.began = plan, perf_counter()
+        self.rng = np.random.default_rng(plan.seed)
+        self.best: Predictor | None = None
+        self.best_work, self.step = math.inf, 0
+        self.history: list[Checkpoint] = []
+        self.members = Split([], [], [])
+
+    def elapsed(self) -> float:
+        return perf_counter() - self.began
+
+    def _seconds(self, share: float) -> float:
+        return share * self.plan.time_limit
+
+    def left(self) -> float:
+        return self.plan.time_limit - self.elapsed()
+
+    def model(self) -> Model:
+        assert self.best is not None
+        earlier = self.plan.model.training_seconds if self.plan.model else 0.0
+        return Model(self.best, tuple(self.history), earlier + self.elapsed())
+
+    def run(self, problems: Iterable[QP]) -> None:
+        plan = self.plan
+        layout = "training: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            tqdm(total=1.0, bar_format=layout, disable=plan.quiet, leave=False) as self._bar,
+        ):
+            self._bar.set_postfix_str("reading problems")
+            self.members = split(read_members(problems, self.began + self._seconds(READING)), plan.validation, self.rng)
+            self._bar.set_postfix_str("solving a few")
+            self.best, members, explained = self._first_predictor(self.members.training)
+            self._save()
+            self._weight_fit = WeightFit(members, self.best, plan.settings, self._seconds(PROBES))
+            self._validation = Validation(self.members.validation, plan.settings, self._seconds(ONE_VALIDATION))
+            self._checkpoint(self.best if plan.model else self._weight_fit.fitted(self.best), math.nan)
+            self._descend(members, explained)
+            self._tune()
+
+    def _first_predictor(self, members: list[Prepared]) -> tuple[Predictor, list[Prepared], bool]:
+        """The predictor to start from, the members that it fits, and whether to train its dense path first."""
+        plan = self.plan
+        given = predictor_of(plan.model) if plan.model else None
+        if given and given.pattern and plan.specialize:
+            fitting = [member for member in members if given.pattern.fits(member.scaled)]
+            if 2 * len(fitting) > len(members):
+                self._keep_held_out(given)
+                return given, fitting, False
+        weights = given.weights if given else initial_weights(plan.layers, self.rng)
+        weights = {name: weights[name].astype(np.float32) for name in network_shapes(len(weights["beta"]))}
+        alike = majority(members) if plan.specialize else []
+        if not alike:
+            return given if given and not given.pattern else Predictor(weights), members, False
+        pattern, explained = fit_pattern(alike, pilot_points(alike, self._seconds(PILOTS)))
+        own = initial_member_weights(pattern.n, pattern.m, len(pattern.data_basis), self.rng)
+        predictor = Predictor(weights | {name: own[name].astype(np.float32) for name in own}, pattern, eager=True)
+        self._keep_held_out(predictor)
+        return predictor, alike, explained
+
+    def _keep_held_out(self, predictor: Predictor) -> None:
+        """Validate only on members that the predictor's pattern fits."""
+        assert predictor.pattern is not None
+        fitting = [member for member in self.members.validation if predictor.pattern.fits(member.scaled)]
+        fallback = next(member for member in self.members.training if predictor.pattern.fits(member.scaled))
+        self.members = self.members._replace(validation=fitting or [fallback])
+
+    def _descend(self, members: list[Prepared], explained: bool) -> None:
+        assert self.best is not None
+        plan, start = self.plan, self.best
+        network = PdqpNet(start.weights, start.pattern.spread if start.pattern else None).to(plan.device)
+        began = self.elapsed()
+        span = self.left() - self._seconds(REPORT) - (TUNING_TRIALS + 1) * self._validation.seconds
+        span = max(span, 0.5 * self.left())
+
+        def progress() -> float:
+            by_time = (self.elapsed() - began) / span if span > 0 else 1.0
+            return by_time if plan.steps is None or by_time >= 1 else self.step / max(plan.steps, 1e-9)
+
+        stages = [(0.0, PATH_SHARE, True), (PATH_SHARE, 1.0, False)] if explained else [(0.0, 1.0, False)]
+        for first, last, path_only in stages:
+            batches = make_batches(members, start.pattern, plan.device, PATH_BATCH_WORK if path_only else BATCH_WORK)
+            descent = Descent(network, endless(batches, self.rng), path_only, plan.learning_rate)
+            for mark in np.linspace(first, last, 1 + CHECKPOINTS // len(stages))[1:]:
+                losses = []
+                while (now := progress()) < mark and plan.steps != 0:
+                    losses.append(descent.step((now - first) / (last - first), lambda _: None))
+                    self.step += 1
+                    self._bar.update(min(now, 1.0) - self._bar.n)
+                weights = network.weights()
+                if losses and all(np.isfinite(array).all() for array in weights.values()):
+                    candidate = self._weight_fit.fitted(dataclasses.replace(start, weights=weights))
+                    self._checkpoint(candidate, float(np.mean(losses[len(losses) // 2 :])))
+
+    def _checkpoint(self, predictor: Predictor, loss: float) -> None:
+        work = self._validation.score(predictor, self.left())
+        self.history.append(Checkpoint(self.step, self.elapsed(), loss, work))
+        if work <= TIE * self.best_work:
+            self.best, self.best_work = predictor, min(work, self.best_work)
+            self._save()
+        self._bar.set_postfix_str(f"step {self.step}, solver work {self.best_work:.2f} of a cold start's")
+
+    def _improves(self, **changes: object) -> bool:
+        assert self.best is not None
+        candidate = dataclasses.replace(self.best, **changes)  # type: ignore[arg-type]
+        work = self._validation.score(candidate, self.left() - self._seconds(REPORT))
+        if TIE * work >= self.best_work:
+            return False
+        self.best, self.best_work = candidate, work
+        return True
+
+    def _tune(self) -> None:
+        """Search the level of the primal weight, and whether to try the finish at once, by validation work."""
+        assert self.best is not None
+        if self.plan.settings.polish:
+            self._improves(eager=not self.best.eager)
+        shift, moved = np.zeros_like(self.best.head), False
+        shift[0] = WEIGHT_STEP
+        for _ in range(TUNING_TRIALS - 1):
+            if self._improves(head=self.best.head + shift):
+                moved = True
+            elif moved or shift[0] < 0:
+                break
+            else:
+                shift = -shift
+        self.history.append(Checkpoint(self.step, self.elapsed(), math.nan, self.best_work))
+
+    def _save(self) -> None:
+        if self.plan.path is not None:
+            self.model().save(self.plan.path)

@@ -1,0 +1,105 @@
+"""Solver runs during training: to place a family, to fit the primal weight, and to score checkpoints."""
+
+import dataclasses
+import math
+from time import perf_counter
+
+import numpy as np
+
+from l2qp.jit import Vector
+from l2qp.learn.frame import statistics
+from l2qp.learn.predictor import Predictor, frame_for
+from l2qp.problem.prepared import Prepared
+from l2qp.solver import loop
+from l2qp.solver.clock import Clock
+from l2qp.solver.result import Status
+from l2qp.solver.run import Run
+from l2qp.solver.settings import Settings
+from l2qp.solver.start import Start
+
+MAX_ITERATIONS = 20_000
+PILOTS = 16
+PROBES, PROBE_STEPS = 300, 1000
+RIDGE = 1.0  # Where the members' statistics hardly differ, the head stays a constant.
+UNSOLVED_PENALTY = 0.3  # A run that ends ten times as far from the tolerance counts as twice the work.
+OVERRUN = 3  # A run is cut off once it has taken this many times the cold start's iterations.
+
+
+def trial(member: Prepared, settings: Settings, start: Start | None, seconds: float = math.inf) -> tuple[Run, Status]:
+    run = Run(member.original, 0.0, settings, Clock(seconds))
+    return run, loop.solve(run, lambda _: [start] if start else [], lambda _: member)
+
+
+def pilot_points(members: list[Prepared], seconds: float) -> list[tuple[Vector, Vector]]:
+    """The solver's best points for the first few members. Only their mean and their spread are kept."""
+    points: list[tuple[Vector, Vector]] = []
+    deadline, start = perf_counter() + seconds, None
+    for member in members[:PILOTS]:
+        run, status = trial(member, Settings(max_iter=MAX_ITERATIONS), start, deadline - perf_counter())
+        assert run.best is not None
+        if run.solved or not points:
+            points.append(member.to_scaled(run.best.x, run.best.y))
+        if status != Status.OPTIMAL:
+            break
+        if member.scaled.nnz > 10_000:  # A sibling's solution saves time, and no accuracy is lost.
+            start = Start("previous", *points[-1], run.weight, near=True)
+    return points
+
+
+class WeightFit:
+    """Fits the head to the primal weights that the solver's own adaptation settles on."""
+
+    def __init__(self, members: list[Prepared], predictor: Predictor, settings: Settings, seconds: float) -> None:
+        settings = dataclasses.replace(settings, polish=False, max_iter=PROBE_STEPS, primal_weight=None)
+        deadline, self._targets = perf_counter() + seconds, []
+        for member in members[: PILOTS if predictor.pattern else PROBES]:
+            run, status = trial(member, settings, predictor.start(member)._replace(kind="user"), deadline - perf_counter())
+            if status != Status.TIME_LIMIT or not self._targets:
+                self._targets.append((member, run.weight))
+            if perf_counter() > deadline:
+                break
+
+    def fitted(self, predictor: Predictor) -> Predictor:
+        rows, targets = [], []
+        for member, weight in self._targets:
+            frame = frame_for(member, predictor.pattern)
+            rows.append(statistics(frame, predictor.output(member, frame)))
+            targets.append(math.log(weight * frame.x_unit / frame.y_unit))
+        table, wanted = np.nan_to_num(rows, posinf=0.0, neginf=0.0), np.array(targets)
+        centered = table - table.mean(0)
+        head = np.linalg.solve(centered.T @ centered + RIDGE * np.eye(table.shape[1]), centered.T @ wanted)
+        head[0] = wanted.mean() - table.mean(0) @ head
+        return dataclasses.replace(predictor, head=head)
+
+
+class Validation:
+    """Scores a predictor by the solver's counted work on held-out members, relative to a cold start."""
+
+    def __init__(self, members: list[Prepared], settings: Settings, seconds: float) -> None:
+        """As many members take part as `seconds` allow; the first gets twice that, and is then cut short."""
+        began = perf_counter()
+        settings = dataclasses.replace(settings, max_iter=min(settings.max_iter, MAX_ITERATIONS))
+        self._cases: list[tuple[Prepared, Settings, float]] = []
+        for member in members:
+            run, status = trial(member, settings, None, began + seconds * (1 if self._cases else 2) - perf_counter())
+            if status == Status.TIME_LIMIT and self._cases:
+                break
+            limit = OVERRUN * run.iterations + 200 if run.solved else max(run.iterations, 1)
+            self._cases.append((member, dataclasses.replace(settings, max_iter=limit), _log_work(run)))
+        self.seconds = perf_counter() - began
+
+    def score(self, predictor: Predictor, seconds: float) -> float:
+        """Infinite if it cannot be had in `seconds`."""
+        deadline, total = perf_counter() + seconds, 0.0
+        for member, settings, cold in self._cases:
+            with np.errstate(all="ignore"):
+                run, status = trial(member, settings, predictor.start(member), deadline - perf_counter())
+            if status == Status.TIME_LIMIT:
+                return math.inf
+            total += _log_work(run) - cold
+        return math.exp(total / len(self._cases))
+
+
+def _log_work(run: Run) -> float:
+    excess = min(run.best.excess, 1e20) if run.best else 1e20
+    return math.log(run.work + 20 * run.data.nnz + 1e5) + UNSOLVED_PENALTY * math.log(max(excess, 1.0))

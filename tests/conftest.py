@@ -1,0 +1,32 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import l2qp
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=60, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """The folder of public test problems."""
+    folder = os.environ.get("L2QP_DATA")
+    if not folder:
+        pytest.skip("L2QP_DATA is not set")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def small_family():
+    return l2qp.families.mpc(4, 2, 10, count=130)
+
+
+@pytest.fixture(scope="session")
+def small_model(small_family):
+    """Members 120 and up are unseen."""
+    return l2qp.train(small_family[:120], steps=200)
