@@ -7,11 +7,12 @@ registers it with qpsolvers, loads neither PyTorch, Numba nor cvxpy.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from l2qp.errors import Error, ModelError, OptionError, ProblemError
+from l2qp.errors import Error, FormatError, ModelError, OptionError, ProblemError
 
 if TYPE_CHECKING:
     from l2qp import families
-    from l2qp.api import as_qp, evaluate, solve, train
+    from l2qp.api import as_qp, evaluate, solve, train, write
+    from l2qp.formats.files import read
     from l2qp.learn.model import Model, load_model
     from l2qp.learn.report import Report
     from l2qp.problem.qp import QP
@@ -24,6 +25,7 @@ __all__ = [
     "PDQPNET",
     "QP",
     "Error",
+    "FormatError",
     "Model",
     "ModelError",
     "OptionError",
@@ -35,12 +37,15 @@ __all__ = [
     "evaluate",
     "families",
     "load_model",
+    "read",
     "solve",
     "train",
+    "write",
 ]
 
 _HOMES = {
-    "l2qp.api": ("as_qp", "evaluate", "solve", "train"),
+    "l2qp.api": ("as_qp", "evaluate", "solve", "train", "write"),
+    "l2qp.formats.files": ("read",),
     "l2qp.learn.model": ("Model", "load_model"),
     "l2qp.learn.report": ("Report",),
     "l2qp.problem.qp": ("QP",),

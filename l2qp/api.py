@@ -16,14 +16,13 @@ from l2qp.learn.model import Model, predicted_starts, resolve
 from l2qp.learn.report import Report, Tally
 from l2qp.problem.arrays import as_vector
 from l2qp.problem.prepared import Prepared
-from l2qp.problem.qp import QP, data_of, wrap
+from l2qp.problem.qp import QP, data_of, from_arrays, wrap
 from l2qp.solver import loop
 from l2qp.solver.clock import Clock
 from l2qp.solver.result import Result, Status
 from l2qp.solver.run import Run
 from l2qp.solver.settings import parse_settings
 from l2qp.solver.start import Start
-from l2qp_qpsolvers.convert import to_qp
 
 CALL_OPTIONS = ("model", "x0", "y0")
 
@@ -37,12 +36,12 @@ def as_qp(problem: Any) -> QP:
     """A snapshot in canonical form of a cvxpy or qpsolvers problem. A QP is returned as it is.
 
     Later changes to the problem, such as new values of its Parameters, do not reach the snapshot. A cvxpy
-    maximisation becomes the minimisation of the negated objective.
+    maximisation is stored negated, with `maximize` set.
     """
     if isinstance(problem, QP):
         return problem
     if isinstance(problem, qpsolvers.Problem):
-        return to_qp(problem)
+        return wrap(from_arrays(*problem.unpack()))
     if not _is_problem(problem):
         kind = type(problem).__name__
         raise ProblemError(f"problem must be an l2qp.QP, a cvxpy.Problem or a qpsolvers.Problem, not a {kind}")
@@ -59,6 +58,13 @@ def as_qps(problems: Any) -> Iterator[QP]:
             "l2qp.families.perturbed(problem) makes a family of one"
         )
     return map(as_qp, problems)
+
+
+def write(problem: Any, path: str | os.PathLike[str]) -> None:
+    """Write a problem as .qps, .mps or .npz; add .gz to compress it. A file is replaced whole or not at all."""
+    from l2qp.formats import files
+
+    files.write(as_qp(problem), path)
 
 
 def solve(problem: Any, x0: Any = None, y0: Any = None, **options: Any) -> Result:
@@ -94,7 +100,7 @@ def solve_since(
     if given:
         x0 = np.zeros(qp.n) if x0 is None else as_vector(x0, "x0", qp.n, "one per variable")
         y0 = np.zeros(qp.m) if y0 is None else as_vector(y0, "y0", qp.m, "one per row")
-    run = Run(data, qp.constant, settings, Clock(settings.time_limit, began))
+    run = Run(data, settings, Clock(settings.time_limit, began), qp.constant, qp.maximize)
 
     def offers(prepared: Prepared) -> list[Start]:
         if given:

@@ -9,6 +9,10 @@ class ProblemError(Error, ValueError):
     """The problem's data, or a start for it, is not valid."""
 
 
+class FormatError(ProblemError):
+    """A problem file cannot be read or written."""
+
+
 class OptionError(Error, ValueError):
     """An option is unknown or has a value that it cannot take."""
 

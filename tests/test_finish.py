@@ -22,7 +22,7 @@ SHAPES = {
 
 def newton_error(kind, qp):
     data, rng = data_of(qp), np.random.default_rng(0)
-    system = kind(data.Q, data.A, Run(data, 0.0, Settings(), Clock(None)))
+    system = kind(data.Q, data.A, Run(data, Settings(), Clock(None)))
     p, d, side = rng.uniform(0.5, 1, qp.n), rng.uniform(0.5, 1, qp.m), rng.normal(size=qp.n + qp.m)
     assert system.factor(2 * p, 3 * d) and system.factor(p, d)
     K = np.block([[qp.Q.toarray() + np.diag(p), -qp.A.T.toarray()], [qp.A.toarray(), np.diag(d)]])

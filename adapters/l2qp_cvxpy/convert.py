@@ -11,7 +11,7 @@ from l2qp.jit import Vector
 from l2qp.problem.arrays import as_bound, as_rows
 from l2qp.problem.hessian import as_hessian
 from l2qp.problem.presolve import Presolve
-from l2qp.problem.qp import QP, as_cost, from_upper_form, wrap
+from l2qp.problem.qp import QP, as_cost, data_of, from_upper_form, wrap
 from l2qp.solver.result import Result, Status
 
 OFFSET = "l2qp_offset"  # The key under which the objective's constant joins cvxpy's data.
@@ -45,7 +45,7 @@ class Conversion:
 
 
 def to_qp(problem: cp.Problem) -> QP:
-    """The problem at the present values of its Parameters, as a minimisation."""
+    """The problem at the present values of its Parameters."""
     from l2qp_cvxpy import PDQPNET
 
     if missing := [parameter.name() for parameter in problem.parameters() if parameter.value is None]:
@@ -56,4 +56,5 @@ def to_qp(problem: cp.Problem) -> QP:
         raise ProblemError(f"cvxpy cannot write this problem as a continuous convex QP: {error}") from error
     if not isinstance(data, dict) or OFFSET not in data:
         raise ProblemError("the cvxpy problem has no variables")
-    return Conversion(data).qp
+    qp = Conversion(data).qp
+    return wrap(data_of(qp), qp.constant, isinstance(problem.objective, cp.Maximize))

@@ -7,19 +7,18 @@ import numpy as np
 import qpsolvers
 import scipy.sparse as sp
 
-from l2qp.api import solve_since
+from l2qp.api import as_qp, solve_since
 from l2qp.errors import Error, ProblemError
 from l2qp.jit import Vector
 from l2qp.problem.arrays import as_vector
 from l2qp.problem.qp import QP, data_of
 from l2qp.solver.result import Status
-from l2qp_qpsolvers.convert import to_qp
 
 
 def solve_problem(problem: qpsolvers.Problem, initvals: Any, verbose: bool, **options: Any) -> qpsolvers.Solution:
     began = perf_counter()
     try:
-        qp = to_qp(problem)
+        qp = as_qp(problem)
         if initvals is not None:
             options["x0"] = _primal_start(initvals, problem, qp)
         built = perf_counter()

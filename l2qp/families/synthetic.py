@@ -55,6 +55,6 @@ def perturbed(problem: Any, gamma: float = 0.1, *, vary_b: bool = False, count: 
         root = np.sqrt(rng.uniform(1 - gamma, 1 + gamma, base.n))
         Q = base.Q._replace(values=base.Q.values * (root[rows] * root[base.Q.indices]))
         b = base.b * rng.uniform(1 - gamma, 1 + gamma, base.m) if vary_b else base.b
-        return wrap(base._replace(Q=Q, c=c, b=b), qp.constant)
+        return wrap(base._replace(Q=Q, c=c, b=b), qp.constant, qp.maximize)
 
     return Family(make, count, seed)

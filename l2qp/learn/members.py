@@ -40,7 +40,7 @@ def read_members(problems: Iterable[QP], deadline: float) -> list[Prepared]:
     for seen, qp in enumerate(problems, 1):
         data = data_of(qp)
         try:
-            prepared = prepare(Run(data, 0.0, Settings(), Clock(None)))
+            prepared = prepare(Run(data, Settings(), Clock(None)))
         except Stop:  # Plainly infeasible, so it has nothing to teach.
             prepared = None
         if prepared and prepared.scaled.n:

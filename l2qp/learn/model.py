@@ -78,7 +78,7 @@ class Model:
         from l2qp.api import as_qp
 
         try:
-            prepared = prepare(Run(data_of(as_qp(problem)), 0.0, Settings(), Clock(None)))
+            prepared = prepare(Run(data_of(as_qp(problem)), Settings(), Clock(None)))
         except Stop:
             raise ProblemError("the problem's bounds and rows contradict each other: nothing can be predicted") from None
         predictor, note = _predictor_for(self, prepared.scaled)

@@ -52,6 +52,9 @@ class Training:
     def left(self) -> float:
         return self.plan.time_limit - self.elapsed()
 
+    def _left_before_report(self) -> float:
+        return self._seconds(1 - REPORT) - self.elapsed()
+
     def model(self) -> Model:
         assert self.best is not None
         earlier = self.plan.model.training_seconds if self.plan.model else 0.0
@@ -108,7 +111,7 @@ class Training:
         plan, start = self.plan, self.best
         network = PdqpNet(start.weights, start.pattern.spread if start.pattern else None).to(plan.device)
         began = self.elapsed()
-        span = self.left() - self._seconds(REPORT) - (TUNING_TRIALS + 1) * self._validation.seconds
+        span = self._left_before_report() - (TUNING_TRIALS + 1) * self._validation.seconds
         span = max(span, 0.5 * self.left())
 
         def progress() -> float:
@@ -141,7 +144,7 @@ class Training:
     def _improves(self, **changes: object) -> bool:
         assert self.best is not None
         candidate = dataclasses.replace(self.best, **changes)  # type: ignore[arg-type]
-        work = self._validation.score(candidate, self.left() - self._seconds(REPORT))
+        work = self._validation.score(candidate, self._left_before_report())
         if TIE * work >= self.best_work:
             return False
         self.best, self.best_work = candidate, work

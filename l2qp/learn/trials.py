@@ -26,7 +26,7 @@ OVERRUN = 3  # A run is cut off once it has taken this many times the cold start
 
 
 def trial(member: Prepared, settings: Settings, start: Start | None, seconds: float = math.inf) -> tuple[Run, Status]:
-    run = Run(member.original, 0.0, settings, Clock(seconds))
+    run = Run(member.original, settings, Clock(seconds))
     return run, loop.solve(run, lambda _: [start] if start else [], lambda _: member)
 
 

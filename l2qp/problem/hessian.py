@@ -18,16 +18,19 @@ DIAGONAL_FLOOR = 1e-3  # Rescaling a smaller diagonal entry to 1 would magnify t
 LANCZOS_STEPS = 24
 
 
-def as_hessian(value: Any, name: str, n: int, symmetrize: bool = False) -> Csr:
+def as_hessian(value: Any, name: str, n: int, symmetrize: bool = False, negate: bool = False) -> Csr:
     """A checked, exactly symmetric copy. None and the number 0 stand for the zero matrix."""
     if value is None or (np.isscalar(value) and value == 0):
         return allocate(n, n)
     Q = as_matrix(value, name, n)
     if Q.rows != n:
         raise ProblemError(f"{name} has shape {(Q.rows, n)}, but it must be {(n, n)}: one row per variable")
+    if negate:
+        np.negative(Q.values, out=Q.values)
     main, is_diagonal = diagonal(Q)
     if not is_diagonal:
         Q = _symmetric(Q, name, symmetrize)
+    name = f"the negative of {name}, which is maximised," if negate else name
     j = int(main.argmin())
     if main[j] < -NEGATIVE_DIAGONAL * max(main.max(), 0.0):
         raise ProblemError(_not_convex(name, f"its diagonal entry {j} is {main[j]:.3g}"))

@@ -32,9 +32,11 @@ class QP:
         True (the default) for an inequality row, False for an equality.
     constant
         Added to the reported objective.
+    maximize
+        Maximise a concave objective. Q, c and the constant are stored negated, and results report the maximum.
     """
 
-    __slots__ = ("_constant", "_data")
+    __slots__ = ("_constant", "_data", "_maximize")
 
     def __init__(
         self,
@@ -47,14 +49,16 @@ class QP:
         I_y: Any = None,
         *,
         constant: float = 0.0,
+        maximize: bool = False,
     ) -> None:
-        cost = as_cost(c, "c")
+        self._maximize, sense = bool(maximize), -1.0 if maximize else 1.0
+        cost = sense * as_cost(c, "c")
         n = len(cost)
-        hessian = as_hessian(Q, "Q", n)
+        hessian = as_hessian(Q, "Q", n, negate=self._maximize)
         rows, side = as_rows(A, b, ("A", "b"), n)
         kinds = np.ones(len(side), bool) if I_y is None else as_mask(I_y, "I_y", len(side), "one per row of A")
         self._data = Data(hessian, cost, rows, side, as_bound(l, "l", n, -np.inf), as_bound(u, "u", n, np.inf), kinds)
-        self._constant = float(as_vector(constant, "constant", 1, "it is one number")[0])
+        self._constant = sense * float(as_vector(constant, "constant", 1, "it is one number")[0])
 
     @property
     def Q(self) -> sp.csr_array:
@@ -100,6 +104,11 @@ class QP:
         return self._constant
 
     @property
+    def maximize(self) -> bool:
+        """Whether this is a negated maximisation."""
+        return self._maximize
+
+    @property
     def n(self) -> int:
         """The number of variables."""
         return self._data.n
@@ -136,10 +145,10 @@ def data_of(qp: QP) -> Data:
     return qp._data
 
 
-def wrap(data: Data, constant: float = 0.0) -> QP:
+def wrap(data: Data, constant: float = 0.0, maximize: bool = False) -> QP:
     """A QP around data that is already checked."""
     qp = QP.__new__(QP)
-    qp._data, qp._constant = data, constant
+    qp._data, qp._constant, qp._maximize = data, constant, maximize
     return qp
 
 
@@ -154,3 +163,11 @@ def from_upper_form(
     rows, side = stack(below[0], equal[0]), -np.concatenate([below[1], equal[1]])
     np.negative(rows.values, out=rows.values)
     return Data(Q, c, rows, side, l, u, np.arange(len(side)) < len(below[1]))
+
+
+def from_arrays(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) -> Data:
+    """The canonical data for arrays as qpsolvers names them."""
+    cost = as_cost(q, "q")
+    n = len(cost)
+    hessian, below, equal = as_hessian(P, "P", n), as_rows(G, h, ("G", "h"), n), as_rows(A, b, ("A", "b"), n)
+    return from_upper_form(hessian, cost, below, equal, as_bound(lb, "lb", n, -np.inf), as_bound(ub, "ub", n, np.inf))

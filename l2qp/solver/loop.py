@@ -21,6 +21,7 @@ from l2qp.solver.selection import build_method
 from l2qp.solver.start import Start, choose_start
 
 CHECK_WORK = 50_000  # What the interpreter adds to a block.
+EARLY_STEPS, EARLY_BLOCK = 120, 10  # The first weight is often far off, and only a restart can mend it.
 CHUNK_WORK = 3e7  # A longer block is taken in parts, with a look at the clock and at Ctrl-C between them.
 PROOF_SPACING = 1.25  # The drift is tested at step counts that grow by this factor.
 MAX_RECOVERIES = 2
@@ -80,7 +81,8 @@ class _Steps:
     def block(self) -> None:
         run, method, finish, iterates = self.run, self.method, self.finish, self.method.iterates
         run.clock.enter("steps")
-        self._advance(run.allowance(BLOCK))
+        early = run.settings.method == "auto" and method.t < EARLY_STEPS and iterates.step_work > 2 * CHECK_WORK
+        self._advance(run.allowance(EARLY_BLOCK if early else BLOCK))
         which, residuals, excess = self._check()
         error = max(residuals.relative())
         if error == math.inf:

@@ -19,21 +19,13 @@ from l2qp.problem.projections import clamp
 from l2qp.problem.sparse import allocate, stack
 from l2qp.solver.clock import Stop
 from l2qp.solver.finish.schedule import CAUTION_RANGE, Finish
+from l2qp.solver.rays import Cone, candidates
 from l2qp.solver.result import Status
 from l2qp.solver.run import Run
 
 PROMISING = 1e-6  # A drift whose error is a larger share of its gain is not worth the strict check.
-NOISE_LEVELS = (1e-14, 1e-11, 1e-8, 1e-5)  # Entries this far below the largest are tried as zeros.
 AUXILIARY_TOLERANCE = 1e-13
-
-
-def _cleaned(ray: Vector) -> list[Vector]:
-    size = np.abs(ray)
-    largest = size.max(initial=0.0)
-    if not 0 < largest < np.inf:
-        return []
-    supports = [size > level * largest for level in NOISE_LEVELS]
-    return [ray * support / largest for support in {int(support.sum()): support for support in supports}.values()]
+NEGLIGIBLE = 10 * AUXILIARY_TOLERANCE
 
 
 def _conclude(run: Run, status: Status, ray: Vector) -> None:
@@ -64,11 +56,15 @@ class Proofs:
         self.searched = False
 
     def _try_multipliers(self, y: Vector) -> None:
-        for ray in _cleaned(np.where(self.data.I_y, np.maximum(y, 0.0), y)):
+        data, y = self.data, np.where(self.data.I_y, np.maximum(y, 0.0), y)
+        cone = Cone(data.A.transposed(), data.l == -np.inf, data.u == np.inf)
+        for ray in candidates(cone, y, self.run, self.searched):
             try_farkas(self.run, self.prepared.presolve.recover_farkas(ray / self.prepared.scaling.E))
 
     def _try_direction(self, direction: Vector) -> None:
-        for ray in _cleaned(certificates.within_recession_cone(self.data, direction)):
+        data, direction = self.data, certificates.within_recession_cone(self.data, direction)
+        cone = Cone(stack(data.A, data.Q), np.ones(data.m + data.n, bool), np.append(~data.I_y, np.ones(data.n, bool)))
+        for ray in candidates(cone, direction, self.run, self.searched):
             original = self.prepared.presolve.recover_ray(ray / self.prepared.scaling.D)
             if certificates.proves_descent(self.run.data, original):
                 _conclude(self.run, Status.UNBOUNDED, original)
@@ -92,11 +88,15 @@ class Proofs:
         """Solve the auxiliary programs."""
         self.searched = True
         if self.data.m:
-            self._try_multipliers(self._solve(_least_violation(self.data))[1])
+            _, y, violation = self._solve(_least_violation(self.data))
+            if violation > NEGLIGIBLE:
+                self._try_multipliers(y)
         if self.data.c.any() and np.isinf(self.data.u - self.data.l).any():
-            self._try_direction(self._solve(_steepest_ray(self.data))[0])
+            direction, _, slope = self._solve(_steepest_ray(self.data))
+            if slope < -NEGLIGIBLE:
+                self._try_direction(direction)
 
-    def _solve(self, data: Data) -> tuple[Vector, Vector]:
+    def _solve(self, data: Data) -> tuple[Vector, Vector, float]:
         tight = dataclasses.replace(self.run.settings, eps_abs=AUXILIARY_TOLERANCE, eps_rel=1e-16)
         with self.run.side_problem(data, tight) as run:
             prepared = Prepared(Presolve(data), run.clock.tick)
@@ -106,7 +106,7 @@ class Proofs:
                 finish = Finish(prepared, run)
                 finish.smoothed_steps(x, y, 1.0, CAUTION_RANGE[1])
         assert run.best is not None
-        return run.best.x, run.best.y
+        return run.best.x, run.best.y, run.best.residuals.primal_objective
 
 
 def _least_violation(data: Data) -> Data:

@@ -42,7 +42,8 @@ class Result:
         The best point found, with Qx + c − Aᵀy − z = 0 at the optimum. z is positive at a lower bound and
         negative at an upper one.
     objective
-        At x, with the constant; +∞ for an infeasible problem and −∞ for an unbounded one.
+        At x, with the constant; +∞ for an infeasible problem and −∞ for an unbounded one, or the
+        reverse when maximising.
     iterations
         First-order steps and Newton steps together.
     factorizations

@@ -34,8 +34,9 @@ class Judged(NamedTuple):
 class Run:
     """Every candidate answer passes through `offer`, so no phase can make the answer worse or call it optimal."""
 
-    def __init__(self, data: Data, constant: float, settings: Settings, clock: Clock) -> None:
-        self.data, self.constant, self.settings, self.clock = data, constant, settings, clock
+    def __init__(self, data: Data, settings: Settings, clock: Clock, constant: float = 0.0, maximize: bool = False) -> None:
+        self.data, self.settings, self.clock = data, settings, clock
+        self._constant, self._sense = constant, -1.0 if maximize else 1.0
         self.iterations = self.factorizations = 0
         self.work = 0.0  # In multiply-adds on sparse data, about a nanosecond each. It is counted, never timed.
         self.start, self.start_note, self.weight = "cold", "", 1.0
@@ -66,7 +67,7 @@ class Run:
         self.start_note = f"{self.start_note}; {text}" if self.start_note else text
 
     def record(self, phase: str, residuals: Residuals) -> None:
-        objective = residuals.primal_objective + self.constant
+        objective = self._sense * (residuals.primal_objective + self._constant)
         check = Check(self.iterations, self.clock.elapsed(), phase, objective, *residuals.relative())
         if len(self.history) == HISTORY_ROWS:
             del self.history[1::2]
@@ -84,7 +85,7 @@ class Run:
     @contextlib.contextmanager
     def side_problem(self, data: Data, settings: Settings) -> Iterator["Run"]:
         """A silent run for an auxiliary problem, which shares this one's limits and counts."""
-        side = Run(data, 0.0, dataclasses.replace(settings, verbose=False, primal_weight=None), self.clock)
+        side = Run(data, dataclasses.replace(settings, verbose=False, primal_weight=None), self.clock)
         side.iterations = self.iterations
         try:
             yield side
@@ -108,7 +109,7 @@ class Run:
             x,
             y,
             absorbed(gradient, data.l > -np.inf, data.u < np.inf),
-            proven.get(status, residuals.primal_objective + self.constant),
+            self._sense * proven.get(status, residuals.primal_objective + self._constant),
             self.iterations,
             self.factorizations,
             *residuals.relative(),

@@ -43,7 +43,7 @@ def _step_length(data: Data, start: Start, weight: float) -> float:
 
 
 def choose_start(prepared: Prepared, run: Run, offers: list[Start]) -> Start:
-    """The offer with the least KKT loss, unless zero is better. The caller's own start is always taken.
+    """The offer with the least KKT loss, unless zero is better. The caller's own start is taken if it is finite.
 
     The relative residuals flatter zero, where both objectives vanish, so zero must also have the shorter step.
     """
@@ -54,7 +54,7 @@ def choose_start(prepared: Prepared, run: Run, offers: list[Start]) -> Start:
 
     data, judged = prepared.scaled, [judge(start) for start in offers]
     loss, start, residuals = min(judged, key=itemgetter(0)) if judged else judge(cold_start(prepared))
-    if start.kind not in ("user", "cold") and not run.solved:
+    if (start.kind not in ("user", "cold") and not run.solved) or loss == np.inf:
         cold_loss, cold, cold_residuals = judge(cold_start(prepared))
         weight = start.weight or default_weight(data)
         if loss == np.inf or (
@@ -62,8 +62,9 @@ def choose_start(prepared: Prepared, run: Run, offers: list[Start]) -> Start:
         ):
             start, residuals = cold, cold_residuals
     for loss, other, _ in judged:
-        if other.kind == "model" and other is not start:
-            run.note(f"the prediction was {f'worse than the {start.kind} start' if loss < np.inf else 'not finite'}")
+        if other.kind != "previous" and other is not start:
+            subject = "the prediction was" if other.kind == "model" else "the residuals of the given start were"
+            run.note(f"{subject} {f'worse than the {start.kind} start' if loss < np.inf else 'not finite'}")
     run.start = start.kind
     run.weight = bounded(float(run.settings.primal_weight or start.weight or default_weight(data)))
     run.record("start", residuals)

@@ -6,13 +6,14 @@ import math
 import numpy as np
 
 from l2qp.jit import Vector
-from l2qp.problem.prepared import Prepared
+from l2qp.problem.prepared import Prepared, default_weight
 from l2qp.problem.sparse import diagonal
 from l2qp.solver.backends.base import step_work
 from l2qp.solver.finish.active_set import ActiveSet, Face
 from l2qp.solver.finish.smoothed import Smoothed
 from l2qp.solver.finish.systems import Dense, MatrixFree, System, analysis_work, cheapest_factorization
 from l2qp.solver.run import Run
+from l2qp.solver.start import cold_start
 
 Point = tuple[Vector, Vector]
 
@@ -97,7 +98,9 @@ class Finish:
             self._analyse()
             if self._smoothed_is_due(spent):
                 caution = min(max(CAUTION_PER_ERROR * error * (not self._near), CAUTION_RANGE[0]), CAUTION_RANGE[1])
-                self.smoothed_steps(x, y, weight, caution * 30 ** (self._attempts % 3))
+                if self._attempts == 1:  # The iterate itself may be what misled the first attempt.
+                    (_, x, y, *_), weight = cold_start(self.prepared), default_weight(self.data)
+                self.smoothed_steps(x, y, weight, CAUTION_RANGE[1] * 30 ** (self._attempts % 3) if self._attempts else caution)
                 self._attempts += 1
                 self._smoothed_due = spent + (run.work - spent) * (0.1 if self._attempts < 3 else 1.0)
         self.work = run.work - spent
@@ -180,7 +183,7 @@ class Finish:
                 break
             previous, face = face, newton.guess()
             changes = face.distance(previous)
-            settling = 0 < changes < 0.8 * fewest and (close or self._is_regular(face))
+            settling = 0 < changes < 0.8 * fewest and (close or run.solved or self._is_regular(face))
             misses += not (settling or excess < 0.3 * least) or (count == 0 and not settling and changes > 0)
             fewest, least = min(fewest, changes or fewest), min(least, excess)
             if misses > (0 if run.solved else 1):

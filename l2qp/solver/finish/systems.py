@@ -22,6 +22,7 @@ CALL_WORK = 20_000  # What the interpreter adds to a solve.
 DENSE_SPEED = 24  # Dense multiply-adds per unit of work.
 MAX_DENSE_ENTRIES = 50_000_000
 ANALYSIS_WORK = 100  # Per nonzero, row and column, to order a matrix and count its fill.
+DEGREE_WORK = 4  # Where rows and columns are both long, ordering is quadratic in their length.
 LINEAR_ANALYSIS = 500_000  # Past this size, ordering a matrix that fills in takes far more than linear time.
 MAX_REFINEMENTS = 5
 KRYLOV_STEPS = 400  # Per solve. The next Newton step goes on from where they end.
@@ -196,7 +197,8 @@ class MatrixFree(System):
 
 def analysis_work(Q: Csr, A: Csr) -> float:
     size = Q.nnz / 2 + A.nnz + Q.rows + A.rows
-    return ANALYSIS_WORK * size * max(1.0, size / LINEAR_ANALYSIS) + 10 * CALL_WORK
+    degree = A.nnz / max(A.rows, A.columns, 1)
+    return ANALYSIS_WORK * size * max(1.0, size / LINEAR_ANALYSIS) + DEGREE_WORK * degree * A.nnz + 10 * CALL_WORK
 
 
 def cheapest_factorization(by_density: Dense, uses: int) -> System:

@@ -1,0 +1,1 @@
+"""Problem files: QPS and MPS, QPLIB, Maros–Mészáros .mat and qpsolvers .npz."""

@@ -1,0 +1,240 @@
+"""QPS and MPS files, in free or fixed form.
+
+HiGHS reads these too, and the tests compare with it. It is not used here because it reads a damaged file as another
+problem: it skips entries in unknown rows, takes a malformed number for 0, and drops coefficients below 1e-12.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from l2qp.errors import FormatError
+from l2qp.formats.common import (
+    BYTES_PER_ENTRY,
+    Limit,
+    LineError,
+    from_two_sided,
+    numbered_lines,
+    refuse_integers,
+    to_number,
+)
+from l2qp.problem.qp import QP
+
+FIXED_FIELDS = (slice(1, 3), slice(4, 12), slice(14, 22), slice(24, 36), slice(39, 47), slice(49, 61))
+FIXED_GAPS = (0, 3, 12, 13, 22, 23, 36, 37, 38, 47, 48)
+WITH_ARGUMENT = ("NAME", "OBJSENSE", "OBJNAME", "QSECTION", "QCMATRIX", "CSECTION")
+PLAIN = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "QUADOBJ", "QMATRIX", "ENDATA", "SOS", "INDICATORS")
+UNSUPPORTED = {"CSECTION": "conic constraints", "SOS": "special ordered sets", "INDICATORS": "indicator constraints"}
+VALUED_BOUNDS, BARE_BOUNDS = ("UP", "LO", "FX", "LI", "UI", "SC", "SI"), ("FR", "MI", "PL", "BV")
+OBJECTIVE = -1
+
+Entries = dict[tuple[int, int], float]
+
+
+def _fixed_fields(text: str) -> list[str]:
+    """The fields by position, so that names may hold spaces. A line that does not keep to the columns is split."""
+    if "\t" in text:
+        return [field.strip() for field in text.split("\t") if field.strip()]
+    if text[61:].strip() or any(text[k : k + 1].strip() for k in FIXED_GAPS):
+        return text.split()
+    return [field for place in FIXED_FIELDS if (field := text[place].strip())]
+
+
+def parse(content: bytes, limit: Limit, relax_integers: bool) -> QP:
+    lines = [(number, text) for number, text in numbered_lines(content) if not text.lstrip().startswith("*")]
+    limit.check(BYTES_PER_ENTRY * len(lines), "its number of lines")
+    errors = []
+    for split in (str.split, _fixed_fields):
+        try:
+            return _Reader(relax_integers).read(lines, split)
+        except LineError as error:
+            errors.append(error)
+    raise FormatError(str(max(errors, key=lambda error: error.line)))
+
+
+class _Reader:
+    def __init__(self, relax_integers: bool) -> None:
+        self.relax_integers, self.line = relax_integers, 0
+        self.maximize = self.in_integers = False
+        self.objective: str | None = None
+        self.rows: dict[str, int] = {}
+        self.kinds: list[str] = []
+        self.columns: dict[str, int] = {}
+        self.matrix: Entries = {}
+        self.hessian: Entries = {}
+        self.sides: dict[str, dict[int, float]] = {"RHS": {}, "RANGES": {}}
+        self.lower: dict[int, float] = {}
+        self.upper: dict[int, float] = {}
+        self.marked: set[int] = set()
+        self.first_set: dict[str, str] = {}
+
+    def fail(self, message: str) -> LineError:
+        return LineError(message, self.line)
+
+    def read(self, lines: list[tuple[int, str]], split: Callable[[str], list[str]]) -> QP:
+        section = ""
+        for self.line, text in lines:
+            words = text.split()
+            keyword = words[0].upper()
+            alone = keyword in PLAIN and len(words) == 1
+            if alone or (keyword in WITH_ARGUMENT and (not text[0].isspace() or section in ("", "NAME"))):
+                section = self._enter(keyword, words[1:])
+            else:
+                self._data(section, split(text))
+        if section != "ENDATA":
+            raise self.fail("the file ends without ENDATA, so it is truncated")
+        if not self.columns:
+            raise self.fail("the file has no COLUMNS")
+        return self._problem()
+
+    def _enter(self, section: str, arguments: list[str]) -> str:
+        name = " ".join(arguments)
+        if section == "QCMATRIX" or (section == "QSECTION" and name and self.rows.get(name) != OBJECTIVE):
+            raise self.fail(f"row {name} is a quadratic constraint ({section}), and only linear ones are supported")
+        if section in UNSUPPORTED:
+            raise self.fail(f"{UNSUPPORTED[section]} ({section}) are not supported")
+        if section == "ROWS" and self.rows:
+            raise self.fail("a second ROWS section begins")
+        if section in ("OBJSENSE", "OBJNAME") and arguments:
+            self._data(section, [name])
+        return section
+
+    def _data(self, section: str, fields: list[str]) -> None:
+        if section == "COLUMNS":
+            self._column(fields)
+        elif section in ("QUADOBJ", "QMATRIX", "QSECTION"):
+            self._curvature(fields, mirrored=section != "QMATRIX")
+        elif section in self.sides:
+            self._side(section, fields)
+        elif section == "BOUNDS":
+            self._bound(fields)
+        elif section == "ROWS":
+            self._row(fields)
+        elif section == "OBJSENSE" and fields[0].upper()[:3] in ("MIN", "MAX") and len(fields) == 1:
+            self.maximize = fields[0].upper().startswith("MAX")
+        elif section == "OBJNAME":
+            self.objective = " ".join(fields)
+        else:
+            raise self.fail(f"{' '.join(fields)[:40]!r} is neither a known section nor data that belongs here")
+
+    def _find(self, names: dict[str, int], name: str, kind: str) -> int:
+        if name not in names:
+            raise self.fail(f"the {kind} {name[:40]!r} has not been declared")
+        return names[name]
+
+    def _pairs(self, fields: list[str], finite: bool = True) -> list[tuple[str, float]]:
+        if len(fields) not in (2, 4):
+            raise self.fail("expected one or two names, each followed by a number")
+        return [(fields[k], to_number(fields[k + 1], self.line, finite)) for k in range(0, len(fields), 2)]
+
+    def _row(self, fields: list[str]) -> None:
+        if len(fields) != 2 or (kind := fields[0].upper()) not in ("N", "E", "G", "L"):
+            raise self.fail("expected a row type (N, E, G or L) and a name")
+        if fields[1] in self.rows:
+            raise self.fail(f"the row {fields[1]!r} is declared twice")
+        if kind == "N" and self.objective in (None, fields[1]):
+            self.objective, self.rows[fields[1]] = fields[1], OBJECTIVE
+        else:
+            self.rows[fields[1]] = len(self.kinds)
+            self.kinds.append(kind)
+
+    def _column(self, fields: list[str]) -> None:
+        if len(fields) == 3 and fields[1].strip("'\"").upper() == "MARKER" and fields[1] not in self.rows:
+            if (marker := fields[2].strip("'\"").upper()) not in ("INTORG", "INTEND"):
+                raise self.fail(f"the marker {fields[2]} is not supported")
+            self.in_integers = marker == "INTORG"
+            return
+        j = self.columns.setdefault(fields[0], len(self.columns))
+        if self.in_integers:
+            self._integer(fields[0], "integer")
+            self.marked.add(j)
+        for row, value in self._pairs(fields[1:]):
+            if (place := (self._find(self.rows, row, "row"), j)) in self.matrix:
+                raise self.fail(f"the column {fields[0]!r} has a second entry in the row {row!r}")
+            self.matrix[place] = value
+
+    def _integer(self, name: str, kind: str) -> None:
+        if not self.relax_integers:
+            raise refuse_integers(f"the variable {name!r} is {kind}", self.line)
+
+    def _in_first_set(self, section: str, name: str) -> bool:
+        """A file may offer several right-hand sides or sets of bounds; the first counts."""
+        return not name or self.first_set.setdefault(section, name) == name
+
+    def _side(self, section: str, fields: list[str]) -> None:
+        named = len(fields) % 2
+        for row, value in self._pairs(fields[named:], finite=False):
+            i = self._find(self.rows, row, "row")
+            if self._in_first_set(section, fields[0] if named else ""):
+                if i in self.sides[section]:
+                    raise self.fail(f"the row {row!r} has a second entry in {section}")
+                self.sides[section][i] = value
+
+    def _bound(self, fields: list[str]) -> None:
+        kind, rest = fields[0].upper(), fields[1:]
+        if kind not in VALUED_BOUNDS + BARE_BOUNDS:
+            raise self.fail(f"{fields[0][:40]!r} is neither a known section nor a bound type")
+        value = math.nan
+        if rest and (kind in VALUED_BOUNDS or len(rest) == 3):
+            value = to_number(rest.pop(), self.line, finite=False)
+        if len(rest) not in (1, 2):
+            raise self.fail("expected a bound type, the name of the set, a variable and, for most types, a number")
+        j = self._find(self.columns, rest[-1], "variable")
+        if not self._in_first_set("BOUNDS", rest[0] if len(rest) == 2 else ""):
+            return
+        if kind in ("BV", "LI", "UI", "SC", "SI"):
+            self._integer(rest[-1], "semi-continuous" if kind == "SC" else "integer")
+        self.marked.discard(j)
+        lower = {"LO": value, "LI": value, "FX": value, "FR": -math.inf, "MI": -math.inf, "BV": 0.0}
+        upper = {"UP": value, "UI": value, "FX": value, "FR": math.inf, "PL": math.inf, "BV": 1.0}
+        if kind in ("SC", "SI"):  # The variable is 0 or within its bounds; the relaxation takes the hull.
+            lower[kind], upper[kind] = min(self.lower.get(j, 0.0), 0.0), value or math.inf
+        elif kind in ("UP", "UI") and value < 0 and j not in self.lower:
+            lower[kind] = -math.inf
+        if kind in lower:
+            self.lower[j] = lower[kind]
+        if kind in upper:
+            self.upper[j] = upper[kind]
+
+    def _curvature(self, fields: list[str], mirrored: bool) -> None:
+        for name, value in self._pairs(fields[1:]):
+            i, j = (self._find(self.columns, column, "variable") for column in (fields[0], name))
+            if (i, j) in self.hessian:
+                hint = "; QUADOBJ holds one triangle, and QMATRIX the whole matrix" if i != j else ""
+                raise self.fail(f"the entry for {fields[0]!r} and {name!r} is given twice{hint}")
+            self.hessian[i, j] = value
+            if mirrored:
+                self.hessian[j, i] = value
+
+    def _problem(self) -> QP:
+        n, m = len(self.columns), len(self.kinds)
+        if self.objective is not None and self.objective not in self.rows:
+            raise self.fail(f"the objective row {self.objective!r} has not been declared")
+        matrix = _sparse({(i % (m + 1), j): value for (i, j), value in self.matrix.items()}, (m + 1, n))
+        kinds, side = np.array(self.kinds, "U1"), _dense(self.sides["RHS"], m + 1, 0.0)
+        lower = np.where((kinds == "E") | (kinds == "G"), side[:m], -np.inf)
+        upper = np.where((kinds == "E") | (kinds == "L"), side[:m], np.inf)
+        for i, width in self.sides["RANGES"].items():
+            if i == OBJECTIVE or kinds[i] == "N":
+                continue
+            if kinds[i] == "G" or (kinds[i] == "E" and width > 0):
+                upper[i] = lower[i] + abs(width)
+            else:
+                lower[i] = upper[i] - abs(width)
+        binary = dict.fromkeys(self.marked, 1.0)  # By convention, as no bound was given.
+        bounds = _dense(self.lower, n, 0.0), _dense(self.upper | binary, n, np.inf)
+        hessian, cost = _sparse(self.hessian, (n, n)), matrix[[m]].toarray()
+        return from_two_sided(hessian, cost, matrix[:m], (lower, upper), bounds, -side[m], self.maximize)
+
+
+def _sparse(entries: Entries, shape: tuple[int, int]) -> sp.csr_array:
+    places = np.array(list(entries), np.int64).reshape(-1, 2)
+    return sp.csr_array((np.fromiter(entries.values(), float), (places[:, 0], places[:, 1])), shape=shape)
+
+
+def _dense(entries: dict[int, float], size: int, default: float) -> np.ndarray:
+    vector = np.full(size, default)
+    vector[list(entries)] = list(entries.values())
+    return vector
