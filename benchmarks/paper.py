@@ -1,9 +1,10 @@
 """Reproduces the PDQP-Net paper with its own solver: method="pdqp", polish=False.
 
-Usage: python -m benchmarks.paper [FAMILY... | general | tables]
+Usage: python -m benchmarks.paper [FAMILY[:cold | :warm]... | general | tables]
 """
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -40,22 +41,33 @@ def residuals(qp: l2qp.QP, x: np.ndarray, y: np.ndarray) -> tuple[float, float, 
     return Gauge(data_of(qp)).measure(x, y).relative()
 
 
-def reproduce(name: str) -> None:
-    members, unseen = family(name)
-    model = l2qp.train(members, time_limit=TRAINING_SECONDS.get(name, 120), model="default", **PDQP)
+def tested(name: str) -> Sequence[l2qp.QP]:
+    return family(name)[1][: 5 if name in SLOW else 10]
+
+
+def cold(name: str) -> None:
+    rows = []
+    for qp in tested(name):
+        rows.append(outcome(l2qp.solve(qp, model=None, **PDQP)))
+        print(name, "cold", rows[-1], flush=True)
+        keep(f"paper-{name}-cold", {"cold": rows})
+
+
+def warm(name: str) -> None:
+    model = l2qp.train(family(name)[0], time_limit=TRAINING_SECONDS.get(name, 120), model="default", **PDQP)
     print(name, model, *model.history, sep="\n", flush=True)
-    runs: dict[str, list[Any]] = {"residuals": [], "cold": [], "both": [], "start": [], "weight": []}
-    for qp in unseen[: 5 if name in SLOW else 10]:
-        guess = model.predict(qp)
-        runs["residuals"].append(residuals(qp, guess.x, guess.y))
-        variants: dict[str, dict[str, Any]] = {"both": {"model": model}, "cold": {"model": None}}
+    guesses = [(qp, model.predict(qp)) for qp in tested(name)]
+    runs: dict[str, list[Any]] = {"residuals": [residuals(qp, *guess) for qp, guess in guesses]}
+    print(name, "residuals", np.mean(runs["residuals"], 0), flush=True)
+    for qp, guess in guesses:
+        variants: dict[str, dict[str, Any]] = {"both": {"model": model}}
         if name in ABLATED:
             variants |= {"start": {"x0": guess.x, "y0": guess.y}}
             variants |= {"weight": {"model": None, "primal_weight": guess.primal_weight}}
         for variant, options in variants.items():
-            runs[variant].append(outcome(l2qp.solve(qp, **PDQP, **options)))
-        print({variant: rows[-1] for variant, rows in runs.items() if rows}, flush=True)
-        keep(f"paper-{name}", runs)
+            runs.setdefault(variant, []).append(outcome(l2qp.solve(qp, **PDQP, **options)))
+        print(name, "warm", runs["both"][-1], flush=True)
+        keep(f"paper-{name}-warm", runs)
 
 
 def general() -> None:
@@ -70,7 +82,8 @@ def saved(cold: float, warm: float) -> str:
 def tables() -> None:
     quality, steps, ablation = [], [], []
     for name, paper in PAPER.items():
-        if not (runs := kept(f"paper-{name}")):
+        runs = (kept(f"paper-{name}-cold") or {}) | (kept(f"paper-{name}-warm") or {})
+        if not len(runs.get("cold", ())) == len(runs.get("both", ())) > 0:
             continue
         mean = {variant: np.mean(rows, 0) for variant, rows in runs.items() if rows}
         cold, both = mean["cold"], mean["both"]
@@ -78,12 +91,14 @@ def tables() -> None:
         solved = f"{sum(row[4] for row in runs['cold'])}, {sum(row[4] for row in runs['both'])} of {len(runs['cold'])}"
         counts = [f"{cold[k]:,.0f} → {both[k]:,.0f}" for k in (0, 1)]
         shares = saved(cold[0], both[0]), f"{saved(cold[1], both[1])} ({paper[3]:.0%})"
-        steps.append([name, solved, counts[0], shares[0], counts[1], shares[1], saved(cold[2], both[2]), duration(both[3])])
+        steps.append(
+            [name, solved, counts[0], shares[0], counts[1], shares[1], f"{duration(both[3])}, {both[3] / both[2]:.2%}"]
+        )
         if "start" in mean:
             ablation.append([name, *(saved(cold[1], mean[variant][1]) for variant in ("start", "weight", "both"))])
     publish("paper-residuals", ["Family", "r_primal (paper)", "r_dual (paper)", "gap (paper)"], quality)
     header = ["Family", "Solved cold, warm", "Steps to 1e-4", "Saved", "Steps to 1e-6", "Saved (paper)"]
-    publish("paper-steps", [*header, "Time saved", "Inference"], steps)
+    publish("paper-steps", [*header, "Inference, share of the call"], steps)
     publish("paper-ablation", ["Steps saved at 1e-6", "Start alone", "Weight alone", "Both"], ablation)
     rows = [
         [name, start, f"{cold[1]:,} → {warm[1]:,}", saved(cold[1], warm[1]), f"{PAPER_FIVE[name]:.0%}"]
@@ -97,5 +112,8 @@ if __name__ == "__main__":
         if part == "general":
             general()
         elif part != "tables":
-            reproduce(part)
+            name, _, only = part.partition(":")
+            for half in (cold, warm):
+                if only in ("", half.__name__):
+                    half(name)
     tables()

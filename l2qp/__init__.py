@@ -7,15 +7,20 @@ registers it with qpsolvers, loads neither PyTorch, Numba nor cvxpy.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from l2qp.errors import Error, FormatError, ModelError, OptionError, ProblemError
+from l2qp.errors import Error, FormatError, ModelError, OptionError, ProblemError, SolveError
 
 if TYPE_CHECKING:
     from l2qp import families
     from l2qp.api import as_qp, evaluate, solve, train, write
+    from l2qp.batches import solve_batch
     from l2qp.formats.files import read
+    from l2qp.layer import QPLayer
     from l2qp.learn.model import Model, load_model
     from l2qp.learn.report import Report
+    from l2qp.plots import plot_convergence, plot_training
     from l2qp.problem.qp import QP
+    from l2qp.resolver import Solver
+    from l2qp.sharded import solve_sharded
     from l2qp.solver.result import Result, Status
     from l2qp_cvxpy import PDQPNET
 
@@ -30,21 +35,33 @@ __all__ = [
     "ModelError",
     "OptionError",
     "ProblemError",
+    "QPLayer",
     "Report",
     "Result",
+    "SolveError",
+    "Solver",
     "Status",
     "as_qp",
     "evaluate",
     "families",
     "load_model",
+    "plot_convergence",
+    "plot_training",
     "read",
     "solve",
+    "solve_batch",
+    "solve_sharded",
     "train",
     "write",
 ]
 
 _HOMES = {
     "l2qp.api": ("as_qp", "evaluate", "solve", "train", "write"),
+    "l2qp.batches": ("solve_batch",),
+    "l2qp.plots": ("plot_convergence", "plot_training"),
+    "l2qp.sharded": ("solve_sharded",),
+    "l2qp.layer": ("QPLayer",),
+    "l2qp.resolver": ("Solver",),
     "l2qp.formats.files": ("read",),
     "l2qp.learn.model": ("Model", "load_model"),
     "l2qp.learn.report": ("Report",),

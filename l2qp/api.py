@@ -12,19 +12,12 @@ import numpy as np
 import qpsolvers
 
 from l2qp.errors import OptionError, ProblemError
-from l2qp.learn.model import Model, predicted_starts, resolve
+from l2qp.learn.model import Model, resolve
 from l2qp.learn.report import Report, Tally
-from l2qp.problem.arrays import as_vector
-from l2qp.problem.prepared import Prepared
 from l2qp.problem.qp import QP, data_of, from_arrays, wrap
-from l2qp.solver import loop
-from l2qp.solver.clock import Clock
+from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Result, Status
-from l2qp.solver.run import Run
 from l2qp.solver.settings import parse_settings
-from l2qp.solver.start import Start
-
-CALL_OPTIONS = ("model", "x0", "y0")
 
 
 def _is_problem(value: Any) -> bool:
@@ -54,10 +47,21 @@ def as_qps(problems: Any) -> Iterator[QP]:
     """Snapshots, each taken before the iterable moves on."""
     if _is_problem(problems) or isinstance(problems, str) or not isinstance(problems, Iterable):
         raise ProblemError(
-            f"problems must be an iterable of problems, not a {type(problems).__name__}; "
-            "l2qp.families.perturbed(problem) makes a family of one"
+            f"problems must be an iterable of problems, not a {type(problems).__name__}; put it in a list, "
+            "or make a family of it with l2qp.families.perturbed"
         )
-    return map(as_qp, problems)
+    known = None
+    for k, problem in enumerate(problems):
+        try:
+            qp = (
+                wrap(from_arrays(*problem.unpack(), known))
+                if isinstance(problem, qpsolvers.Problem)
+                else as_qp(problem)
+            )
+        except ProblemError as error:
+            raise ProblemError(f"problem {k}: {error}") from None
+        known = data_of(qp).Q
+        yield qp
 
 
 def write(problem: Any, path: str | os.PathLike[str]) -> None:
@@ -80,41 +84,8 @@ def solve(problem: Any, x0: Any = None, y0: Any = None, **options: Any) -> Resul
         model, eps_abs, eps_rel, time_limit, max_iter, method, polish, primal_weight, device, backend, threads and
         verbose; see docs/api.md.
     """
-    return solve_since(perf_counter(), as_qp(problem), x0=x0, y0=y0, **options)
-
-
-def solve_since(
-    began: float,
-    qp: QP,
-    previous: Result | None = None,
-    /,
-    *,
-    x0: Any = None,
-    y0: Any = None,
-    model: Any = "default",
-    **options: Any,
-) -> Result:
-    """`solve`, on a clock that started before the problem was converted, with an earlier result as one more start."""
-    settings, data, model = parse_settings(options, CALL_OPTIONS), data_of(qp), resolve(model)
-    given = x0 is not None or y0 is not None
-    if given:
-        x0 = np.zeros(qp.n) if x0 is None else as_vector(x0, "x0", qp.n, "one per variable")
-        y0 = np.zeros(qp.m) if y0 is None else as_vector(y0, "y0", qp.m, "one per row")
-    run = Run(data, settings, Clock(settings.time_limit, began), qp.constant, qp.maximize)
-
-    def offers(prepared: Prepared) -> list[Start]:
-        if given:
-            return [Start("user", *prepared.to_scaled(x0, y0), near=True, eager=True)]
-        return [*previous_starts(previous, prepared), *(predicted_starts(model, prepared, run) if model else [])]
-
-    return run.result(loop.solve(run, offers))
-
-
-def previous_starts(previous: Result | None, prepared: Prepared) -> list[Start]:
-    data = prepared.original
-    if previous is None or previous.certificate is not None or (len(previous.x), len(previous.y)) != (data.n, data.m):
-        return []
-    return [Start("previous", *prepared.to_scaled(previous.x, previous.y), previous.primal_weight, near=True, eager=True)]
+    began, session, qp = perf_counter(), Session(*parse_options(options)), as_qp(problem)
+    return session.solve(qp, began, given_start(data_of(qp), x0, y0))
 
 
 def evaluate(model: Any, problems: Iterable[Any], **options: Any) -> Report:
@@ -161,13 +132,15 @@ def train(
     specialize: bool = True,
     layers: int = 4,
     learning_rate: float = 1e-2,
+    batch_size: int | None = None,
     path: str | os.PathLike[str] | None = None,
     verbose: bool | None = None,
     **options: Any,
 ) -> Model:
     """Train PDQP-Net on a family of problems. No solutions are needed.
 
-    Ctrl-C ends the training early and returns the best model so far.
+    Ctrl-C ends the training early and returns the best model so far. Under torchrun, give every rank the same
+    arguments: they share each batch, all get the same model, and rank 0 alone writes `path`.
 
     Parameters
     ----------
@@ -187,6 +160,8 @@ def train(
         Learn parameters per variable and row if the problems share a sparsity pattern.
     layers, learning_rate
         Of a new network, and of AdamW.
+    batch_size
+        Members per step, over all ranks. By default it follows from their size.
     path
         A file that always holds the best model so far.
     verbose
@@ -199,20 +174,20 @@ def train(
 
     settings = parse_settings(options, inspect.signature(train).parameters)
     arguments = time_limit, steps, seed, device, resolve(model), validation, specialize, layers, learning_rate
-    training = Training(Plan(*arguments, path, verbose, settings))
-    report = None
+    plan = Plan(*arguments, batch_size, path, verbose, settings)
+    training = Training(plan)
     try:
         training.run(as_qps(problems))
-        held_out = (wrap(member.original) for member in training.members.test)
-        report = _compare(training.model(), held_out, options, training.left())
+        trained, held_out = training.model(), (wrap(member.original) for member in training.members.test)
+        trained.report = _compare(trained, held_out, options, training.left()) if plan.peers.leads else None
+        trained = training.shared(trained)
     except KeyboardInterrupt:
         if training.best is None:
             raise
+        trained = training.model()
         print("Training was interrupted; the best model so far is kept.", file=sys.stderr)
-    trained = training.model()
-    trained.report = report
-    if path is not None:
-        trained.save(path)
-    if verbose or (verbose is None and sys.stderr.isatty()):
-        print(report or "Too few problems, or too little time, for a report: try l2qp.evaluate.", file=sys.stderr)
+    if plan.path is not None and (training.history or not os.path.exists(plan.path)):
+        trained.save(plan.path)
+    if plan.verbose or (plan.verbose is None and sys.stderr.isatty()):
+        print(trained.report or "There is no report on held-out problems; try l2qp.evaluate.", file=sys.stderr)
     return trained

@@ -17,5 +17,9 @@ class OptionError(Error, ValueError):
     """An option is unknown or has a value that it cannot take."""
 
 
+class SolveError(Error, RuntimeError):
+    """A solution was needed, and there is none."""
+
+
 class ModelError(Error, ValueError):
     """A model file cannot be read or written."""

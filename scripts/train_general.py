@@ -32,6 +32,7 @@ def any_problem(rng: np.random.Generator) -> l2qp.QP:
 
 if __name__ == "__main__":
     problems = families.Family(any_problem, 500, FIRST_SEED)
-    model = l2qp.train(problems, steps=6000, learning_rate=5e-3, polish=False, eps_abs=1e-4, eps_rel=1e-4)
+    # PDQP adapts its weight slowly, so it shows best what a prediction is worth.
+    model = l2qp.train(problems, steps=5000, learning_rate=5e-3, method="pdqp", polish=False)
     model.save(GENERAL_MODEL)
     print(*model.history, model.report, sep="\n")

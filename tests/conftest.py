@@ -30,3 +30,15 @@ def small_family():
 def small_model(small_family):
     """Members 120 and up are unseen."""
     return l2qp.train(small_family[:120], steps=200)
+
+
+@pytest.fixture
+def general_loop(monkeypatch):
+    """Sends small problems through the general loop, and not through their own kernel."""
+    monkeypatch.setattr("l2qp.solver.finish.small.MAX_VARIABLES", 0)
+
+
+@pytest.fixture(params=["small kernel", "general loop"])
+def either_path(request):
+    if request.param == "general loop":
+        request.getfixturevalue("general_loop")

@@ -14,6 +14,7 @@ from l2qp.solver.settings import Settings
 from tests.reference import assert_optimal, changed, planted, prepared
 
 METHODS = ("pdqp", "halpern")
+CPU = torch.device("cpu")
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 DEVICES = ["cpu", pytest.param("cuda", marks=needs_cuda)]
 PROBLEMS = {

@@ -28,6 +28,7 @@ def assert_proves_unbounded(qp, result):
 
 
 @given(seeds, spreads, st.sampled_from([None, 0]), st.sampled_from([0.2, 0.8]))
+@pytest.mark.usefixtures("either_path")
 def test_infeasible_problems_are_proven(seed, spread, rank, density):
     qp = infeasible(seed, spread, rank=rank, density=density)
     assert_proves_infeasible(qp, l2qp.solve(qp, max_iter=100_000))
@@ -60,8 +61,10 @@ def test_contradictions_found_in_presolve_carry_their_proof():
 
 
 @pytest.mark.parametrize(
-    "parts", [{"l": [2], "u": [1]}, {"l": [np.inf]}, {"A": [[1]], "b": [np.inf]}, {"A": [[1]], "b": [-1e30], "I_y": False}]
+    "parts",
+    [{"l": [2], "u": [1]}, {"l": [np.inf]}, {"A": [[1]], "b": [np.inf]}, {"A": [[1]], "b": [-1e30], "I_y": False}],
 )
+@pytest.mark.usefixtures("either_path")
 def test_sides_that_cannot_be_met_are_infeasible(parts):
     result = l2qp.solve(l2qp.QP([[1]], [0], **parts))
     assert result.status == "infeasible" and np.isfinite(result.certificate).all()
@@ -85,6 +88,7 @@ LOOK_ALIKES = {
 
 @pytest.mark.parametrize("polish", [True, False])
 @pytest.mark.parametrize("name", LOOK_ALIKES)
+@pytest.mark.usefixtures("either_path")
 def test_solvable_look_alikes_get_no_proof(name, polish):
     qp = LOOK_ALIKES[name]
     for start in (None, np.full(qp.n, 1e9)):

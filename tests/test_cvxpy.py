@@ -23,6 +23,7 @@ def values(problem):
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.usefixtures("either_path")
 def test_it_agrees_with_osqp_in_x_objective_and_duals(seed):
     mine, theirs = random_problem(seed), random_problem(seed)
     mine.solve(solver=l2qp.PDQPNET)
@@ -81,6 +82,7 @@ def test_a_snapshot_keeps_the_parameters_it_was_taken_at():
     assert l2qp.solve(snapshot).x == pytest.approx([1]) and l2qp.solve(problem).x == pytest.approx([5])
 
 
+@pytest.mark.usefixtures("either_path")
 def test_a_re_solve_starts_from_the_previous_solution_unless_told_not_to():
     x, target = cp.Variable(5), cp.Parameter(5, value=np.arange(5.0))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, cp.sum(x) == 3])

@@ -11,6 +11,8 @@ from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
 from tests.reference import assert_optimal, changed, planted
 
+pytestmark = pytest.mark.usefixtures("general_loop")
+
 SHAPES = {
     "coupled": lambda: planted(0, 40, 25)[0],
     "diagonal Q": lambda: l2qp.families.syn((60, 15, 0.4, 0.8))[0],
@@ -67,7 +69,7 @@ def test_a_better_start_needs_fewer_factorisations():
 
 
 def test_where_factoring_is_too_dear_the_finish_is_matrix_free(monkeypatch):
-    def dear(self, Q, A, run):
+    def dear(self, Q, A, run, order):
         systems.System.__init__(self, Q, A, run)
         self.factor_work = self.solve_work = np.inf
 

@@ -7,6 +7,8 @@ from l2qp.problem.presolve import Presolve
 from l2qp.problem.qp import data_of
 from tests.reference import absolute_error, assert_optimal, planted, seeds
 
+pytestmark = pytest.mark.usefixtures("general_loop")
+
 
 @given(seeds)
 def test_duals_are_recovered_exactly_on_very_sparse_rows(seed):

@@ -31,6 +31,7 @@ def test_it_is_listed_as_dense_and_sparse():
 
 @pytest.mark.parametrize("matrix", [np.asarray, sp.csc_matrix])
 @pytest.mark.parametrize("parts", ["GAlu", "G", "A", "l", "u", "Gu", "Alu"])
+@pytest.mark.usefixtures("either_path")
 def test_it_agrees_with_osqp_in_x_objective_and_duals(parts, matrix):
     problem = random_problem(len(parts), parts, matrix)
     mine, theirs = qpsolvers.solve_problem(problem, "l2qp"), qpsolvers.solve_problem(problem, "osqp", **TIGHT)
@@ -41,6 +42,7 @@ def test_it_agrees_with_osqp_in_x_objective_and_duals(parts, matrix):
     assert isinstance(mine.extras["result"], l2qp.Result) and mine.build_time > 0 and mine.solve_time > 0
 
 
+@pytest.mark.usefixtures("either_path")
 def test_a_problem_without_constraints():
     problem = random_problem(0, "")
     solution = qpsolvers.solve_problem(problem, "l2qp")

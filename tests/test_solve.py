@@ -11,7 +11,10 @@ import l2qp
 from tests.reference import absolute_error, assert_optimal, changed, kkt_errors, osqp_solution, planted, seeds
 
 
-@given(seeds, st.integers(1, 25), st.integers(0, 25), st.sampled_from([None, 0, 3]), st.booleans(), st.sampled_from([0, 3]))
+@given(
+    seeds, st.integers(1, 25), st.integers(0, 25), st.sampled_from([None, 0, 3]), st.booleans(), st.sampled_from([0, 3])
+)
+@pytest.mark.usefixtures("either_path")
 def test_random_degenerate_and_badly_scaled_problems_reach_their_optimum(seed, n, m, rank, degenerate, spread):
     qp, objective = planted(seed, n, m, rank, degenerate=degenerate, spread=spread)
     result = l2qp.solve(qp)
@@ -20,6 +23,7 @@ def test_random_degenerate_and_badly_scaled_problems_reach_their_optimum(seed, n
 
 
 @given(seeds)
+@pytest.mark.usefixtures("either_path")
 def test_small_well_posed_problems_come_back_exact(seed):
     qp, _ = planted(seed)
     result = l2qp.solve(qp)
@@ -67,14 +71,16 @@ def test_the_iteration_limit_is_kept_and_the_best_point_comes_back(limit, polish
     assert max(kkt_errors(qp, result.x, result.y)) == pytest.approx(best)
 
 
+@pytest.mark.usefixtures("either_path")
 def test_a_start_at_the_optimum_ends_at_the_first_check():
     qp, _ = planted(4)
     first = l2qp.solve(qp)
     again = l2qp.solve(qp, first.x, first.y)
-    assert (again.status, again.start, again.iterations, again.factorizations) == ("optimal", "user", 0, 0)
+    assert (again.status, again.start, again.iterations, len(again.history)) == ("optimal", "user", 0, 1)
 
 
 @pytest.mark.parametrize("size", [1e3, 1e12, 1e200])
+@pytest.mark.usefixtures("either_path")
 def test_a_wild_start_still_ends_at_the_optimum(size):
     qp, objective = planted(5)
     result = l2qp.solve(qp, np.full(qp.n, size), np.full(qp.m, -size))
@@ -87,6 +93,7 @@ def test_overflow_is_a_status_and_not_a_claim():
     assert result.status in ("numerical_error", "iteration_limit")
 
 
+@pytest.mark.usefixtures("either_path")
 def test_it_is_silent_unless_verbose(capsys):
     qp, _ = planted(6)
     l2qp.solve(qp)

@@ -12,6 +12,7 @@ from l2qp.problem.arrays import as_bound, as_rows
 from l2qp.problem.hessian import as_hessian
 from l2qp.problem.presolve import Presolve
 from l2qp.problem.qp import QP, as_cost, data_of, from_upper_form, wrap
+from l2qp.problem.sparse import Csr
 from l2qp.solver.result import Result, Status
 
 OFFSET = "l2qp_offset"  # The key under which the objective's constant joins cvxpy's data.
@@ -20,18 +21,19 @@ OFFSET = "l2qp_offset"  # The key under which the objective's constant joins cvx
 class Conversion:
     """The canonical problem, in which rows such as x ≥ 0 have become bounds."""
 
-    def __init__(self, data: dict[str, Any]) -> None:
+    def __init__(self, data: dict[str, Any], known: Csr | None = None) -> None:
         cost = as_cost(data[keys.Q], "the linear cost")
         n = len(cost)
         stacked = from_upper_form(
-            as_hessian(data[keys.P], "the quadratic cost", n, symmetrize=True),  # psd_wrap lets any matrix through.
+            # psd_wrap lets any matrix through.
+            as_hessian(data[keys.P], "the quadratic cost", n, symmetrize=True, known=known),
             cost,
             as_rows(data[keys.F], data[keys.G], ("the inequality matrix", "the inequalities' constant"), n),
             as_rows(data[keys.A], data[keys.B], ("the equality matrix", "the equalities' constant"), n),
             as_bound(data.get(keys.LOWER_BOUNDS), "the lower bound", n, -np.inf),
             as_bound(data.get(keys.UPPER_BOUNDS), "the upper bound", n, np.inf),
         )
-        self._presolve = Presolve(stacked, bounds_only=True)
+        self._presolve = Presolve(stacked, level="bounds")
         self._inequalities = data[keys.F].shape[0]
         self.qp = wrap(self._presolve.reduced, float(data[OFFSET]))
 

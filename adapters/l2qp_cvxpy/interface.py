@@ -9,8 +9,9 @@ from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 
-from l2qp.api import solve_since
 from l2qp.errors import Error
+from l2qp.problem.qp import data_of
+from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Result, Status
 from l2qp_cvxpy.convert import OFFSET, Conversion
 
@@ -57,12 +58,17 @@ class PdqpNetSolver(QpSolver):
         options = {name: value for name, value in (solver_opts or {}).items() if name != "use_quad_obj"}
         cache = {} if solver_cache is None else solver_cache
         try:
-            conversion = Conversion(data)
-            previous = cache.get(self.name()) if warm_start else None
-            result = solve_since(began, conversion.qp, previous, **{"verbose": verbose, **options})
+            x0, y0 = options.pop("x0", None), options.pop("y0", None)
+            settings, model = parse_options({"verbose": verbose, **options})
+            session = cache.get(self.name())
+            if session is None or not warm_start or (session.settings, session.model) != (settings, model):
+                previous = session.previous if session and warm_start else None
+                session = cache[self.name()] = Session(settings, model)
+                session.previous = previous
+            conversion = Conversion(data, session.hessian)
+            result = session.solve(conversion.qp, began, given_start(data_of(conversion.qp), x0, y0))
         except Error as error:
             raise SolverError(str(error)) from error
-        cache[self.name()] = result
         return result, conversion
 
     def invert(self, solution: tuple[Result, Conversion], inverse_data: Any) -> Solution:

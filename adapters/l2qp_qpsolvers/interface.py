@@ -7,11 +7,12 @@ import numpy as np
 import qpsolvers
 import scipy.sparse as sp
 
-from l2qp.api import as_qp, solve_since
+from l2qp.api import as_qp
 from l2qp.errors import Error, ProblemError
 from l2qp.jit import Vector
 from l2qp.problem.arrays import as_vector
 from l2qp.problem.qp import QP, data_of
+from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Status
 
 
@@ -19,10 +20,10 @@ def solve_problem(problem: qpsolvers.Problem, initvals: Any, verbose: bool, **op
     began = perf_counter()
     try:
         qp = as_qp(problem)
-        if initvals is not None:
-            options["x0"] = _primal_start(initvals, problem, qp)
+        x0, y0 = options.pop("x0", None), options.pop("y0", None)
+        start = given_start(data_of(qp), x0 if initvals is None else _primal_start(initvals, problem, qp), y0)
         built = perf_counter()
-        result = solve_since(began, qp, verbose=verbose, **options)
+        result = Session(*parse_options({"verbose": verbose, **options})).solve(qp, began, start)
     except ProblemError as error:
         raise qpsolvers.ProblemError(str(error)) from error
     except Error as error:

@@ -54,7 +54,9 @@ class _Lines:
         found = {}
         for _ in range(self.count(f"entries of {what}", BYTES_PER_ENTRY)):
             *indices, value = self.words(len(shape) + 1, f"an entry of {what}")
-            place = tuple(self.whole(k, 1, size, f"index of {what}") - 1 for k, size in zip(indices, shape, strict=True))
+            place = tuple(
+                self.whole(k, 1, size, f"index of {what}") - 1 for k, size in zip(indices, shape, strict=True)
+            )
             if place in found:
                 raise LineError(f"an entry of {what} is given twice", self.line)
             found[place] = to_number(value, self.line, finite)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from l2qp.learn.frame import COST, LOWER, UPPER, Frame
-from l2qp.problem.data import Data
+from l2qp.problem.prepared import Prepared
 from l2qp.problem.sparse import Csr
 from l2qp.problem.tensors import Vectors, matrix_tensor, vector_tensors
 
@@ -42,7 +42,7 @@ class Batch:
 
     def __init__(
         self,
-        members: Sequence[tuple[Data, Frame]],
+        members: Sequence[tuple[Prepared, Frame]],
         device: torch.device,
         dtype: torch.dtype = torch.float32,
         codes: Sequence[np.ndarray] | None = None,
@@ -50,11 +50,22 @@ class Batch:
         def stacked(arrays: Any) -> Tensor:
             return torch.as_tensor(np.stack(list(arrays))).to(device, dtype)
 
-        problems, frames = zip(*members, strict=True)
+        problems, frames = [prepared.scaled for prepared, _ in members], [frame for _, frame in members]
+        D, E = (stacked(prepared.scaling[side] for prepared, _ in members).T for side in range(2))
+        self.scales = D, E
         self.size, self.n, self.m = len(members), problems[0].n, problems[0].m
-        A, convert = block_diagonal([p.A for p in problems]), functools.partial(matrix_tensor, device=device, dtype=dtype)
-        self._Q, self._A, self._At = convert(block_diagonal([p.Q for p in problems])), convert(A), convert(A.transposed())
-        self.vectors = Vectors(*(torch.stack(v, 1) for v in zip(*(vector_tensors(p, device, dtype) for p in problems), strict=True)))
+        A, convert = (
+            block_diagonal([p.A for p in problems]),
+            functools.partial(matrix_tensor, device=device, dtype=dtype),
+        )
+        self._Q, self._A, self._At = (
+            convert(block_diagonal([p.Q for p in problems])),
+            convert(A),
+            convert(A.transposed()),
+        )
+        self.vectors = Vectors(
+            *(torch.stack(v, 1) for v in zip(*(vector_tensors(p, device, dtype) for p in problems), strict=True))
+        )
         self.x, self.y = stacked(f.x[:, None] for f in frames), stacked(f.y[:, None] for f in frames)
         self.x_unit, self.y_unit = stacked([[f.x_unit]] for f in frames), stacked([[f.y_unit]] for f in frames)
         self.features = stacked(f.features for f in frames).split([self.n, self.m], 1)

@@ -25,7 +25,11 @@ def pack(weights: dict[str, np.ndarray]) -> Table32:
         blocks += [weights[f"{name}_skip"], weights[f"{name}_out_bias"]]
         for half in range(HALVES):
             units = slice(half * WIDTH, (half + 1) * WIDTH)
-            blocks += [weights[f"{name}_in"][:, units], weights[f"{name}_in_bias"][units], weights[f"{name}_out"][units]]
+            blocks += [
+                weights[f"{name}_in"][:, units],
+                weights[f"{name}_in_bias"][units],
+                weights[f"{name}_out"][units],
+            ]
     numbers = np.stack([weights["beta"], weights["theta"], np.exp(weights["log_eta"]), np.exp(weights["log_tau"])], 1)
     for k, row in enumerate(numbers):
         blocks += [weights["W_x"][k], weights["W_y"][k], weights["W_theta"][k], row]

@@ -1,14 +1,15 @@
 """Gradient descent on the training loss."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 
-from l2qp.learn.batch import Batch
 from l2qp.learn.loss import training_loss
+from l2qp.learn.members import Share
 from l2qp.learn.network import PdqpNet
+from l2qp.peers import Peers
 
 PATH_ALONE = 3.0  # The dense path alone has larger batches and a simpler loss, and bears a higher rate.
 # Logarithms of step sizes must travel far. An output of the dense path sums a hundred weights that move together.
@@ -20,38 +21,53 @@ WARM_UP, LAST_RATE = 0.03, 0.01
 
 def rate_at(progress: float) -> float:
     """A short ramp, then half a cosine, as a share of the peak rate."""
-    return min(0.05 + progress / WARM_UP, LAST_RATE + (1 - LAST_RATE) * 0.5 * (1 + math.cos(math.pi * min(progress, 1))))
+    return min(
+        0.05 + progress / WARM_UP, LAST_RATE + (1 - LAST_RATE) * 0.5 * (1 + math.cos(math.pi * min(progress, 1)))
+    )
 
 
-def endless(batches: list[Callable[[], Batch]], rng: np.random.Generator) -> Iterator[Batch]:
+def endless(shares: list[Share], rng: np.random.Generator) -> Iterator[Share]:
     while True:
-        for k in rng.permutation(len(batches)):
-            yield batches[k]()
+        for k in rng.permutation(len(shares)):
+            yield shares[k]
 
 
 class Descent:
     """AdamW on the whole network, or on its dense path alone, whose steps are far cheaper."""
 
-    def __init__(self, network: PdqpNet, batches: Iterator[Batch], path_only: bool, rate: float) -> None:
-        self._forward, self._batches = network.path if path_only else network, batches
+    def __init__(self, network: PdqpNet, shares: Iterator[Share], path_only: bool, rate: float, peers: Peers) -> None:
+        self._forward, self._shares, self._peers = network.path if path_only else network, shares, peers
         self._path_only = path_only
         named = {name: tensor for name, tensor in network.w.items() if name.startswith("path") or not path_only}
         self.parameters = list(named.values())
         groups = [
-            {"params": [tensor for name, tensor in named.items() if RATE_FACTORS.get(name, 1.0) == factor], "peak": rate * factor * (PATH_ALONE if path_only else 1)}
+            {
+                "params": [tensor for name, tensor in named.items() if RATE_FACTORS.get(name, 1.0) == factor],
+                "peak": rate * factor * (PATH_ALONE if path_only else 1),
+            }
             for factor in sorted({RATE_FACTORS.get(name, 1.0) for name in named})
         ]
         self._optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=WEIGHT_DECAY, fused=True)
 
-    def step(self, progress: float, combine: Callable[[list[torch.Tensor]], None]) -> float:
-        """One step; `combine` averages the gradients over the processes that train together. Returns the loss."""
-        batch = next(self._batches)
+    def step(self, progress: float) -> float:
+        """Take one step, and return the batch's loss."""
         for group in self._optimizer.param_groups:
             group["lr"] = group["peak"] * rate_at(progress)
         self._optimizer.zero_grad()
-        loss = training_loss(batch, *self._forward(batch), steps_only=self._path_only)
-        loss.backward()
-        combine(self.parameters)
+        share, loss = next(self._shares), self.parameters[0].new_zeros(())
+        if share.weight:
+            loss = share.weight * training_loss(share.batch, *self._forward(share.batch), steps_only=self._path_only)
+            loss.backward()
+        if self._peers.size > 1:
+            loss = self._sum_over_peers(loss.detach())
         if torch.nn.utils.clip_grad_norm_(self.parameters, CLIP).isfinite():  # One overflow must not spoil the weights.
             self._optimizer.step()
         return loss.item()
+
+    def _sum_over_peers(self, loss: torch.Tensor) -> torch.Tensor:
+        """The gradients and the loss travel as one message."""
+        parts = [torch.zeros_like(tensor) if tensor.grad is None else tensor.grad for tensor in self.parameters]
+        total = self._peers.reduce(torch.cat([part.flatten() for part in (*parts, loss)]))
+        for tensor, part in zip(self.parameters, total[:-1].split([part.numel() for part in parts]), strict=True):
+            tensor.grad = part.view_as(tensor)
+        return total[-1]

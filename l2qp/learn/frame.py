@@ -39,14 +39,15 @@ class Frame(NamedTuple):
 
 
 @lean_kernel
-def _largest_row_sum(Q: Csr) -> float:
+def _curvature_bound(Q: Csr) -> float:
+    """A bound on ‖Q‖: the largest row sum, or the 1 that scaling ensures."""
     largest = 0.0
     for j in range(Q.columns):
         total = 0.0
         for p in entries(Q, j):
             total += abs(Q.values[p])
         largest = max(largest, total)
-    return largest
+    return min(largest, 1.0)
 
 
 @kernel
@@ -111,7 +112,7 @@ def frame_at(data: Data, x: Vector, y: Vector, units: tuple[float, float] | None
     """The frame about a point within the bounds. The units default to the size of the residuals there."""
     pulls, Ax = np.empty((2, data.n)), np.empty(data.m)
     fill_products(data, x, y, pulls, Ax)
-    gradient, shortfall, curvature = pulls[0] + data.c - pulls[1], data.b - Ax, _largest_row_sum(data.Q)
+    gradient, shortfall, curvature = pulls[0] + data.c - pulls[1], data.b - Ax, _curvature_bound(data.Q)
     x_unit, y_unit = units or _own_units(data, gradient, shortfall, curvature)
     tables = np.empty((data.n + data.m, 3), np.float32), np.zeros((data.n + data.m, WIDTH), np.float32)
     frame = Frame(x, y, x_unit, max(y_unit, curvature * x_unit), *tables)

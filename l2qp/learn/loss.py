@@ -5,21 +5,22 @@ from torch import Tensor
 
 from l2qp.learn.batch import Batch
 from l2qp.learn.network import project_x, project_y
-from l2qp.problem.tensors import tensor_residuals
+from l2qp.problem.tensors import peak, tensor_residuals
 
-KKT_FLOOR, STEP_FLOOR = 1e-2, 1e-4  # Below these, a member stops drawing the training to itself.
+KKT_FLOOR, STEP_FLOOR = 1e-3, 1e-4  # Below these, a member stops drawing the training to itself.
 
 
-def _euclidean(v: Tensor) -> Tensor:
-    """Smoother than the maximum norm, whose gradient reaches one entry."""
-    return torch.linalg.vector_norm(v, dim=0)
+def _soft_peak(v: Tensor) -> Tensor:
+    """The 8-norm: close to the maximum norm that termination reads, but its gradient reaches every large entry."""
+    largest = peak(v.detach()) + 1e-30
+    return largest * ((v / largest).square().square().square().sum(0) + 1e-30) ** 0.125
 
 
 def kkt_loss(batch: Batch, dx: Tensor, dy: Tensor) -> Tensor:
-    """The sum of the three residuals per member, on the scaled data, with no gradient through the denominators."""
+    """The sum of the three residuals per member, before scaling, with no gradient through the denominators."""
     x, y = batch.x + batch.x_unit * dx, batch.y + batch.y_unit * dy
     x, y, Qx, Aty, Ax = (v[..., 0].T for v in (x, y, batch.Q(x), batch.At(y), batch.A(x)))
-    parts = tensor_residuals(batch.vectors, x, y, (Qx, Aty, Ax), norm=_euclidean).parts(torch.maximum)
+    parts = tensor_residuals(batch.vectors, x, y, (Qx, Aty, Ax), batch.scales, _soft_peak).parts(torch.maximum)
     return torch.stack([numerator / (1 + size.detach()) for numerator, size in parts]).sum(0)
 
 

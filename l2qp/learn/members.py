@@ -1,9 +1,9 @@
 """Reading a family into memory, splitting it, and grouping it into batches."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from l2qp.errors import ProblemError
 from l2qp.learn.batch import Batch
 from l2qp.learn.pattern import Pattern
 from l2qp.learn.predictor import frame_for
+from l2qp.peers import Peers
 from l2qp.problem.prepared import Prepared
 from l2qp.problem.qp import QP, data_of
 from l2qp.solver.clock import Clock, Stop
@@ -24,7 +25,7 @@ MAX_MEMBERS = 2000  # An endless generator is read this far.
 MAX_BYTES = 3e9
 BYTES_PER_NONZERO, BYTES_PER_ENTRY = 48, 300  # A member's copies: as given, scaled, and in its batches.
 LEAST_MEMBERS = 3  # One each to train, validate and report on; they are read even if that takes long.
-MAX_HELD_OUT = 16
+MAX_HELD_OUT = 50
 MAX_BATCH = 32
 
 
@@ -34,7 +35,7 @@ class Split(NamedTuple):
     test: list[Prepared]
 
 
-def read_members(problems: Iterable[QP], deadline: float) -> list[Prepared]:
+def read_members(problems: Iterable[QP], late: Callable[[], bool] = lambda: False) -> list[Prepared]:
     """Prepare problems until they, the memory allowance or the time run out."""
     members, size, seen = [], 0.0, 0
     for seen, qp in enumerate(problems, 1):
@@ -46,7 +47,7 @@ def read_members(problems: Iterable[QP], deadline: float) -> list[Prepared]:
         if prepared and prepared.scaled.n:
             members.append(prepared)
             size += BYTES_PER_NONZERO * data.nnz + BYTES_PER_ENTRY * (data.n + data.m)
-        if seen >= MAX_MEMBERS or (len(members) >= LEAST_MEMBERS and (size > MAX_BYTES or perf_counter() > deadline)):
+        if seen >= MAX_MEMBERS or (len(members) >= LEAST_MEMBERS and (size > MAX_BYTES or late())):
             break
     if not members:
         cause = "each is infeasible, or has all its variables fixed" if seen else "the iterable is empty"
@@ -63,27 +64,28 @@ def split(members: list[Prepared], share: float, rng: np.random.Generator) -> Sp
     return Split(members[2 * held :], members[:held], members[held : 2 * held])
 
 
-def make_batches(
-    members: list[Prepared], pattern: Pattern | None, device: torch.device, work: float
-) -> list[Callable[[], Batch]]:
-    """Members of one shape, grouped so that a batch costs about `work`. Each batch is built on first use."""
+class Share:
+    """This process's part of a batch. It is built on first use."""
+
+    def __init__(self, group: list[Prepared], pattern: Pattern | None, device: torch.device, peers: Peers) -> None:
+        self._members, self._pattern, self._device = group[peers.rank :: peers.size], pattern, device
+        self.weight = len(self._members) / len(group)
+
+    @functools.cached_property
+    def batch(self) -> Batch:
+        codes = [self._pattern.code(member) for member in self._members] if self._pattern else None
+        return Batch(
+            [(member, frame_for(member, self._pattern)) for member in self._members], self._device, codes=codes
+        )
+
+
+def make_groups(members: list[Prepared], work: float, size: int | None, least: int) -> list[list[Prepared]]:
+    """Members of one shape, in groups of `size`, or else of at least `least` that cost about `work`."""
     by_shape = defaultdict(list)
     for member in members:
         by_shape[member.scaled.n, member.scaled.m].append(member)
     groups = []
     for (n, m), alike in by_shape.items():
-        size = max(1, min(int(work // (alike[0].scaled.nnz + 30 * (n + m))), MAX_BATCH, len(alike) // 4))
-        groups += [alike[k : k + size] for k in range(0, len(alike), size)]
-
-    def builder(group: list[Prepared]) -> Callable[[], Batch]:
-        built: list[Batch] = []
-
-        def build() -> Batch:
-            if not built:
-                frames = [(member.scaled, frame_for(member, pattern)) for member in group]
-                built.append(Batch(frames, device, codes=[pattern.code(member) for member in group] if pattern else None))
-            return built[0]
-
-        return build
-
-    return [builder(group) for group in groups]
+        count = size or max(least, min(int(work // (alike[0].scaled.nnz + 30 * (n + m))), MAX_BATCH, len(alike) // 4))
+        groups += [alike[k : k + count] for k in range(0, len(alike), count)]
+    return groups

@@ -1,6 +1,7 @@
 """A trained model as users hold it."""
 
 import functools
+import math
 import os
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass
@@ -30,6 +31,7 @@ LEAST_NONZEROS = 500  # Without the finish.
 LEAST_NONZEROS_WITH_FINISH = 100_000
 LEAST_DENSITY_WITH_FINISH = 20  # Entries of A per variable or row; sparser problems usually factor cheaply.
 MOST_VECTOR_ENTRIES = 500_000  # Past this the channels would take more memory than the solve itself.
+TOO_SMALL = "a prediction would cost more than it could save on this problem"
 FORWARD_WORK = 20  # Per nonzero, variable or row.
 
 
@@ -59,6 +61,8 @@ class Model:
         All the time spent on training it.
     """
 
+    _is_shipped = False
+
     def __init__(
         self,
         predictor: Predictor,
@@ -80,7 +84,9 @@ class Model:
         try:
             prepared = prepare(Run(data_of(as_qp(problem)), Settings(), Clock(None)))
         except Stop:
-            raise ProblemError("the problem's bounds and rows contradict each other: nothing can be predicted") from None
+            raise ProblemError(
+                "the problem's bounds and rows contradict each other: nothing can be predicted"
+            ) from None
         predictor, note = _predictor_for(self, prepared.scaled)
         with np.errstate(all="ignore"):
             start = predictor.start(prepared) if prepared.scaled.n else cold_start(prepared)
@@ -88,11 +94,7 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model file. An existing file is replaced whole or not at all."""
-        arrays, config = self._predictor.to_arrays()
-        report = astuple(self.report) if self.report else None
-        storage.write(
-            path, arrays, config | {"history": self.history, "training_seconds": self.training_seconds, "report": report}
-        )
+        storage.write(_checked(path), encode(self))
 
     def __repr__(self) -> str:
         pattern = self._predictor.pattern
@@ -100,18 +102,37 @@ class Model:
         return f"<Model with {len(self._predictor.weights['beta'])} layers, {kind}>"
 
 
+def _checked(path: Any) -> str | os.PathLike[str]:
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"path must be a string or a path, not {path!r}")
+    return path
+
+
 def load_model(path: str | os.PathLike[str], *, max_bytes: float = storage.MAX_BYTES) -> Model:
     """Open a model file, or the shipped general model for "default". Nothing in the file is executed or unpickled."""
     check_number("max_bytes", max_bytes, finite=False)
-    if not isinstance(path, str | os.PathLike):
-        raise OptionError(f"path must be a string or a path, not {path!r}")
-    arrays, config = storage.read(GENERAL_MODEL if path == "default" else path, max_bytes)
+    return general_model() if _checked(path) == "default" else decode(storage.read(path, max_bytes), path)
+
+
+def encode(model: Model) -> bytes:
+    arrays, config = model._predictor.to_arrays()
+    history = [[value if math.isfinite(value) else None for value in checkpoint] for checkpoint in model.history]
+    report = astuple(model.report) if model.report else None
+    return storage.encode(
+        arrays, config | {"history": history, "training_seconds": model.training_seconds, "report": report}
+    )
+
+
+def decode(content: bytes, path: str | os.PathLike[str]) -> Model:
+    arrays, config = storage.decode(content, path)
     try:
         report = None
         if config["report"]:
             count, mine, other, *rest = config["report"]
             report = Report(count, Tally(*mine), Tally(*other), *rest)
-        history = tuple(Checkpoint(*row) for row in config["history"])
+        history = tuple(
+            Checkpoint._make(math.nan if value is None else value for value in row) for row in config["history"]
+        )
         return Model(Predictor.from_arrays(arrays, config), history, float(config["training_seconds"]), report)
     except (KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
@@ -120,7 +141,13 @@ def load_model(path: str | os.PathLike[str], *, max_bytes: float = storage.MAX_B
 
 @functools.cache
 def general_model() -> Model:
-    return load_model(GENERAL_MODEL)
+    model = load_model(GENERAL_MODEL)
+    model._is_shipped = True
+    return model
+
+
+def is_general(model: Model) -> bool:
+    return model._is_shipped
 
 
 @functools.lru_cache(maxsize=8)
@@ -166,10 +193,12 @@ def predicted_starts(model: Model, prepared: Prepared, run: Run) -> list[Start]:
     """The model's start, unless it would cost more than it can save."""
     data = prepared.scaled
     predictor, run.start_note = _predictor_for(model, data)
-    general = run.start_note or (general_model.cache_info().currsize and model is general_model())
+    general = run.start_note or is_general(model)
     if not data.n or (general and not _general_model_pays(data, run.settings)):
-        run.note("a prediction would cost more than it could save on this problem")
+        run.note(TOO_SMALL)
         return []
+    if predictor.pattern and prepared.memory.order is None:
+        prepared.memory.order = predictor.pattern.order
     run.clock.enter("predict")
     device = torch_device(run.settings, data)
     device = device if device is not None and device.type != "cpu" else None

@@ -60,9 +60,7 @@ def initial_member_weights(n: int, m: int, rank: int, rng: np.random.Generator) 
 class PdqpNet(torch.nn.Module):
     """`spread` converts the dense path's output to the scaled problem's x and y; a general network has none."""
 
-    def __init__(
-        self, weights: Weights, spread: np.ndarray | None = None, dtype: torch.dtype = torch.float32
-    ) -> None:
+    def __init__(self, weights: Weights, spread: np.ndarray | None = None, dtype: torch.dtype = torch.float32) -> None:
         super().__init__()
         tensors = {name: torch.tensor(array, dtype=dtype, device="cpu") for name, array in weights.items()}
         self.w = torch.nn.ParameterDict({name: torch.nn.Parameter(tensor) for name, tensor in tensors.items()})

@@ -12,6 +12,7 @@ from l2qp.problem.data import Data
 from l2qp.problem.prepared import Prepared
 from l2qp.problem.projections import clamp
 from l2qp.problem.sparse import diagonal
+from l2qp.solver.finish.ldl import Ldl
 
 MAX_RANK = 48  # Principal components that the dense path reads.
 SAMPLE = 400  # Members that they are computed from.
@@ -54,6 +55,7 @@ class Pattern(NamedTuple):
     center: np.ndarray
     spread: np.ndarray
     row_lengths: np.ndarray
+    order: np.ndarray  # Of the Newton system, so that no solve has to find it again.
     varying: np.ndarray
     data_mean: np.ndarray
     data_basis: np.ndarray
@@ -97,5 +99,12 @@ def fit_pattern(members: Sequence[Prepared], pilots: list[tuple[Vector, Vector]]
         size, distance = (np.sqrt(np.square(v).sum() / max(v.size, 1)) for v in (points, points - centers[-1] * scales))
         spread.append(max(distance, (LEAST_SPREAD if len(pilots) > 1 else 0.1) * size) or 1.0)
     first = members[0].scaled
-    arrays = np.concatenate(centers), np.array(spread), row_lengths(first).astype(np.int64), varying, mean[varying]
+    arrays = (
+        np.concatenate(centers),
+        np.array(spread),
+        row_lengths(first).astype(np.int64),
+        Ldl(first.Q, first.A).order,
+        varying,
+        mean[varying],
+    )
     return Pattern(first.n, *arrays, basis.astype(np.float32)), explained

@@ -8,8 +8,8 @@ from typing import Any
 from l2qp.errors import OptionError
 from l2qp.learn.model import Model
 from l2qp.learn.storage import check_writable
-from l2qp.solver.selection import has_cuda
-from l2qp.solver.settings import Settings, check_choice, check_count, check_device, check_number
+from l2qp.peers import Peers, process_device
+from l2qp.solver.settings import Settings, check_choice, check_count, check_number
 
 DEFAULT_SECONDS = 60.0
 
@@ -27,6 +27,7 @@ class Plan:
     specialize: bool
     layers: int
     learning_rate: float
+    batch_size: int | None
     path: str | os.PathLike[str] | None
     verbose: bool | None
     settings: Settings
@@ -34,6 +35,8 @@ class Plan:
     def __post_init__(self) -> None:
         if self.steps is not None:
             self.steps = check_count("steps", self.steps, 0)
+        if self.batch_size is not None:
+            self.batch_size = check_count("batch_size", self.batch_size, 1)
         if self.time_limit is None:
             self.time_limit = DEFAULT_SECONDS if self.steps is None else math.inf
         check_number("time_limit", self.time_limit, positive=True, finite=self.steps is None)
@@ -44,7 +47,10 @@ class Plan:
             raise OptionError(f"validation is a share of the problems, so it must be below 1, not {self.validation!r}")
         check_choice("specialize", self.specialize, (True, False))
         check_choice("verbose", self.verbose, (True, False, None))
-        self.device = check_device(("cuda" if has_cuda() else "cpu") if self.device == "auto" else self.device)
+        self.device = process_device(self.device)
+        self.peers = Peers(self.device)
+        if not self.peers.leads:
+            self.path, self.verbose = None, False
         if self.path is not None:
             check_writable(self.path)
 

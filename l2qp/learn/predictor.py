@@ -55,7 +55,7 @@ class Predictor:
 
         with torch.no_grad():
             network = PdqpNet(self.weights, self.pattern.spread if self.pattern else None).to(device)
-            batch = Batch([(prepared.scaled, frame)], device, codes=None if code is None else [code])
+            batch = Batch([(prepared, frame)], device, codes=None if code is None else [code])
             return torch.cat(network(batch), 1).flatten().cpu().numpy()
 
     def start(self, prepared: Prepared, device: Any = None) -> Start:
@@ -81,13 +81,16 @@ class Predictor:
             pattern = Pattern(int(n), *(arrays[name] for name in Pattern._fields[1:]))
             learned |= member_shapes(pattern.n, pattern.m, len(pattern.data_basis))
             others |= pattern_shapes(pattern.n, pattern.m, *pattern.data_basis.shape)
-        kinds = dict.fromkeys([*learned, "data_basis"], np.float32) | {"varying": np.int64, "row_lengths": np.int64}
+        kinds = dict.fromkeys([*learned, "data_basis"], np.float32) | dict.fromkeys(
+            ["varying", "row_lengths", "order"], np.int64
+        )
         for name, shape in (learned | others).items():
             array = arrays[name]
             if array.shape != shape or array.dtype != kinds.get(name, np.float64) or not np.isfinite(array).all():
                 raise ValueError(f"the array {name} has the wrong shape or type, or is not finite")
         if pattern and not (
             0 < pattern.n <= len(pattern.center)
+            and np.array_equal(np.sort(pattern.order), np.arange(len(pattern.order)))
             and (pattern.spread > 0).all()
             and ((pattern.varying >= 0) & (pattern.varying < 4 * pattern.n + pattern.m)).all()
         ):

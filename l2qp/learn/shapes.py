@@ -34,6 +34,7 @@ def pattern_shapes(n: int, m: int, rank: int, varying: int) -> Shapes:
         "center": (n + m,),
         "spread": (2,),
         "row_lengths": (n + m,),
+        "order": (n + m,),
         "varying": (varying,),
         "data_mean": (varying,),
         "data_basis": (rank, varying),

@@ -26,12 +26,16 @@ def _checksum(arrays: Arrays, config: str) -> str:
     return f"{value:08x}"
 
 
-def write(path: str | os.PathLike[str], arrays: Arrays, config: dict[str, Any]) -> None:
+def encode(arrays: Arrays, config: dict[str, Any]) -> bytes:
     arrays, text = {name: np.ascontiguousarray(array) for name, array in arrays.items()}, json.dumps(config)
     metadata = {"format": FORMAT, "format_version": str(VERSION), "config": text, "crc32": _checksum(arrays, text)}
+    return safetensors.numpy.save(arrays, metadata)
+
+
+def write(path: str | os.PathLike[str], content: bytes) -> None:
     try:
         with replacing(path) as file:
-            file.write(safetensors.numpy.save(arrays, metadata))
+            file.write(content)
     except OSError as error:
         raise ModelError(f"cannot write the model file {path}: {error.strerror}") from error
 
@@ -44,14 +48,17 @@ def check_writable(path: str | os.PathLike[str]) -> None:
         raise ModelError(f"cannot write the model file {path}: {cause}")
 
 
-def read(path: str | os.PathLike[str], max_bytes: float) -> tuple[Arrays, dict[str, Any]]:
+def read(path: str | os.PathLike[str], max_bytes: float) -> bytes:
     try:
         with open(path, "rb") as file:
             if (size := os.fstat(file.fileno()).st_size) > max_bytes:
                 raise ModelError(f"the model file {path} has {size} bytes, more than max_bytes={max_bytes:.0f}")
-            content = file.read(size)
+            return file.read(size)
     except OSError as error:
         raise ModelError(f"cannot read the model file {path}: {error.strerror}") from error
+
+
+def decode(content: bytes, path: str | os.PathLike[str]) -> tuple[Arrays, dict[str, Any]]:
     metadata = _metadata(content, path)
     version = str(metadata.get("format_version"))
     if version != str(VERSION):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 from collections.abc import Iterable
 from time import perf_counter
 
@@ -9,9 +10,10 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from l2qp.errors import ProblemError
 from l2qp.learn.descent import Descent, endless
-from l2qp.learn.members import Split, make_batches, read_members, split
-from l2qp.learn.model import Model, predictor_of
+from l2qp.learn.members import Share, Split, make_groups, read_members, split
+from l2qp.learn.model import Model, decode, encode, predictor_of
 from l2qp.learn.network import PdqpNet, initial_member_weights, initial_weights
 from l2qp.learn.pattern import fit_pattern, majority
 from l2qp.learn.plan import Plan
@@ -19,6 +21,7 @@ from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Checkpoint
 from l2qp.learn.shapes import network_shapes
 from l2qp.learn.trials import Validation, WeightFit, pilot_points
+from l2qp.peers import MAX
 from l2qp.problem.prepared import Prepared
 from l2qp.problem.qp import QP
 
@@ -42,6 +45,7 @@ class Training:
         self.best_work, self.step = math.inf, 0
         self.history: list[Checkpoint] = []
         self.members = Split([], [], [])
+        self._continues = False  # Whether the first predictor is a given one, whose weight head is already fitted.
 
     def elapsed(self) -> float:
         return perf_counter() - self.began
@@ -61,7 +65,7 @@ class Training:
         return Model(self.best, tuple(self.history), earlier + self.elapsed())
 
     def run(self, problems: Iterable[QP]) -> None:
-        plan = self.plan
+        plan, peers = self.plan, self.plan.peers
         layout = "training: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
         with (
             torch.inference_mode(False),
@@ -69,15 +73,29 @@ class Training:
             tqdm(total=1.0, bar_format=layout, disable=plan.quiet, leave=False) as self._bar,
         ):
             self._bar.set_postfix_str("reading problems")
-            self.members = split(read_members(problems, self.began + self._seconds(READING)), plan.validation, self.rng)
+            members = read_members(problems, lambda: bool(peers.agree(self.elapsed() > self._seconds(READING))))
+            if len(set(peers.combine([len(members), -len(members)], MAX) * [1, -1])) > 1:
+                raise ProblemError("the ranks were given different numbers of problems; each must be given them all")
+            self.members = split(members, plan.validation, self.rng)
             self._bar.set_postfix_str("solving a few")
             self.best, members, explained = self._first_predictor(self.members.training)
-            self._save()
-            self._weight_fit = WeightFit(members, self.best, plan.settings, self._seconds(PROBES))
-            self._validation = Validation(self.members.validation, plan.settings, self._seconds(ONE_VALIDATION))
-            self._checkpoint(self.best if plan.model else self._weight_fit.fitted(self.best), math.nan)
+            self.best = predictor_of(self.shared(self.model()))
+            if peers.leads:
+                if plan.path is not None and not os.path.exists(
+                    plan.path
+                ):  # An older model stays until one is validated.
+                    self._save()
+                self._weight_fit = WeightFit(members, self.best, plan.settings, self._seconds(PROBES))
+                self._validation = Validation(self.members.validation, plan.settings, self._seconds(ONE_VALIDATION))
+                self._checkpoint(self.best if self._continues else self._weight_fit.fitted(self.best), math.nan)
             self._descend(members, explained)
-            self._tune()
+            if peers.leads:
+                self._tune()
+
+    def shared(self, model: Model) -> Model:
+        """The leader's model, on every rank. Only the leader runs the solver, and so only it knows the best."""
+        peers = self.plan.peers
+        return decode(peers.share(encode(model)), "sent by rank 0") if peers.size > 1 else model
 
     def _first_predictor(self, members: list[Prepared]) -> tuple[Predictor, list[Prepared], bool]:
         """The predictor to start from, the members that it fits, and whether to train its dense path first."""
@@ -87,13 +105,15 @@ class Training:
             fitting = [member for member in members if given.pattern.fits(member.scaled)]
             if 2 * len(fitting) > len(members):
                 self._keep_held_out(given)
+                self._continues = True
                 return given, fitting, False
         weights = given.weights if given else initial_weights(plan.layers, self.rng)
         weights = {name: weights[name].astype(np.float32) for name in network_shapes(len(weights["beta"]))}
         alike = majority(members) if plan.specialize else []
         if not alike:
-            return given if given and not given.pattern else Predictor(weights), members, False
-        pattern, explained = fit_pattern(alike, pilot_points(alike, self._seconds(PILOTS)))
+            self._continues = given is not None and given.pattern is None
+            return given if given and self._continues else Predictor(weights), members, False
+        pattern, explained = fit_pattern(alike, pilot_points(alike, self._seconds(PILOTS) if plan.peers.leads else 0.0))
         own = initial_member_weights(pattern.n, pattern.m, len(pattern.data_basis), self.rng)
         predictor = Predictor(weights | {name: own[name].astype(np.float32) for name in own}, pattern, eager=True)
         self._keep_held_out(predictor)
@@ -111,25 +131,28 @@ class Training:
         plan, start = self.plan, self.best
         network = PdqpNet(start.weights, start.pattern.spread if start.pattern else None).to(plan.device)
         began = self.elapsed()
-        span = self._left_before_report() - (TUNING_TRIALS + 1) * self._validation.seconds
+        span = self._left_before_report() - (TUNING_TRIALS + 1) * (self._validation.seconds if plan.peers.leads else 0)
         span = max(span, 0.5 * self.left())
 
         def progress() -> float:
             by_time = (self.elapsed() - began) / span if span > 0 else 1.0
-            return by_time if plan.steps is None or by_time >= 1 else self.step / max(plan.steps, 1e-9)
+            return plan.peers.agree(by_time if plan.steps is None or by_time >= 1 else self.step / max(plan.steps, 1))
 
         stages = [(0.0, PATH_SHARE, True), (PATH_SHARE, 1.0, False)] if explained else [(0.0, 1.0, False)]
         for first, last, path_only in stages:
-            batches = make_batches(members, start.pattern, plan.device, PATH_BATCH_WORK if path_only else BATCH_WORK)
-            descent = Descent(network, endless(batches, self.rng), path_only, plan.learning_rate)
+            groups = make_groups(
+                members, PATH_BATCH_WORK if path_only else BATCH_WORK, plan.batch_size, plan.peers.size
+            )
+            shares = [Share(group, start.pattern, plan.device, plan.peers) for group in groups]
+            descent = Descent(network, endless(shares, self.rng), path_only, plan.learning_rate, plan.peers)
             for mark in np.linspace(first, last, 1 + CHECKPOINTS // len(stages))[1:]:
                 losses = []
                 while (now := progress()) < mark and plan.steps != 0:
-                    losses.append(descent.step((now - first) / (last - first), lambda _: None))
+                    losses.append(descent.step((now - first) / (last - first)))
                     self.step += 1
                     self._bar.update(min(now, 1.0) - self._bar.n)
                 weights = network.weights()
-                if losses and all(np.isfinite(array).all() for array in weights.values()):
+                if losses and plan.peers.leads and all(np.isfinite(array).all() for array in weights.values()):
                     candidate = self._weight_fit.fitted(dataclasses.replace(start, weights=weights))
                     self._checkpoint(candidate, float(np.mean(losses[len(losses) // 2 :])))
 

@@ -9,7 +9,7 @@ import numpy as np
 from l2qp.jit import Vector
 from l2qp.learn.frame import statistics
 from l2qp.learn.predictor import Predictor, frame_for
-from l2qp.problem.prepared import Prepared
+from l2qp.problem.prepared import Memory, Prepared
 from l2qp.solver import loop
 from l2qp.solver.clock import Clock
 from l2qp.solver.result import Status
@@ -27,7 +27,10 @@ OVERRUN = 3  # A run is cut off once it has taken this many times the cold start
 
 def trial(member: Prepared, settings: Settings, start: Start | None, seconds: float = math.inf) -> tuple[Run, Status]:
     run = Run(member.original, settings, Clock(seconds))
-    return run, loop.solve(run, lambda _: [start] if start else [], lambda _: member)
+    member.memory = Memory()  # Each trial pays for its own analysis, as a user's solve would.
+    status = loop.solve(run, lambda _: [start] if start else [], lambda _: member)
+    member.memory = Memory()
+    return run, status
 
 
 def pilot_points(members: list[Prepared], seconds: float) -> list[tuple[Vector, Vector]]:
@@ -53,7 +56,9 @@ class WeightFit:
         settings = dataclasses.replace(settings, polish=False, max_iter=PROBE_STEPS, primal_weight=None)
         deadline, self._targets = perf_counter() + seconds, []
         for member in members[: PILOTS if predictor.pattern else PROBES]:
-            run, status = trial(member, settings, predictor.start(member)._replace(kind="user"), deadline - perf_counter())
+            run, status = trial(
+                member, settings, predictor.start(member)._replace(kind="user"), deadline - perf_counter()
+            )
             if status != Status.TIME_LIMIT or not self._targets:
                 self._targets.append((member, run.weight))
             if perf_counter() > deadline:

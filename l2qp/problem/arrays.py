@@ -149,6 +149,8 @@ def as_matrix(value: Any, name: str, n: int) -> Csr:
     """A copy in compressed rows with `n` columns. None is a matrix without rows, and a vector is one row."""
     if value is None:
         return allocate(0, n)
+    if isinstance(value, Csr) and value.columns == n:  # Already the project's own.
+        return value
     value = _from_torch(value)
     sparse = sp.issparse(value) and value.ndim == 2
     if not sparse:

@@ -5,12 +5,17 @@ changes no verdict, and a small coefficient or a slight curvature counts as much
 is exact for data that differs entry by entry by a relative `TOLERANCE` at most.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from l2qp.jit import Vector
 from l2qp.problem.data import Data
 from l2qp.problem.residuals import absorbed, bound_value, violation
 from l2qp.problem.sparse import Csr
+
+Total = Callable[[Any], Any]  # Completes a sum over rows, where other processes hold further ones.
 
 TOLERANCE = 1e-10
 CURVATURE = 1e-15  # dᵀQd is second order in the error of d, so it can be held to rounding.
@@ -22,24 +27,22 @@ def _magnitudes(matrix: Csr) -> Csr:
     return matrix._replace(values=np.abs(matrix.values))
 
 
-def farkas_terms(data: Data, y: Vector) -> tuple[float, Vector, Vector]:
+def farkas_terms(data: Data, y: Vector, total: Total = lambda v: v) -> tuple[float, Vector, Vector]:
     """With r the part of −Aᵀy that the bounds absorb: bᵀy + lᵀr₊ − uᵀr₋, what r leaves over, and the bounds used."""
     I_l, I_u = data.l > -np.inf, data.u < np.inf
-    l, u, g = np.where(I_l, data.l, 0.0), np.where(I_u, data.u, 0.0), -data.A.transposed_dot(y)
+    l, u, g = np.where(I_l, data.l, 0.0), np.where(I_u, data.u, 0.0), -total(data.A.transposed_dot(y))
     r, used = absorbed(g, I_l, I_u), y != 0
-    value = (data.b[used] * y[used]).sum() + bound_value(r, l, u).sum()
+    value = total((data.b[used] * y[used]).sum()) + bound_value(r, l, u).sum()
     return float(value), np.abs(g - r), np.where(r > 0, l, np.where(r < 0, u, 0.0))
 
 
-def proves_infeasible(data: Data, y: Vector, x: Vector) -> bool:
+def proves_infeasible(data: Data, y: Vector, x: Vector, total: Total = lambda v: v) -> bool:
     """Whether no point within the bounds meets the rows combined by y. x gives the scale of the variables."""
-    if (y[data.I_y] < 0).any():
-        return False
-    value, leftover, bounds = farkas_terms(data, y)
-    terms, used = _magnitudes(data.A).transposed_dot(np.abs(y)), y != 0
-    size = np.abs(data.b[used] * y[used]).sum() + (np.abs(bounds) * terms).sum()
+    value, leftover, bounds = farkas_terms(data, y, total)
+    terms, used = total(_magnitudes(data.A).transposed_dot(np.abs(y))), y != 0
+    size = total(np.abs(data.b[used] * y[used]).sum()) + (np.abs(bounds) * terms).sum()
     clear = value > MARGIN * size + REACH * (leftover * np.abs(x)).sum()
-    return bool(clear and (leftover <= TOLERANCE * terms).all())
+    return bool(clear and (leftover <= TOLERANCE * terms).all() and (y[data.I_y] >= 0).all())
 
 
 def within_recession_cone(data: Data, direction: Vector) -> Vector:

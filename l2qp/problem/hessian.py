@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from l2qp.errors import ProblemError
 from l2qp.jit import Vector, lean_kernel
 from l2qp.problem.arrays import as_matrix
-from l2qp.problem.sparse import Csr, allocate, diagonal, entries
+from l2qp.problem.sparse import Csr, allocate, diagonal, entries, same
 from l2qp.problem.spectrum import extreme_eigenvalues
 
 # These allow for data that was computed or stored in single precision.
@@ -16,11 +17,19 @@ NEGATIVE_DIAGONAL = 1e-7
 NEGATIVE_EIGENVALUE = 1e-5
 DIAGONAL_FLOOR = 1e-3  # Rescaling a smaller diagonal entry to 1 would magnify the rounding of larger ones.
 LANCZOS_STEPS = 24
+CHOLESKY_UP_TO = 300  # Up to this size an exact test costs no more than those steps.
 
 
-def as_hessian(value: Any, name: str, n: int, symmetrize: bool = False, negate: bool = False) -> Csr:
-    """A checked, exactly symmetric copy. None and the number 0 stand for the zero matrix."""
-    if value is None or (np.isscalar(value) and value == 0):
+def as_hessian(
+    value: Any, name: str, n: int, symmetrize: bool = False, negate: bool = False, known: Csr | None = None
+) -> Csr:
+    """A checked, exactly symmetric copy. None and the number 0 stand for the zero matrix.
+
+    A matrix that equals `known`, which has been checked before, is not checked again.
+    """
+    if isinstance(value, Csr) and value.columns == n:
+        return value
+    if value is None or ((getattr(value, "ndim", None) == 0 or np.isscalar(value)) and value == 0):
         return allocate(n, n)
     Q = as_matrix(value, name, n)
     if Q.rows != n:
@@ -29,7 +38,9 @@ def as_hessian(value: Any, name: str, n: int, symmetrize: bool = False, negate: 
         np.negative(Q.values, out=Q.values)
     main, is_diagonal = diagonal(Q)
     if not is_diagonal:
-        Q = _symmetric(Q, name, symmetrize)
+        Q = known if known and same(Q, known) else _symmetric(Q, name, symmetrize)
+    if known and same(Q, known):
+        return known
     name = f"the negative of {name}, which is maximised," if negate else name
     j = int(main.argmin())
     if main[j] < -NEGATIVE_DIAGONAL * max(main.max(), 0.0):
@@ -43,25 +54,17 @@ def _not_convex(name: str, evidence: str) -> str:
     return f"{name} is not positive semidefinite, so the problem is not convex: {evidence}"
 
 
-@lean_kernel
-def _same(left: Csr, right: Csr) -> bool:
-    for i in range(len(left.indptr)):
-        if left.indptr[i] != right.indptr[i]:
-            return False
-    for p in range(len(left.values)):
-        if left.indices[p] != right.indices[p] or left.values[p] != right.values[p]:
-            return False
-    return True
-
-
 def _symmetric(Q: Csr, name: str, symmetrize: bool) -> Csr:
     mirror = Q.transposed()
-    if _same(Q, mirror):
+    if same(Q, mirror):
         return Q
     if np.array_equal(Q.indptr, mirror.indptr) and np.array_equal(Q.indices, mirror.indices):
         difference, mean = Q.values - mirror.values, Q._replace(values=0.5 * (Q.values + mirror.values))
     else:
-        difference, mean = (Q.scipy() - mirror.scipy()).data, as_matrix(0.5 * (Q.scipy() + mirror.scipy()), name, Q.rows)
+        difference, mean = (
+            (Q.scipy() - mirror.scipy()).data,
+            as_matrix(0.5 * (Q.scipy() + mirror.scipy()), name, Q.rows),
+        )
     side = Q.indices - np.repeat(np.arange(Q.rows), np.diff(Q.indptr))
     triangle = side.min() >= 0 or side.max() <= 0
     worst, size = np.abs(difference).max(), np.abs(Q.values).max()
@@ -93,13 +96,23 @@ def _unit_diagonal(Q: Csr, scale: Vector, out: Vector) -> tuple[bool, float]:
 
 
 def _check_spectrum(Q: Csr, main: Vector, name: str) -> None:
-    """Every Lanczos estimate is a Rayleigh quotient, so a negative one is a proof and a valid Q never fails."""
     if main.max() <= 0:
         raise ProblemError(_not_convex(name, "its diagonal is zero and other entries are not"))
     scaled = Q._replace(values=np.empty(Q.nnz))
     dominant, largest = _unit_diagonal(Q, np.maximum(main, DIAGONAL_FLOOR * main.max()) ** -0.5, scaled.values)
     if dominant:
         return
-    least, greatest = extreme_eigenvalues(scaled, min_steps=LANCZOS_STEPS)
-    if largest > 1.01 or least < -NEGATIVE_EIGENVALUE * greatest:
+    if largest > 1.01 or not (_has_cholesky(scaled) if Q.rows <= CHOLESKY_UP_TO else _looks_semidefinite(scaled)):
         raise ProblemError(_not_convex(name, "it has a clearly negative eigenvalue"))
+
+
+def _has_cholesky(Q: Csr) -> bool:
+    shifted = Q.dense()
+    shifted.flat[:: Q.rows + 1] += NEGATIVE_EIGENVALUE * Q.rows**0.5
+    return bool(dpotrf(shifted.T, clean=False, overwrite_a=True)[1] == 0)
+
+
+def _looks_semidefinite(Q: Csr) -> bool:
+    """Every Lanczos estimate is a Rayleigh quotient, so a negative one is a proof and a valid Q never fails."""
+    least, greatest = extreme_eigenvalues(Q.dot, Q.rows, LANCZOS_STEPS)
+    return least >= -NEGATIVE_EIGENVALUE * greatest

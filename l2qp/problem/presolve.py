@@ -95,29 +95,44 @@ class Presolve:
         A problem whose bounds do not cross.
     slack
         By how much a row may be out of reach and still be dropped.
-    bounds_only
-        Turn inequality rows with one entry into bounds, and do nothing else.
+    level
+        "bounds" only turns inequality rows with one entry into bounds, and "rows" only drops rows without a side.
+    earlier
+        The presolve of another problem. If the same matrices lose the same rows and columns, they are shared.
     """
 
-    def __init__(self, original: Data, slack: float = 0.0, bounds_only: bool = False) -> None:
+    def __init__(
+        self, original: Data, slack: float = 0.0, level: str = "full", earlier: "Presolve | None" = None
+    ) -> None:
         self.original = self.reduced = original
         self.offset = 0.0  # The objective of the variables that were substituted.
         self.rows = np.ones(original.m, bool)
         l, u, owners = original.l.copy(), original.u.copy(), np.full(2 * original.n, -1, np.int32)
-        self._log, *self._conflict = _sweep(original, l, u, self.rows, owners, slack, bounds_only)
-        self.columns = np.ones(original.n, bool) if bounds_only else l != u
+        if level == "rows":
+            self.rows, self._log, self._conflict = original.b > -np.inf, np.empty(0, np.int32), [-1, 0.0]
+        else:
+            self._log, *self._conflict = _sweep(original, l, u, self.rows, owners, slack, level == "bounds")
+        self.columns = l != u if level == "full" else np.ones(original.n, bool)
         all_columns = bool(self.columns.all())
         self.changed = not (all_columns and self.rows.all())
         if not self.changed:
             return
         self._owners, self._fixed = owners, np.where(self.columns, 0.0, l)
         Q, c, A, b, _, _, I_y = original
+        if earlier and self._repeats(earlier):
+            Q, A = earlier.reduced.Q, earlier.reduced.A
+        else:
+            Q, A = Q if all_columns else Q.select(self.columns, self.columns), A.select(self.rows, self.columns)
         if not all_columns:
-            pull = Q.dot(self._fixed)
+            pull = original.Q.dot(self._fixed)
             self.offset = float(((0.5 * pull + c) * self._fixed).sum())
-            Q, c, b = Q.select(self.columns, self.columns), (c + pull)[self.columns], b - A.dot(self._fixed)
+            c, b = (c + pull)[self.columns], b - original.A.dot(self._fixed)
             l, u = l[self.columns], u[self.columns]
-        self.reduced = Data(Q, c, A.select(self.rows, self.columns), b[self.rows], l, u, I_y[self.rows])
+        self.reduced = Data(Q, c, A, b[self.rows], l, u, I_y[self.rows])
+
+    def _repeats(self, earlier: "Presolve") -> bool:
+        shared = self.original.Q is earlier.original.Q and self.original.A is earlier.original.A
+        return shared and np.array_equal(self.rows, earlier.rows) and np.array_equal(self.columns, earlier.columns)
 
     def reduce(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
         return (x[self.columns], y[self.rows]) if self.changed else (x, y)

@@ -51,14 +51,8 @@ class QP:
         constant: float = 0.0,
         maximize: bool = False,
     ) -> None:
-        self._maximize, sense = bool(maximize), -1.0 if maximize else 1.0
-        cost = sense * as_cost(c, "c")
-        n = len(cost)
-        hessian = as_hessian(Q, "Q", n, negate=self._maximize)
-        rows, side = as_rows(A, b, ("A", "b"), n)
-        kinds = np.ones(len(side), bool) if I_y is None else as_mask(I_y, "I_y", len(side), "one per row of A")
-        self._data = Data(hessian, cost, rows, side, as_bound(l, "l", n, -np.inf), as_bound(u, "u", n, np.inf), kinds)
-        self._constant = sense * float(as_vector(constant, "constant", 1, "it is one number")[0])
+        self._data, self._maximize = checked_data(Q, c, A, b, l, u, I_y, bool(maximize)), bool(maximize)
+        self._constant = (-1.0 if maximize else 1.0) * float(as_vector(constant, "constant", 1, "it is one number")[0])
 
     @property
     def Q(self) -> sp.csr_array:
@@ -118,8 +112,20 @@ class QP:
         """The number of rows."""
         return self._data.m
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (self._data, self._constant, self._maximize)
+
     def __repr__(self) -> str:
         return f"<QP with {self.n} variables, {self.m} rows and {self._data.nnz} nonzeros>"
+
+
+def _restore(data: Data, constant: float, maximize: bool) -> QP:
+    """Unpickled arrays may sit in read-only memory, which the kernels do not take."""
+
+    def own(part: Any) -> Any:
+        return Csr(*map(own, part[:3]), part.columns) if isinstance(part, Csr) else np.require(part, requirements="CWE")
+
+    return wrap(Data(*map(own, data)), constant, maximize)
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:
@@ -139,6 +145,15 @@ def as_cost(value: Any, name: str) -> Vector:
     if not len(cost):
         raise ProblemError(f"{name} is empty: a problem needs at least one variable")
     return cost
+
+
+def checked_data(Q: Any, c: Any, A: Any, b: Any, l: Any, u: Any, I_y: Any, negate: bool = False) -> Data:
+    cost = -as_cost(c, "c") if negate else as_cost(c, "c")
+    n = len(cost)
+    hessian = as_hessian(Q, "Q", n, negate=negate)
+    rows, side = as_rows(A, b, ("A", "b"), n)
+    kinds = np.ones(len(side), bool) if I_y is None else as_mask(I_y, "I_y", len(side), "one per row of A")
+    return Data(hessian, cost, rows, side, as_bound(l, "l", n, -np.inf), as_bound(u, "u", n, np.inf), kinds)
 
 
 def data_of(qp: QP) -> Data:
@@ -165,9 +180,13 @@ def from_upper_form(
     return Data(Q, c, rows, side, l, u, np.arange(len(side)) < len(below[1]))
 
 
-def from_arrays(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) -> Data:
+def from_arrays(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any, known: Csr | None = None) -> Data:
     """The canonical data for arrays as qpsolvers names them."""
     cost = as_cost(q, "q")
     n = len(cost)
-    hessian, below, equal = as_hessian(P, "P", n), as_rows(G, h, ("G", "h"), n), as_rows(A, b, ("A", "b"), n)
+    hessian, below, equal = (
+        as_hessian(P, "P", n, known=known),
+        as_rows(G, h, ("G", "h"), n),
+        as_rows(A, b, ("A", "b"), n),
+    )
     return from_upper_form(hessian, cost, below, equal, as_bound(lb, "lb", n, -np.inf), as_bound(ub, "ub", n, np.inf))

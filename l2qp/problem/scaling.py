@@ -1,7 +1,7 @@
 """Diagonal equilibration: A ← E⁻¹AD⁻¹ and Q ← D⁻¹QD⁻¹, so that x is multiplied by D and y by E."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,19 +72,30 @@ def _divide(factors: Vector, norms: Vector, order: int) -> float:
 
 
 @lean_kernel
-def _pass(Q: Csr, A: Csr, order: int, right: Vector, left: Vector, columns: Vector, rows: Vector) -> float:
+def _gather_norms(Q: Csr, A: Csr, order: int, right: Vector, left: Vector, columns: Vector, rows: Vector) -> None:
     _gather(Q, right, right, order, rows, columns)
     _gather(A, left, right, order, rows, columns)
+
+
+@lean_kernel
+def _divide_by_norms(order: int, right: Vector, left: Vector, columns: Vector, rows: Vector) -> float:
     return max(_divide(right, columns, order), _divide(left, rows, order))
 
 
-def equilibrate(data: Data, tick: Callable[[], None] = lambda: None) -> Scaling:
-    """Divide each column of [Q; A] and each row of A by the root of its norm, once per pass."""
+def equilibrate(
+    data: Data, tick: Callable[[], None] = lambda: None, combine: Callable[[Any, int], Any] = lambda v, order: v
+) -> Scaling:
+    """Divide each column of [Q; A] and each row of A by the root of its norm, once per pass.
+
+    Where other processes hold further rows, `combine` takes the maximum or, for other orders, the sum over them.
+    """
     right, left = np.ones(data.n), np.ones(data.m)
     columns, rows = np.zeros(data.n), np.zeros(max(data.n, data.m))
     imbalance = np.inf
     for order in PASSES:
         if order != MAX_NORM or imbalance > BALANCED:
             tick()
-            imbalance = _pass(data.Q, data.A, order, right, left, columns, rows)
+            _gather_norms(data.Q, data.A, order, right, left, columns, rows)
+            columns = combine(columns, order)
+            imbalance = combine(_divide_by_norms(order, right, left, columns, rows), MAX_NORM)
     return Scaling(1 / right, 1 / left)

@@ -69,6 +69,30 @@ def stack(top: Csr, bottom: Csr) -> Csr:
     )
 
 
+def same_pattern(left: Csr, right: Csr) -> bool:
+    return left.nnz == right.nnz and same(left, right._replace(values=left.values))
+
+
+def same(left: Csr, right: Csr) -> bool:
+    if left is right:
+        return True
+    if (left.columns, len(left.indptr), len(left.values)) != (right.columns, len(right.indptr), len(right.values)):
+        return False
+    return _equal(*left[:3], *right[:3])
+
+
+@lean_kernel
+def _equal(
+    indptr: Indices, indices: Indices, values: Vector, indptr2: Indices, indices2: Indices, values2: Vector
+) -> bool:
+    differences = 0
+    for i in range(len(indptr)):
+        differences += indptr[i] != indptr2[i]
+    for p in range(len(values)):
+        differences += (indices[p] != indices2[p]) | (values[p] != values2[p])
+    return differences == 0
+
+
 @helper
 def entries(matrix: Csr, row: int) -> range:
     """The positions of a row's entries."""

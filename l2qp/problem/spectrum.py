@@ -6,12 +6,11 @@ import numpy as np
 from scipy.linalg.lapack import dsterf
 
 from l2qp.jit import Table, Vector, lean_kernel
-from l2qp.problem.sparse import Csr, diagonal, multiply, multiply_transposed
+from l2qp.problem.sparse import Csr, diagonal
 
 ROUND = 4  # Steps between looks at the estimate.
 MAX_STEPS = 64
 SETTLED = 2e-3  # A round that raises the estimate by less ends the iteration; the step rules leave a wider margin.
-LARGE = 500_000  # From this many entries the clock is read after every step.
 
 
 @lean_kernel
@@ -27,43 +26,34 @@ def _seed(v: Vector) -> None:
 
 
 @lean_kernel
-def _lanczos(matrix: Csr, gram: bool, basis: Table, image: Vector, band: Table, first: int, last: int) -> int:
-    """Extend the tridiagonal `band` for M, or for MᵀM. Returns its size, which is short if the space ran out."""
+def _recur(basis: Table, band: Table, k: int) -> None:
+    """Step k of the recurrence, given the product in the last row of `basis`. β = 0 ends the iteration."""
     previous, v, w = basis[0], basis[1], basis[2]
-    for k in range(first, last):
-        if gram:
-            multiply(matrix, v, image)
-            multiply_transposed(matrix, image, w)
-        else:
-            multiply(matrix, v, w)
-        alpha, beta, behind = 0.0, 0.0, band[1, k - 1] if k else 0.0
-        for j in range(len(v)):
-            w[j] -= behind * previous[j]
-            alpha += w[j] * v[j]
-        for j in range(len(v)):
-            w[j] -= alpha * v[j]
-            beta += w[j] * w[j]
-        beta = beta**0.5
-        band[0, k], band[1, k] = alpha, beta
-        if not beta > 1e-7 * (abs(alpha) + behind):
-            band[1, k] = 0.0
-            return k + 1
-        for j in range(len(v)):
-            previous[j], v[j] = v[j], w[j] / beta
-    return last
+    alpha, beta, behind = 0.0, 0.0, band[1, k - 1] if k else 0.0
+    for j in range(len(v)):
+        w[j] -= behind * previous[j]
+        alpha += w[j] * v[j]
+    for j in range(len(v)):
+        w[j] -= alpha * v[j]
+        beta += w[j] * w[j]
+    beta = beta**0.5
+    band[0, k], band[1, k] = alpha, beta if beta > 1e-7 * (abs(alpha) + behind) else 0.0
+    for j in range(len(v)):
+        previous[j], v[j] = v[j], w[j] / beta
 
 
 def extreme_eigenvalues(
-    matrix: Csr, gram: bool = False, min_steps: int = 2 * ROUND, tick: Callable[[], None] = lambda: None
+    product: Callable[[Vector], Vector], order: int, min_steps: int = 2 * ROUND, tick: Callable[[], None] = lambda: None
 ) -> tuple[float, float]:
-    """Estimates, from inside the spectrum, of the least and greatest eigenvalue of M or MᵀM."""
-    basis, image, band = np.zeros((3, matrix.columns)), np.empty(matrix.rows), np.zeros((2, MAX_STEPS))
+    """Estimates, from inside the spectrum, of the least and greatest eigenvalue of a symmetric operator."""
+    basis, band = np.zeros((3, order)), np.zeros((2, MAX_STEPS))
     _seed(basis[1])
     size, greatest = 0, 0.0
-    stride = 1 if matrix.nnz > LARGE else ROUND
     while True:
         tick()
-        size = _lanczos(matrix, gram, basis, image, band, size, size + stride)
+        basis[2] = product(basis[1])
+        _recur(basis, band, size)
+        size += 1
         ended = size == MAX_STEPS or band[1, size - 1] == 0.0
         if ended or (size % ROUND == 0 and size >= min_steps - ROUND):
             values = dsterf(band[0, :size], band[1, : size - 1])[0] if size > 1 else band[0, :1]
@@ -72,9 +62,15 @@ def extreme_eigenvalues(
             greatest = values[-1]
 
 
-def operator_norms(Q: Csr, A: Csr, tick: Callable[[], None] = lambda: None) -> tuple[float, float]:
-    """‖Q‖ and ‖A‖."""
+def operator_norms(
+    Q: Csr, A: Csr, tick: Callable[[], None] = lambda: None, total: Callable[[Vector], Vector] | None = None
+) -> tuple[float, float]:
+    """‖Q‖ and ‖A‖. Where other processes hold further rows, `total` sums a vector over them."""
+
+    def gram(v: Vector) -> Vector:
+        product = A.transposed_dot(A.dot(v))
+        return total(product) if total else product
+
     entries, is_diagonal = diagonal(Q)
-    norm_Q = float(entries.max(initial=0.0)) if is_diagonal else extreme_eigenvalues(Q, tick=tick)[1]
-    norm_A = extreme_eigenvalues(A, gram=True, tick=tick)[1] ** 0.5 if A.nnz else 0.0
-    return max(norm_Q, 0.0), norm_A
+    norm_Q = float(entries.max(initial=0.0)) if is_diagonal else extreme_eigenvalues(Q.dot, Q.columns, tick=tick)[1]
+    return max(norm_Q, 0.0), extreme_eigenvalues(gram, A.columns, tick=tick)[1] ** 0.5

@@ -22,7 +22,11 @@ class Stop(Exception):
 
 
 class Clock:
-    def __init__(self, time_limit: float | None, began: float | None = None) -> None:
+    def __init__(
+        self, time_limit: float | None, began: float | None = None, abandon: threading.Event | None = None
+    ) -> None:
+        """Setting `abandon` from another thread makes the time run out at once."""
+        self._abandon = abandon
         self.began = self._mark = perf_counter() if began is None else began
         self.deadline = math.inf if time_limit is None else self.began + time_limit
         self.phase = "setup"
@@ -32,7 +36,7 @@ class Clock:
         return perf_counter() - self.began
 
     def tick(self) -> None:
-        if perf_counter() >= self.deadline:
+        if perf_counter() >= self.deadline or (self._abandon and self._abandon.is_set()):
             raise Stop(Status.TIME_LIMIT)
 
     def enter(self, phase: str) -> None:

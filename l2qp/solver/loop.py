@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
+from typing import Any, NoReturn
 
 import numpy as np
 
-from l2qp.problem.prepared import Prepared, default_weight
+from l2qp.problem.prepared import Prepared
 from l2qp.problem.presolve import Presolve
 from l2qp.problem.projections import clamp
 from l2qp.problem.residuals import Residuals
@@ -29,82 +30,85 @@ MAX_RECOVERIES = 2
 Offers = Callable[[Prepared], list[Start]]
 
 
-def prepare(run: Run) -> Prepared:
+def prepare(run: Run, earlier: Prepared | None = None) -> Prepared:
+    """Presolve and scale, reusing what still holds of an earlier problem."""
     check_sides(run)
-    presolve = Presolve(run.data, 0.1 * run.settings.eps_abs)
+    presolve = Presolve(run.data, 0.1 * run.settings.eps_abs, earlier=earlier.presolve if earlier else None)
     if (conflict := presolve.conflict()) is not None:
         try_farkas(run, presolve.recover_farkas(conflict))
-    return Prepared(presolve, run.clock.tick)
+    return Prepared(presolve, run.clock.tick, earlier)
 
 
+@np.errstate(all="ignore")  # Diverging iterates overflow, and the checks notice.
 def solve(run: Run, offers: Offers = lambda _: [], prepare: Callable[[Run], Prepared] = prepare) -> Status:
     """Solve the run's problem from the best start on offer."""
-    with np.errstate(all="ignore"):  # Diverging iterates overflow, and the checks notice.
-        try:
-            prepared = prepare(run)
-            return iterate(prepared, choose_start(prepared, run, offers(prepared)), run)
-        except Stop as stop:
-            return _confirm_unbounded(run) if stop.status == Status.UNBOUNDED else stop.status
+    try:
+        prepared = prepare(run)
+        start = choose_start(prepared, run, offers(prepared))
+        finish = begin(prepared, start, run)
+        method = build_method(prepared, run.settings, run.weight, run.clock)
+        method.load(start.x, start.y)
+        Steps(prepared, run, method, finish).repeat()
+    except Stop as stop:
+        return conclude(run, stop.status)
 
 
-def iterate(prepared: Prepared, start: Start, run: Run) -> Status:
+def begin(prepared: Prepared, start: Start, run: Run) -> Finish | None:
+    """All that comes before the first step, which may be all that it takes."""
     if not prepared.scaled.n:  # Presolve fixed every variable, so there is nothing left to improve.
-        return Status.OPTIMAL if run.solved else Status.NUMERICAL_ERROR
+        raise Stop(Status.OPTIMAL if run.solved else Status.NUMERICAL_ERROR)
     finish = Finish(prepared, run, start.near) if run.settings.polish else None
     if finish and run.solved:
         finish.refine(start.x, start.y, run.weight)
     elif finish and (start.eager or finish.knows_face):
         finish.attempt_at_start(start.x, start.y, run.weight)
     if run.solved:
-        return Status.OPTIMAL
+        raise Stop(Status.OPTIMAL)
     run.clock.enter("setup")
     run.allowance()
-    method = build_method(prepared, run.settings, run.weight, run.clock)
-    method.load(start.x, start.y)
-    steps = _Steps(prepared, run, method, finish)
-    try:
-        while not run.solved:
-            steps.block()
-    except Stop:
-        steps.offer_best()
-        raise
-    return Status.OPTIMAL
+    return finish
 
 
-class _Steps:
-    def __init__(self, prepared: Prepared, run: Run, method: Method, finish: Finish | None) -> None:
+def conclude(run: Run, status: Status, solve: Callable[[Run], Status] = solve) -> Status:
+    """A direction of endless descent proves nothing unless some point is feasible, so find one."""
+    if status != Status.UNBOUNDED:
+        return status
+    data = run.data._replace(Q=allocate(run.data.n, run.data.n), c=np.zeros(run.data.n))
+    with run.side_problem(data, run.settings) as side:
+        status = solve(side)
+    if side.best is not None:
+        run.best = None
+        run.offer(side.best.x, np.zeros(data.m))
+    if side.solved and status != Status.INFEASIBLE:
+        return Status.UNBOUNDED
+    run.certificate = side.certificate
+    return status
+
+
+class Steps:
+    """Blocks of steps and their checks. Every ending is a `Stop`."""
+
+    def __init__(self, prepared: Prepared, run: Run, method: Method, finish: Finish | None, proofs: Any = None) -> None:
         self.prepared, self.run, self.method, self.finish = prepared, run, method, finish
-        self.proofs, self.proof_due = Proofs(prepared, run), 2 * BLOCK
+        self.proofs, self.proof_due = proofs or Proofs(prepared, run), 2 * BLOCK
         self.least = math.inf
-        self.recoveries = 0
+        self.recoveries, self.first_weight = 0, method.weight
 
-    def block(self) -> None:
-        run, method, finish, iterates = self.run, self.method, self.finish, self.method.iterates
-        run.clock.enter("steps")
-        early = run.settings.method == "auto" and method.t < EARLY_STEPS and iterates.step_work > 2 * CHECK_WORK
-        self._advance(run.allowance(EARLY_BLOCK if early else BLOCK))
-        which, residuals, excess = self._check()
-        error = max(residuals.relative())
-        if error == math.inf:
-            return self._recover()
-        if excess <= 1:
-            point = iterates.point(which)
-            run.offer(*self.prepared.to_original(*point))
-            if run.solved:
-                return finish.refine(*point, method.weight) if finish else None
-        if method.t >= self.proof_due:
-            self.proof_due = int(PROOF_SPACING * method.t)
-            self.proofs.follow(*iterates.point(which))
-        if finish and finish.due(error) and self._try_finish(finish, which, error):
-            return None
-        iterates.adapt(error)
-        method.restart_if_due()
-        run.weight = method.weight
-        return None
+    def repeat(self) -> NoReturn:
+        run, method = self.run, self.method
+        hurried = run.settings.method == "auto" and method.iterates.step_work > 2 * CHECK_WORK
+        try:
+            while True:
+                self.advance(run.allowance(EARLY_BLOCK if hurried and method.t < EARLY_STEPS else BLOCK))
+                self.check()
+        except Stop:
+            self.offer_best()
+            raise
 
-    def _advance(self, count: int) -> None:
+    def advance(self, count: int) -> None:
         run, work = self.run, self.method.iterates.step_work
-        chunk = max(1, int(CHUNK_WORK * self.method.iterates.speed // work))
+        run.clock.enter("steps")
+        chunk = max(1, int(min(CHUNK_WORK * self.method.iterates.speed / work, count)))
         for done in range(0, count, chunk):
             if done:
                 run.clock.tick()
@@ -113,7 +117,29 @@ class _Steps:
             run.iterations += part
         run.work += (count + 2) * work + CHECK_WORK
 
-    def _check(self) -> tuple[int, Residuals, float]:
+    def check(self) -> None:
+        run, method, finish, iterates = self.run, self.method, self.finish, self.method.iterates
+        which, residuals, excess = self._measure()
+        error = max(residuals.relative())
+        if error == math.inf:
+            self._recover()
+            return
+        if excess <= 1:
+            point = iterates.point(which)
+            run.offer(*self.prepared.to_original(*point))
+            if run.solved:
+                if finish:
+                    finish.refine(*point, method.weight)
+                raise Stop(Status.OPTIMAL)
+        if method.t >= self.proof_due:
+            self.proof_due = int(PROOF_SPACING * method.t)
+            self.proofs.follow(*iterates.point(which))
+        if not (finish and finish.due(error) and self._try_finish(finish, which, error)):
+            iterates.adapt(error)
+            method.restart_if_due()
+            run.weight = method.weight
+
+    def _measure(self) -> tuple[int, Residuals, float]:
         """The better candidate, measured before scaling. It is kept if it is the best so far."""
         run, offset = self.run, self.prepared.presolve.offset
         candidates = self.method.candidates()
@@ -127,11 +153,11 @@ class _Steps:
         return which, candidates[which], excess
 
     def _try_finish(self, finish: Finish, which: int, error: float) -> bool:
-        """Returns whether the steps are over, or go on from the finish's point."""
+        """Returns whether the steps go on from the finish's point."""
         run = self.run
         finish.attempt(*self.method.iterates.point(which), self.method.weight, error)
         if run.solved:
-            return True
+            raise Stop(Status.OPTIMAL)
         if finish.stalled and not self.proofs.searched:
             self.proofs.search()
         if finish.best is None or run.best is None or not run.best.excess < 0.1 * self.least:
@@ -145,23 +171,9 @@ class _Steps:
         self.recoveries += 1
         if self.recoveries > MAX_RECOVERIES or self.run.best is None:
             raise Stop(Status.NUMERICAL_ERROR)
-        self.method.weight = default_weight(self.prepared.scaled)
+        self.method.weight = self.first_weight
         self.method.load(*self.prepared.to_scaled(self.run.best.x, self.run.best.y))
 
     def offer_best(self) -> None:
-        if self.least < math.inf:
+        if self.least < math.inf and not self.run.solved:
             self.run.offer(*self.prepared.to_original(*self.method.iterates.kept()))
-
-
-def _confirm_unbounded(run: Run) -> Status:
-    """A direction of endless descent proves nothing unless some point is feasible, so find one."""
-    data = run.data._replace(Q=allocate(run.data.n, run.data.n), c=np.zeros(run.data.n))
-    with run.side_problem(data, run.settings) as side:
-        status = solve(side)
-    if side.best is not None:
-        run.best = None
-        run.offer(side.best.x, np.zeros(data.m))
-    if side.solved and status != Status.INFEASIBLE:
-        return Status.UNBOUNDED
-    run.certificate = side.certificate
-    return status

@@ -13,6 +13,12 @@ class Log:
     def __init__(self) -> None:
         self._due = 0.0
 
+    def whole(self, data: Data, settings: Settings, result: Result) -> None:
+        """The log of a solve that is over before there is anything to watch."""
+        self.header(data, settings)
+        self.row(result.history[0])
+        self.summary(result)
+
     def header(self, data: Data, settings: Settings) -> None:
         limit = "none" if settings.time_limit is None else f"{settings.time_limit:g} s"
         print(

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +34,15 @@ class Judged(NamedTuple):
 class Run:
     """Every candidate answer passes through `offer`, so no phase can make the answer worse or call it optimal."""
 
-    def __init__(self, data: Data, settings: Settings, clock: Clock, constant: float = 0.0, maximize: bool = False) -> None:
+    def __init__(
+        self,
+        data: Data,
+        settings: Settings,
+        clock: Clock,
+        constant: float = 0.0,
+        maximize: bool = False,
+        gauge: Callable[[Data], Gauge] = Gauge,
+    ) -> None:
         self.data, self.settings, self.clock = data, settings, clock
         self._constant, self._sense = constant, -1.0 if maximize else 1.0
         self.iterations = self.factorizations = 0
@@ -43,7 +51,7 @@ class Run:
         self.certificate: Vector | None = None
         self.best: Judged | None = None
         self.history: list[Check] = []
-        self._gauge = Gauge(data)
+        self._new_gauge, self._gauge = gauge, gauge(data)
         self._log = Log() if settings.verbose else None
         if self._log:
             self._log.header(data, settings)
@@ -85,7 +93,9 @@ class Run:
     @contextlib.contextmanager
     def side_problem(self, data: Data, settings: Settings) -> Iterator["Run"]:
         """A silent run for an auxiliary problem, which shares this one's limits and counts."""
-        side = Run(data, dataclasses.replace(settings, verbose=False, primal_weight=None), self.clock)
+        side = Run(
+            data, dataclasses.replace(settings, verbose=False, primal_weight=None), self.clock, gauge=self._new_gauge
+        )
         side.iterations = self.iterations
         try:
             yield side

@@ -30,11 +30,11 @@ def has_cuda() -> bool:
     return torch.cuda.is_available()
 
 
-def torch_device(settings: Settings, data: Data) -> Any:
+def torch_device(settings: Settings, data: Data, members: int = 1) -> Any:
     """The device for the PyTorch back end, or None for the compiled one."""
     device = settings.device
     if device == "auto":
-        device = "cuda" if settings.backend != "numba" and data.nnz >= CUDA_FROM and has_cuda() else "cpu"
+        device = "cuda" if settings.backend != "numba" and members * data.nnz >= CUDA_FROM and has_cuda() else "cpu"
     if settings.backend != "torch" and str(device).startswith("cpu"):
         return None
     return check_device(device)
@@ -43,6 +43,8 @@ def torch_device(settings: Settings, data: Data) -> Any:
 def method_name(settings: Settings, data: Data) -> str:
     if settings.method != "auto":
         return settings.method
+    # The Halpern step takes about half as many steps, but one more product with Q. With no rows, PDQP is an
+    # accelerated gradient method, and that is the faster.
     return "halpern" if data.m else "pdqp"
 
 
@@ -59,10 +61,14 @@ def build_method(prepared: Prepared, settings: Settings, weight: float, clock: C
         if halpern:
             return Halpern(clock.call(10 * data.nnz, lambda: CpuHalpern(*common, halpern_bounds(norms))), weight)
         return Pdqp(clock.call(10 * data.nnz, lambda: CpuPdqp(*common)), norms, weight)
-    from l2qp.solver.backends.tensor import TensorHalpern, TensorPdqp
     from l2qp.solver.backends.tensor_steps import TensorProblem
 
-    problem = TensorProblem(prepared, device)
+    return tensor_method(TensorProblem(prepared, device), step_work(data), norms, halpern, weight)
+
+
+def tensor_method(problem: Any, work: float, norms: tuple[float, float], halpern: bool, weight: float) -> Method:
+    from l2qp.solver.backends.tensor import TensorHalpern, TensorPdqp
+
     if halpern:
-        return Halpern(TensorHalpern(problem, step_work(data), halpern_bounds(norms)), weight)
-    return Pdqp(TensorPdqp(problem, step_work(data)), norms, weight)
+        return Halpern(TensorHalpern(problem, work, halpern_bounds(norms)), weight)
+    return Pdqp(TensorPdqp(problem, work), norms, weight)

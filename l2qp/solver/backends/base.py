@@ -22,6 +22,10 @@ class Reading(NamedTuple):
     scaled: Residuals
     unscaled: Residuals
 
+    @staticmethod
+    def of(numbers: list[float]) -> "Reading":
+        return Reading(Residuals(*numbers[:6]), Residuals(*numbers[6:]))
+
 
 class Iterates(Protocol):
     step_work: float

@@ -147,7 +147,9 @@ class CpuHalpern(CpuIterates):
         run_together(_steps, self.threads, *problem, self._primal, self.ys, self._spare, k, count, sigma, *self._bounds)
 
     def _move(self, origin: int, sigma: float) -> Move:
-        return Move(*_move(self.data.Q, self.diagonal, self._primal, self.ys, self._spare, origin, sigma, *self._bounds))
+        return Move(
+            *_move(self.data.Q, self.diagonal, self._primal, self.ys, self._spare, origin, sigma, *self._bounds)
+        )
 
     def moves(self, sigma: float) -> tuple[Move, Move]:
         return self._first, self._move(PLAIN, sigma)

@@ -9,9 +9,9 @@ from torch import Tensor
 class Block:
     """A function that reads and writes fixed tensors only. It runs eagerly wherever it cannot be captured."""
 
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, device: torch.device, capturable: bool = True) -> None:
         self._device = device
-        self._tried = device.type != "cuda"
+        self._tried = device.type != "cuda" or not capturable
         self.graph: torch.cuda.CUDAGraph | None = None
 
     def run(self, function: Callable[[], None], state: list[Tensor]) -> None:

@@ -5,8 +5,6 @@ import torch
 from torch import Tensor
 
 from l2qp.jit import Table, Vector
-from l2qp.problem.residuals import Residuals
-from l2qp.problem.tensors import tensor_residuals
 from l2qp.solver.backends.base import BLOCK, Reading
 from l2qp.solver.backends.graphs import Block
 from l2qp.solver.backends.tensor_steps import (
@@ -34,14 +32,11 @@ class TensorIterates:
         self.speed = 1.0 if problem.device.type == "cpu" else GPU_SPEED
         self._kept = torch.zeros_like(problem.l), torch.zeros_like(problem.floor)
         self.ys = problem.floor.new_zeros(3, len(problem.floor))
-        self._block = Block(problem.device)
+        self._block = Block(problem.device, problem.capturable)
 
     def read(self, which: int) -> Reading:
-        problem, x, y = self.problem, self.xs[which], self.ys[which]
-        products = problem.Q(x), problem.At(y), problem.A(x)
-        both = [tensor_residuals(problem.vectors, x, y, products, scales) for scales in ((1.0, 1.0), problem.scales)]
-        numbers = torch.stack([*both[0], *both[1]]).tolist()
-        return Reading(Residuals(*numbers[:6]), Residuals(*numbers[6:]))
+        numbers = self.problem.measure(self.xs[which], self.ys[which]).tolist()
+        return Reading.of(numbers)
 
     def keep(self, which: int) -> None:
         self._kept[0].copy_(self.xs[which])

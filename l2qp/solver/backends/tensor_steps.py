@@ -4,12 +4,14 @@ Every number that changes between blocks is a tensor on the device. A state may 
 which share the matrices; the products are then matrix–matrix products.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from l2qp.problem.data import Data
 from l2qp.problem.prepared import Prepared
 from l2qp.problem.sparse import diagonal
-from l2qp.problem.tensors import matrix_tensor, vector_tensors
+from l2qp.problem.tensors import Vectors, matrix_tensor, tensor_residuals, vector_tensors
 
 BAR, PLAIN, ANCHOR = 0, 1, 2  # Rows of the Halpern state: z̄, z and z₀.
 X, W, QW, ATY = 0, 1, 2, 3
@@ -17,6 +19,8 @@ X, W, QW, ATY = 0, 1, 2, 3
 
 class TensorProblem:
     """The scaled problem on a device."""
+
+    capturable = True
 
     def __init__(self, prepared: Prepared, device: torch.device) -> None:
         data = prepared.scaled
@@ -33,6 +37,26 @@ class TensorProblem:
 
     def upload(self, array: object) -> Tensor:
         return torch.as_tensor(array, dtype=torch.float64, device=self.device)
+
+    def set_members(self, members: list[Data]) -> None:
+        """Give every vector an axis of batch members."""
+        vectors = zip(*(vector_tensors(data, torch.device("cpu")) for data in members), strict=True)
+        self.vectors = Vectors(*(torch.stack(parts, 1).to(self.device) for parts in vectors))
+        self.l, self.u = (self.upload(np.stack([getattr(data, name) for data in members], 1)) for name in "lu")
+        self.floor = torch.where(self.vectors.I_y > 0, 0.0, -torch.inf).to(self.l)
+        self.scales = self.scales[0][:, None], self.scales[1][:, None]
+        self.diagonal = None if self.diagonal is None else self.diagonal[:, None]
+
+    def select_members(self, chosen: list[int]) -> None:
+        self.vectors = Vectors(*(vector[:, chosen] for vector in self.vectors))
+        self.l, self.u, self.floor = self.l[:, chosen], self.u[:, chosen], self.floor[:, chosen]
+
+    def measure(self, x: Tensor, y: Tensor, members: list[int] | None = None) -> Tensor:
+        """The fields of `Residuals` on the scaled data, and then before scaling."""
+        vectors = self.vectors if members is None else Vectors(*(vector[:, members] for vector in self.vectors))
+        products = self.Q(x), self.At(y), self.A(x)
+        both = [tensor_residuals(vectors, x, y, products, scales) for scales in ((1.0, 1.0), self.scales)]
+        return torch.stack([*both[0], *both[1]])
 
     def Q(self, x: Tensor) -> Tensor:
         return self._Q @ x if self.diagonal is None else self.diagonal * x

@@ -56,7 +56,7 @@ class ActiveSet:
         self.data, self.x, self.y, self.weight = data, x.copy(), y.copy(), weight
         self._pulls, self._Ax = np.empty((2, data.n)), np.empty(data.m)
         self.error = 0.0
-        self._proximity = 0.0
+        self.proximity = 0.0
 
     def guess(self) -> Face:
         data = self.data
@@ -70,7 +70,7 @@ class ActiveSet:
 
     def is_stale(self) -> bool:
         """Whether the last factorisation's proximal term is far larger than the point now needs."""
-        return self._proximity > 1e3 * self.wanted_proximity()
+        return self.proximity > 1e3 * self.wanted_proximity()
 
     def step(self, face: Face, system: System, refactor: bool) -> bool:
         """Move to the solution on the face. The system is the face's own or the whole problem's."""
@@ -83,7 +83,7 @@ class ActiveSet:
         side = np.concatenate([self._pulls[1] - self._pulls[0] - data.c, data.b - self._Ax])
         whole = system.n + system.A.rows == len(side)
         side = side * unknowns if whole else side[unknowns]
-        proximity = self.wanted_proximity() if refactor else self._proximity
+        proximity = self.wanted_proximity() if refactor else self.proximity
         for _ in range(RETRIES + 1):
             if not refactor or self._factor(system, proximity, unknowns if whole else None):
                 solution, error = system.solve(side, TOLERANCE)
@@ -97,7 +97,7 @@ class ActiveSet:
         return False
 
     def _factor(self, system: System, proximity: float, unknowns: Mask | None) -> bool:
-        self._proximity = proximity
+        self.proximity = proximity
         shifts = np.full(system.n + system.A.rows, proximity / self.weight)
         shifts[: system.n] = proximity * self.weight
         if unknowns is not None:

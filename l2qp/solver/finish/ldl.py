@@ -42,7 +42,7 @@ def _dense_degree(indptr: WideIndices, indices: WideIndices) -> float:
     """The degree above which AMD simply puts a row last.
 
     AMD takes time quadratic in the degree of the rows that it does order. Its own limit, ten times the root of the
-    size, lets the feature columns of a data matrix through. A few rows that stand far above the rest end up last anyway.
+    size, lets the feature columns of a data matrix through. A few rows far above the rest end up last anyway.
     """
     size = len(indptr) - 1
     degrees = np.sort(np.diff(indptr) + np.bincount(indices, minlength=size))[::-1]
@@ -54,18 +54,20 @@ def _dense_degree(indptr: WideIndices, indices: WideIndices) -> float:
 class Ldl:
     """[Q + diag(p), Aᵀ; A, −diag(d)], analysed once and factored for any positive p and d."""
 
-    def __init__(self, Q: Csr, A: Csr) -> None:
+    def __init__(self, Q: Csr, A: Csr, order: WideIndices | None = None) -> None:
         self.n, self.size = Q.rows, Q.rows + A.rows
         indptr, indices, values = lower_kkt(Q, A)
-        if binding.LIBRARY:
-            self._order = np.empty(self.size, np.int64)
+        if order is not None:
+            self.order = order
+        elif binding.LIBRARY:
+            self.order = np.empty(self.size, np.int64)
             control = np.array([_dense_degree(indptr, indices) / self.size**0.5, 1.0, 0.0, 0.0, 0.0])
-            if binding.LIBRARY.amd_l_order(self.size, *addresses(indptr, indices, self._order, control), None) < 0:
+            if binding.LIBRARY.amd_l_order(self.size, *addresses(indptr, indices, self.order, control), None) < 0:
                 raise MemoryError("no memory to order the Newton system")
         else:  # QDLDL will choose its own order, usually with less fill than this one gives.
             pattern = sp.csr_matrix((np.ones(len(indices)), indices, indptr), shape=(self.size, self.size))
-            self._order = reverse_cuthill_mckee(pattern).astype(np.int64)
-        *triangle, self._main = permute(indptr, indices, values, self._order)
+            self.order = reverse_cuthill_mckee(pattern).astype(np.int64)
+        *triangle, self._main = permute(indptr, indices, values, self.order)
         self._triangle = Triangle(*triangle)
         self._base = self._triangle.values[self._main]
         self._tree = np.empty((3, self.size), np.int64)
@@ -86,7 +88,7 @@ class Ldl:
     def factor(self, p: Vector, d: Vector) -> bool:
         self._triangle.values[self._main] = self._base + np.concatenate([p, -d])
         if self._factor is None:
-            positive = int(np.count_nonzero(self._order[: self._head] < self.n))
+            positive = int(np.count_nonzero(self.order[: self._head] < self.n))
             if not binding.LIBRARY:
                 self._factor = ByClass(self._triangle, positive)
             elif self._head < self.size:
@@ -98,7 +100,7 @@ class Ldl:
     def solve(self, side: Vector) -> Vector:
         assert self._factor is not None
         out = np.empty(self.size)
-        out[self._order] = self._factor.solve(side[self._order])
+        out[self.order] = self._factor.solve(side[self.order])
         return out
 
 

@@ -10,14 +10,13 @@ from l2qp.problem.prepared import Prepared, default_weight
 from l2qp.problem.sparse import diagonal
 from l2qp.solver.backends.base import step_work
 from l2qp.solver.finish.active_set import ActiveSet, Face
+from l2qp.solver.finish.choice import ACTIVE_STEPS, SMOOTHED_STEPS, Systems
 from l2qp.solver.finish.smoothed import Smoothed
-from l2qp.solver.finish.systems import Dense, MatrixFree, System, analysis_work, cheapest_factorization
 from l2qp.solver.run import Run
 from l2qp.solver.start import cold_start
 
 Point = tuple[Vector, Vector]
 
-ACTIVE_STEPS, SMOOTHED_STEPS = 3, 15  # What an attempt that succeeds typically takes.
 MAX_ACTIVE_STEPS, MAX_SMOOTHED_STEPS = 20, 200
 ACTIVE_BUDGET = 2.0  # An active-set attempt may spend this many times the first-order work so far,
 ACTIVE_SHARE = 0.4  # or this share of the smoothed attempt that would otherwise begin.
@@ -43,28 +42,14 @@ class Finish:
         self.work = 0.0
         self.stalled = False  # Whether a smoothed attempt has failed, which suggests that there is no solution.
         self.best: Point | None = None  # The last scaled point that improved the run's answer.
-        self._dense = Dense(self.data.Q, self.data.A, run)
-        self._whole: System | None = None
+        self._systems = Systems(prepared, run)
         self._flat = diagonal(self.data.Q)[0] <= 0
         self.knows_face = not (self.data.I_y.any() or np.isfinite(self.data.l).any() or np.isfinite(self.data.u).any())
         self._active_due, self._attempts = 0.0, 0
-        self._smoothed_due = patience(self._smoothed_cost())
-
-    def _step_cost(self) -> float:
-        """Of one Newton step on the whole problem. Before the analysis it is a lower bound."""
-        if self._whole is not None:
-            return self._whole.step_work(3)
-        sparse = analysis_work(self.data.Q, self.data.A) / ACTIVE_STEPS
-        return min(self._dense.factor_work, sparse) + 3 * self._dense.product_work
+        self._smoothed_due = 0.0
 
     def _smoothed_cost(self) -> float:
-        return SMOOTHED_STEPS * self._step_cost()
-
-    def _analyse(self) -> System:
-        if self._whole is None:
-            self._whole = cheapest_factorization(self._dense, SMOOTHED_STEPS)
-            self._smoothed_due = patience(self._smoothed_cost())
-        return self._whole
+        return SMOOTHED_STEPS * self._systems.step_cost()
 
     def due(self, error: float) -> bool:
         """Whether there is something to try at this check."""
@@ -75,9 +60,10 @@ class Finish:
 
     def _smoothed_is_due(self, spent: float) -> bool:
         """Once patience has run out, unless at their recent rate the first-order steps will be close sooner."""
-        if spent < self._smoothed_due:
+        cost = self._smoothed_cost()
+        if spent < max(self._smoothed_due, patience(cost)):
             return False
-        cost, halfway = self._smoothed_cost(), bisect.bisect(self._spent, spent / 2) - 1
+        halfway = bisect.bisect(self._spent, spent / 2) - 1
         if spent > 0.5 * cost or halfway < 0:
             return True
         error = max(self._errors[-1], 1e-300)
@@ -95,12 +81,14 @@ class Finish:
             if self._active_steps(x, y, weight, max(ACTIVE_BUDGET * spent, instead), error < CLOSE):
                 self._active_due = 3 * spent
         if not run.solved and self._smoothed_is_due(spent):
-            self._analyse()
+            self._systems.whole()
             if self._smoothed_is_due(spent):
                 caution = min(max(CAUTION_PER_ERROR * error * (not self._near), CAUTION_RANGE[0]), CAUTION_RANGE[1])
                 if self._attempts == 1:  # The iterate itself may be what misled the first attempt.
                     (_, x, y, *_), weight = cold_start(self.prepared), default_weight(self.data)
-                self.smoothed_steps(x, y, weight, CAUTION_RANGE[1] * 30 ** (self._attempts % 3) if self._attempts else caution)
+                self.smoothed_steps(
+                    x, y, weight, CAUTION_RANGE[1] * 30 ** (self._attempts % 3) if self._attempts else caution
+                )
                 self._attempts += 1
                 self._smoothed_due = spent + (run.work - spent) * (0.1 if self._attempts < 3 else 1.0)
         self.work = run.work - spent
@@ -122,37 +110,18 @@ class Finish:
         best = self.run.best
         if best is None or not self.run.solved:
             return True
-        return self._step_cost() < SMALL_WORK and best.residuals.excess(*EXACT) > 1
+        return self._systems.step_cost() < SMALL_WORK and best.residuals.excess(*EXACT) > 1
 
     def _offer(self, x: Vector, y: Vector) -> float:
         """Count a step and judge its point. Refining an answer that is already optimal is not an iteration."""
         run, before = self.run, self.run.best
         run.iterations += not run.solved
         residuals = run.offer(*self.prepared.to_original(x, y))
-        run.work += 2 * self._dense.product_work
+        run.work += 2 * self._systems.product_work
         run.record("finish", residuals)
         if run.best is not before:
             self.best = x.copy(), y.copy()
         return run.excess(residuals)
-
-    def _system_on(self, face: Face, affordable: float) -> System | None:
-        """The cheapest system for one step on the face, if any costs no more than `affordable`."""
-        data, run, free = self.data, self.run, face.free
-        Q, A = data.Q.select(free, free), data.A.select(face.rows, free)
-        dense, analysis = Dense(Q, A, run), analysis_work(Q, A)
-        run.work += 2 * self._dense.product_work
-        if min(dense.factor_work, analysis) > affordable:
-            return None
-        if self._whole is None and dense.factor_work > analysis > 0.7 * analysis_work(data.Q, data.A):
-            self._analyse()  # The face is most of the problem, so one analysis can serve every step.
-        whole, share = self._whole, (Q.nnz + A.nnz + 1) / (data.nnz + 1)
-        if whole and (1 - share**2) * whole.factor_work <= analysis and whole.step_work(2) < dense.step_work(2):
-            system = whole
-        else:
-            system = cheapest_factorization(dense, 1)
-        matrix_free = MatrixFree(Q, A, run)
-        system = min(system, matrix_free, key=lambda s: s.factor_work + s.solve_work * (ACTIVE_STEPS if s is matrix_free else 1))
-        return system if system.factor_work + system.solve_work <= affordable else None
 
     def _is_regular(self, face: Face) -> bool:
         """By counts alone: the active rows do not outnumber the free variables, and pin those without curvature."""
@@ -168,16 +137,20 @@ class Finish:
         face = face or guess
         if not (close or self._is_regular(face)):
             return False
-        system, changes, fewest, least, misses = None, 1, math.inf, math.inf, 0
+        system = self._systems.recall(face, newton)
+        changes, fewest, least, misses = int(system is None), math.inf, math.inf, 0
         for count in range(MAX_ACTIVE_STEPS):
             if not run.solved:
                 run.allowance()
             if changes:
                 # Once the guesses are settling, what has been spent is no reason to stop.
                 left = budget / ACTIVE_STEPS if count == 0 else budget - (run.work - begun) * (misses > 0)
-                system = self._system_on(face, left)
-            if system is None or not newton.step(face, system, bool(changes) or (misses > 0 and newton.is_stale())):
+                system = self._systems.on_face(face, left)
+            if system is None or not newton.step(
+                face, system, bool(changes) or (count > 0 and newton.is_stale() and not run.solved)
+            ):
                 break
+            self._systems.remember(face, system, newton)
             excess = self._offer(newton.x, newton.y)
             if not self._wants_more():
                 break
@@ -188,11 +161,11 @@ class Finish:
             fewest, least = min(fewest, changes or fewest), min(least, excess)
             if misses > (0 if run.solved else 1):
                 break
-        return run.work - begun > 3 * self._dense.product_work
+        return run.work - begun > 3 * self._systems.product_work
 
     def smoothed_steps(self, x: Vector, y: Vector, weight: float, caution: float) -> None:
         """Step until solved, or until neither the error falls nor the steps get anywhere."""
-        run, newton = self.run, Smoothed(self.data, self._analyse())
+        run, newton = self.run, Smoothed(self.data, self._systems.whole())
         least, travelled, idle, refinements = math.inf, 0.0, 0, 0
         if newton.system.factor_work == math.inf:
             return

@@ -12,7 +12,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, minres
 
-from l2qp.jit import Table, Vector, lean_kernel
+from l2qp.jit import Table, Vector, WideIndices, lean_kernel
 from l2qp.problem.sparse import Csr, diagonal, multiply, multiply_transposed
 from l2qp.solver.finish import dense
 from l2qp.solver.finish.ldl import Ldl
@@ -22,6 +22,7 @@ CALL_WORK = 20_000  # What the interpreter adds to a solve.
 DENSE_SPEED = 24  # Dense multiply-adds per unit of work.
 MAX_DENSE_ENTRIES = 50_000_000
 ANALYSIS_WORK = 100  # Per nonzero, row and column, to order a matrix and count its fill.
+COUNTING_WORK = 30  # The same when the order is known.
 DEGREE_WORK = 4  # Where rows and columns are both long, ordering is quadratic in their length.
 LINEAR_ANALYSIS = 500_000  # Past this size, ordering a matrix that fills in takes far more than linear time.
 MAX_REFINEMENTS = 5
@@ -44,6 +45,7 @@ def _residual(Q: Csr, A: Csr, p: Vector, d: Vector, v: Vector, side: Vector, out
 
 
 class System(ABC):
+    order: WideIndices | None = None
     factor_work: float
     solve_work: float
     useless_error = 1e-4  # A solve that refinement leaves worse than this counts as a failed factorisation.
@@ -86,11 +88,12 @@ class System(ABC):
 
 
 class Sparse(System):
-    def __init__(self, Q: Csr, A: Csr, run: Run) -> None:
+    def __init__(self, Q: Csr, A: Csr, run: Run, order: WideIndices | None = None) -> None:
         super().__init__(Q, A, run)
-        work = analysis_work(Q, A)
+        work = analysis_work(Q, A, order is not None)
         run.work += work
-        self._ldl = ldl = run.clock.call(5 * work, lambda: Ldl(Q, A))
+        self._ldl = ldl = run.clock.call(5 * work, lambda: Ldl(Q, A, order))
+        self.order = ldl.order
         self.factor_work = ldl.work + 30 * ldl.size + CALL_WORK
         self.solve_work = 3 * ldl.fill + 15 * ldl.size
 
@@ -195,18 +198,20 @@ class MatrixFree(System):
         return step, _residual(self.Q, self.A, self.p, self.d, step, side, np.empty(len(side)), self._pull)
 
 
-def analysis_work(Q: Csr, A: Csr) -> float:
+def analysis_work(Q: Csr, A: Csr, ordered: bool = False) -> float:
     size = Q.nnz / 2 + A.nnz + Q.rows + A.rows
+    if ordered:
+        return COUNTING_WORK * size + 6 * CALL_WORK
     degree = A.nnz / max(A.rows, A.columns, 1)
     return ANALYSIS_WORK * size * max(1.0, size / LINEAR_ANALYSIS) + DEGREE_WORK * degree * A.nnz + 10 * CALL_WORK
 
 
-def cheapest_factorization(by_density: Dense, uses: int) -> System:
+def cheapest_factorization(by_density: Dense, uses: int, order: WideIndices | None = None) -> System:
     """The dense system or a sparse one, whichever costs less over `uses` factorisations. Nothing is factored yet."""
     Q, A = by_density.Q, by_density.A
     least_sparse = 10 * (Q.nnz / 2 + A.nnz) + CALL_WORK
-    if uses * (by_density.factor_work + by_density.solve_work - least_sparse) <= analysis_work(Q, A):
+    if uses * (by_density.factor_work + by_density.solve_work - least_sparse) <= analysis_work(Q, A, order is not None):
         return by_density
-    sparse = Sparse(Q, A, by_density.run)
+    sparse = Sparse(Q, A, by_density.run, order)
     # Eliminating by blocks loses more digits than the sparse order does, so it must win clearly.
     return by_density if 1.5 * by_density.step_work(2) < sparse.step_work(2) else sparse

@@ -1,0 +1,126 @@
+"""The paper's baselines: PDQP-Net on the KKT loss, the same network on solutions, and a graph network.
+
+All three start untrained and unspecialised, take the same number of steps on the same members, and get the same
+search over learning rates, decided by their own loss on validation members.
+
+Usage: python -m benchmarks.baselines [FAMILY... | tables]
+"""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+
+import l2qp
+from benchmarks.gnn import Gnn
+from benchmarks.paper import PDQP, outcome, residuals, saved
+from benchmarks.problems import family
+from benchmarks.tables import DOCS, keep, kept, publish
+from l2qp.learn.batch import Batch
+from l2qp.learn.descent import CLIP, rate_at
+from l2qp.learn.loss import training_loss
+from l2qp.learn.members import read_members
+from l2qp.learn.network import PdqpNet, initial_weights, project_x, project_y
+from l2qp.learn.predictor import frame_for
+
+FAMILIES = ("SYN-small", "QPLIB_3547", "QPLIB_8845")
+SOLVED_TO = {"QPLIB_8845": 1e-2}  # Tighter solves take minutes there.
+RATES, STEPS, TRAINING, VALIDATION = (1e-3, 3e-3, 1e-2, 3e-2), 250, 30, 6
+
+
+class Example:
+    def __init__(self, qp: l2qp.QP) -> None:
+        self.qp, self.solution = qp, l2qp.solve(qp, model=None)
+        self.prepared = read_members([qp])[0]
+        self.frame = frame = frame_for(self.prepared, None)
+        self.batch = Batch([(self.prepared, frame)], torch.device("cpu"))
+        x, y = self.prepared.to_scaled(self.solution.x, self.solution.y)
+        self.label = torch.tensor(np.r_[(x - frame.x) / frame.x_unit, (y - frame.y) / frame.y_unit]).float()
+
+
+def unsupervised(network: torch.nn.Module, example: Example) -> torch.Tensor:
+    return training_loss(example.batch, *network(example.batch))
+
+
+def supervised(network: torch.nn.Module, example: Example) -> torch.Tensor:
+    dx, dy = network(example.batch)
+    output = torch.cat([project_x(example.batch, dx), project_y(example.batch, dy)], 1).flatten()
+    return torch.linalg.vector_norm(output - example.label) / torch.linalg.vector_norm(example.label)
+
+
+def pdqp_net() -> torch.nn.Module:
+    return PdqpNet(initial_weights(4, np.random.default_rng(0)))
+
+
+LEARNERS: dict[str, tuple[Callable[[], torch.nn.Module], Any]] = {
+    "PDQP-Net, unsupervised": (pdqp_net, unsupervised),
+    "PDQP-Net, supervised": (pdqp_net, supervised),
+    "GNN, unsupervised": (Gnn, unsupervised),
+}
+
+
+def fit(learner: str, rate: float, examples: list[Example]) -> tuple[float, float, torch.nn.Module]:
+    torch.manual_seed(0)
+    build, loss = LEARNERS[learner]
+    network = build()
+    optimizer = torch.optim.AdamW(network.parameters(), betas=(0.9, 0.99), weight_decay=1e-4, fused=True)
+    for step in range(STEPS):
+        optimizer.param_groups[0]["lr"] = rate * rate_at(step / STEPS)
+        optimizer.zero_grad()
+        loss(network, examples[step % TRAINING]).backward()
+        if torch.nn.utils.clip_grad_norm_(network.parameters(), CLIP).isfinite():
+            optimizer.step()
+    with torch.no_grad():
+        score = np.mean([loss(network, example).item() for example in examples[TRAINING:]])
+    return float(np.nan_to_num(score, nan=np.inf)), rate, network
+
+
+def compare(name: str) -> None:
+    members, unseen = family(name)
+    examples, tests = [Example(qp) for qp in members[: TRAINING + VALIDATION]], [Example(qp) for qp in unseen]
+    options = {**PDQP, "eps_abs": SOLVED_TO.get(name, 1e-6), "eps_rel": SOLVED_TO.get(name, 1e-6)}
+    runs: dict[str, Any] = {"cold": [outcome(l2qp.solve(test.qp, model=None, **options))[1] for test in tests]}
+    for learner in LEARNERS:
+        _, rate, network = min((fit(learner, rate, examples) for rate in RATES), key=lambda fitted: fitted[0])
+        rows = []
+        for test in tests:
+            with torch.no_grad():
+                output = torch.cat(network(test.batch), 1).flatten().numpy()
+            x, y = test.prepared.to_original(*test.frame.point(test.prepared.scaled, output))
+            distance = np.linalg.norm(x - test.solution.x) / np.linalg.norm(test.solution.x)
+            rows.append([*residuals(test.qp, x, y), distance, l2qp.solve(test.qp, x, y, **options).iterations])
+        runs[learner] = rate, rows
+        print(name, learner, rate, np.mean(rows, 0), flush=True)
+    keep(f"baselines-{name}", runs)
+
+
+def tables() -> None:
+    figure, panels = plt.subplots(1, len(FAMILIES), figsize=(11, 3.6), layout="constrained", sharey=True)
+    rows = []
+    for name, panel in zip(FAMILIES, panels, strict=True):
+        runs = kept(f"baselines-{name}") or {}
+        for learner in filter(runs.__contains__, LEARNERS):
+            rate, table = runs[learner][0], np.array(runs[learner][1])
+            *errors, steps = table.mean(0)
+            tolerance = f" (to {SOLVED_TO[name]:g})" if name in SOLVED_TO else ""
+            rows.append(
+                [name, learner, rate, *(f"{v:.4f}" for v in errors), saved(np.mean(runs["cold"]), steps) + tolerance]
+            )
+            panel.scatter(table[:, 3], table[:, 2], label=learner, s=22, alpha=0.8)
+        panel.set(title=name, xlabel="‖x − x*‖ / ‖x*‖", yscale="log")
+    panels[0].set_ylabel("relative gap")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    if DOCS.exists():
+        figure.savefig(DOCS / "gap-and-distance.png", dpi=90)
+    header = ["Family", "Learner", "Best rate", "r_primal", "r_dual", "gap", "Distance to x*", "Steps saved"]
+    publish("baselines", header, rows)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or FAMILIES:
+        if part != "tables":
+            compare(part)
+    tables()

@@ -1,0 +1,113 @@
+"""Many problems at once: over threads on the CPU, and as matrix–matrix products on the PyTorch back end."""
+
+import dataclasses
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from time import perf_counter
+from typing import Any
+
+from tqdm import tqdm
+
+from l2qp.api import as_qps
+from l2qp.problem.qp import QP, data_of
+from l2qp.problem.sparse import same
+from l2qp.session import Session, parse_options
+from l2qp.solver.clock import Clock
+from l2qp.solver.finish.small import is_small
+from l2qp.solver.result import Result
+from l2qp.solver.run import Run
+from l2qp.solver.selection import torch_device
+from l2qp.solver.settings import check_choice
+
+RECENT_GROUPS = 8  # A problem is compared with the matrices of this many groups before it begins a new one.
+MAX_TOGETHER = 2e7  # Variables and rows of all the members that advance together, which bounds their memory.
+
+Deliver = Callable[[int, Result], None]
+
+
+def solve_batch(problems: Iterable[Any], *, progress: bool | None = None, **options: Any) -> list[Result]:
+    """Solve many problems, of any shapes, and return their results in order.
+
+    Each has its own restarts, termination and status, and the limits apply to each. All are checked before any is
+    solved. `progress` shows a bar; by default, only on a terminal. The other options are those of `solve`.
+    """
+    check_choice("progress", progress, (True, False, None))
+    settings, model = parse_options(options)
+    qps = list(as_qps(problems))
+    results: dict[int, Result] = {}
+    with tqdm(total=len(qps), unit="QP", disable=None if progress is None else not progress, leave=False) as bar:
+
+        def deliver(k: int, result: Result) -> None:
+            results[k] = result
+            bar.update()
+
+        alone = []
+        for group in _groups(qps):
+            device = torch_device(settings, data_of(qps[group[0]]), len(group))
+            if device is None:
+                alone += group
+            else:
+                _in_lockstep(qps, group, Session(settings, model), device, deliver)
+        _over_threads(qps, alone, Session(settings, model), deliver)
+    return [results[k] for k in range(len(qps))]
+
+
+def _groups(qps: list[QP]) -> list[list[int]]:
+    """The indices of problems with equal Q and A."""
+    groups: list[list[int]] = []
+    for k, qp in enumerate(qps):
+        data = data_of(qp)
+        for group in reversed(groups[-RECENT_GROUPS:]):
+            if same(data.A, data_of(qps[group[0]]).A) and same(data.Q, data_of(qps[group[0]]).Q):
+                group.append(k)
+                break
+        else:
+            groups.append([k])
+    return groups
+
+
+def _over_threads(qps: list[QP], indices: list[int], template: Session, deliver: Deliver) -> None:
+    """Each thread has a fixed share, so the results do not depend on timing."""
+    settings, abandon = template.settings, threading.Event()
+    small = [k for k in indices if is_small(data_of(qps[k]))]  # Mostly interpreter time, which threads cannot share.
+    large = [k for k in indices if not is_small(data_of(qps[k]))]
+    count = 1 if settings.verbose else max(1, min(settings.thread_count, len(large)))
+
+    def work(share: list[int]) -> None:
+        session = Session(dataclasses.replace(settings, threads=1) if count > 1 else settings, template.model)
+        session.abandon = abandon
+        for k in share:
+            if not abandon.is_set():
+                deliver(k, session.solve(qps[k], perf_counter(), warm=False))
+
+    with ThreadPoolExecutor(count) as pool:
+        try:
+            others = [pool.submit(work, large[thread::count]) for thread in range(1, count)]
+            work(small + large[::count])
+            for other in others:
+                other.result()
+        finally:
+            abandon.set()  # After Ctrl-C or an error, the other threads stop at their next look at the clock.
+
+
+def _in_lockstep(qps: list[QP], group: list[int], session: Session, device: Any, deliver: Deliver) -> None:
+    from l2qp.solver.lockstep import solve_together
+
+    settings, first = session.settings, data_of(qps[group[0]])
+    size = max(1, int(MAX_TOGETHER // (first.n + first.m)))
+    for part in (group[k : k + size] for k in range(0, len(group), size)):
+        runs = [
+            Run(
+                data_of(qp)._replace(Q=first.Q, A=first.A),
+                settings,
+                Clock(settings.time_limit),
+                qp.constant,
+                qp.maximize,
+            )
+            for qp in (qps[k] for k in part)
+        ]
+        for place, status in solve_together(
+            runs, lambda prepared, run: session.offers(prepared, run, None, None), device
+        ):
+            deliver(part[place], runs[place].result(status))

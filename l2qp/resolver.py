@@ -1,0 +1,87 @@
+"""The solver for loops: set up once, then update and solve."""
+
+import threading
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from l2qp.api import as_qp
+from l2qp.problem.arrays import as_bound, as_mask, as_matrix, as_vector
+from l2qp.problem.data import Data
+from l2qp.problem.hessian import as_hessian
+from l2qp.problem.qp import QP, data_of, wrap
+from l2qp.session import Session, given_start, parse_options
+from l2qp.solver.result import Result
+
+
+class Solver:
+    """Solves one problem again and again as its data changes.
+
+    Scaling, norms and factorisations are kept for as long as they hold. Each solve starts from the better of the
+    previous solution and the model's prediction.
+
+    Parameters
+    ----------
+    problem
+        Anything that `as_qp` takes. Updates refer to its canonical form, `solver.qp`.
+    **options
+        As for `solve`.
+    """
+
+    def __init__(self, problem: Any, **options: Any) -> None:
+        self._session, self._qp = Session(*parse_options(options)), as_qp(problem)
+        self._lock = threading.Lock()
+
+    @property
+    def qp(self) -> QP:
+        """The problem as it stands."""
+        return self._qp
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_session": self._session, "_qp": self._qp}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _lock=threading.Lock())
+
+    def update(
+        self,
+        *,
+        c: Any = None,
+        b: Any = None,
+        l: Any = None,
+        u: Any = None,
+        Q: Any = None,
+        A: Any = None,
+        I_y: Any = None,
+    ) -> None:
+        """Replace the given parts of `solver.qp`; None leaves a part as it is.
+
+        A matrix may have a new pattern. A may have another number of rows, if b and I_y fit it. If any part is
+        refused, none is changed.
+        """
+        with self._lock:
+            qp, old = self._qp, data_of(self._qp)
+            n = len(old.c)
+            rows = old.A if A is None else as_matrix(A, "A", n)
+            m, per_row = rows.rows, "one per row of A"
+            side = (
+                old.b if b is None and m == len(old.b) else as_vector(old.b if b is None else b, "b", m, per_row, True)
+            )
+            if I_y is None and m != len(old.b):
+                I_y = True if old.I_y.all() else old.I_y
+            data = Data(
+                old.Q if Q is None else as_hessian(Q, "Q", n, known=old.Q),
+                old.c if c is None else as_vector(c, "c", n, "one per variable"),
+                rows,
+                side,
+                old.l if l is None else as_bound(l, "l", n, -np.inf),
+                old.u if u is None else as_bound(u, "u", n, np.inf),
+                old.I_y if I_y is None else as_mask(I_y, "I_y", m, per_row),
+            )
+            self._qp = wrap(data, qp.constant, qp.maximize)
+
+    def solve(self, x0: Any = None, y0: Any = None) -> Result:
+        """Solve the problem as it stands, from x0 and y0 if they are given."""
+        with self._lock:
+            return self._session.solve(self._qp, perf_counter(), given_start(data_of(self._qp), x0, y0))

@@ -1,0 +1,76 @@
+"""Chooses the system for each Newton step, and keeps analyses and factorisations for as long as they hold."""
+
+import numpy as np
+
+from l2qp.jit import WideIndices
+from l2qp.problem.prepared import Prepared
+from l2qp.solver.finish.active_set import ActiveSet, Face
+from l2qp.solver.finish.systems import Dense, MatrixFree, System, analysis_work, cheapest_factorization
+from l2qp.solver.run import Run
+
+ACTIVE_STEPS, SMOOTHED_STEPS = 3, 15  # What an attempt that succeeds typically takes.
+MOST_OF_IT = 0.7  # For a face this large a share of the problem, one analysis of the whole serves every step.
+KRYLOV_DISCOUNT = 3  # A matrix-free step is inexact, so it takes this many to match a direct one.
+
+
+class Systems:
+    def __init__(self, prepared: Prepared, run: Run) -> None:
+        self._data, self._memory, self._run = prepared.scaled, prepared.memory, run
+        self._dense = Dense(self._data.Q, self._data.A, run)
+        self.product_work = self._dense.product_work
+
+    def whole(self) -> System:
+        memory = self._memory
+        if memory.system is None:
+            memory.system = cheapest_factorization(self._dense, SMOOTHED_STEPS, memory.order)
+            if memory.system.order is not None:
+                memory.order = memory.system.order
+        memory.system.run = self._run
+        return memory.system
+
+    def step_cost(self) -> float:
+        """Of one Newton step on the whole problem. Before the analysis it is a lower bound."""
+        if self._memory.system is not None:
+            return self._memory.system.step_work(3)
+        sparse = analysis_work(self._data.Q, self._data.A) / ACTIVE_STEPS
+        return min(self._dense.factor_work, sparse) + 3 * self.product_work
+
+    def on_face(self, face: Face, affordable: float) -> System | None:
+        """The cheapest system for one step on the face, if any costs no more than `affordable`."""
+        data, run, free, ordered = self._data, self._run, face.free, self._memory.order is not None
+        Q, A = data.Q.select(free, free), data.A.select(face.rows, free)
+        dense, analysis = Dense(Q, A, run), analysis_work(Q, A, ordered)
+        run.work += 2 * self.product_work
+        if min(dense.factor_work, analysis) > affordable:
+            return None
+        large = dense.factor_work > analysis > MOST_OF_IT * analysis_work(data.Q, data.A, ordered)
+        whole = self.whole() if large or self._memory.system is not None else None
+        saving = 1 - ((Q.nnz + A.nnz + 1) / (data.nnz + 1)) ** 2
+        if whole and saving * whole.factor_work <= analysis and whole.step_work(2) < dense.step_work(2):
+            system = whole
+        else:
+            system = cheapest_factorization(dense, 1, self._order_on(face))
+        matrix_free = MatrixFree(Q, A, run)
+        if KRYLOV_DISCOUNT * matrix_free.solve_work < system.step_work(1):
+            system = matrix_free
+        return system if system.step_work(1) <= affordable else None
+
+    def _order_on(self, face: Face) -> WideIndices | None:
+        """The whole problem's order without the unknowns that the face lacks. It can only fill in less."""
+        if (order := self._memory.order) is None:
+            return None
+        present = np.concatenate([face.free, face.rows])
+        return (np.cumsum(present) - 1)[order[present[order]]]
+
+    def remember(self, face: Face, system: System, newton: ActiveSet) -> None:
+        self._memory.factored = face, system, system.p, newton.proximity
+
+    def recall(self, face: Face, newton: ActiveSet) -> System | None:
+        """The system of this face, if it is still factored from an earlier step or solve."""
+        if self._memory.factored is None:
+            return None
+        known, system, shifts, proximity = self._memory.factored
+        if system.p is not shifts or known.distance(face):
+            return None
+        system.run, newton.proximity = self._run, proximity
+        return system

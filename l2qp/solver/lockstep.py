@@ -1,0 +1,65 @@
+"""The solve loop for problems that share their matrices: one block of steps for all, then each one's own check."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+
+from l2qp.problem.prepared import Prepared
+from l2qp.solver import loop
+from l2qp.solver.backends.base import BLOCK
+from l2qp.solver.backends.tensor_batch import HalpernBatch, PdqpBatch
+from l2qp.solver.clock import Stop
+from l2qp.solver.finish.schedule import Finish
+from l2qp.solver.methods import Halpern, Method, Pdqp
+from l2qp.solver.result import Status
+from l2qp.solver.run import Run
+from l2qp.solver.selection import halpern_bounds, method_name
+from l2qp.solver.start import Start, choose_start
+
+Offers = Callable[[Prepared, Run], list[Start]]
+Member = tuple[int, Prepared, Start, Finish | None]
+
+
+def solve_together(runs: list[Run], offers: Offers, device: torch.device) -> Iterator[tuple[int, Status]]:
+    """Yield each run's index and status as it ends."""
+    groups: dict[int, list[Member]] = defaultdict(list)  # Presolve may leave different matrices.
+    prepared = None
+    for k, run in enumerate(runs):
+        try:
+            with np.errstate(all="ignore"):
+                prepared = loop.prepare(run, prepared)
+                start = choose_start(prepared, run, offers(prepared, run))
+                finish = loop.begin(prepared, start, run)
+                groups[id(prepared.memory)].append((k, prepared, start, finish))
+        except Stop as stop:
+            yield k, loop.conclude(run, stop.status)
+    for members in groups.values():
+        yield from _advance(runs, members, device)
+
+
+def _advance(runs: list[Run], members: list[Member], device: torch.device) -> Iterator[tuple[int, Status]]:
+    problems = [prepared for _, prepared, _, _ in members]
+    norms, halpern = problems[0].norms(), method_name(runs[0].settings, problems[0].scaled) == "halpern"
+    batch = HalpernBatch(problems, device, halpern_bounds(norms)) if halpern else PdqpBatch(problems, device)
+    active = {}
+    for (k, prepared, start, finish), column in zip(members, batch.columns, strict=True):
+        method: Method = Halpern(column, runs[k].weight) if halpern else Pdqp(column, norms, runs[k].weight)
+        method.load(start.x, start.y)
+        active[k] = loop.Steps(prepared, runs[k], method, finish)
+    while active:
+        count = max(1, min(BLOCK, *(steps.run.settings.max_iter - steps.run.iterations for steps in active.values())))
+        for steps in active.values():
+            steps.advance(count)  # A column only notes what it is asked for.
+        batch.advance(count)
+        for k, steps in list(active.items()):
+            try:
+                with np.errstate(all="ignore"):
+                    steps.check()
+                    steps.run.allowance()
+            except Stop as stop:
+                steps.offer_best()
+                del active[k]
+                yield k, loop.conclude(steps.run, stop.status)
+        batch.keep_only([steps.method.iterates for steps in active.values()])

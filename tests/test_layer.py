@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+import torch
+from torch.autograd import gradcheck
+
+import l2qp
+from l2qp.solver.finish import adjoint
+from tests.reference import planted
+from tests.test_backends import DEVICES
+
+layer = l2qp.QPLayer()
+
+
+def tensors(*arrays):
+    return [torch.tensor(np.array(a, float), requires_grad=True) for a in arrays]
+
+
+def parts(seed):
+    """The seeds in use fix no variable, which would put the solution at a kink."""
+    qp = planted(seed, 7, 4, density=1)[0]
+    l, u = np.maximum(qp.l, -50), np.minimum(qp.u, 50)
+    return tensors(qp.Q.toarray(), qp.c, qp.A.toarray(), qp.b, l, u), qp.I_y
+
+
+@pytest.mark.parametrize("seed", [3, 4, 6])
+@pytest.mark.parametrize("dense_up_to", [400, 0])
+def test_gradcheck_in_every_argument(seed, dense_up_to, monkeypatch):
+    monkeypatch.setattr(adjoint, "DENSE_UP_TO", dense_up_to)
+    inputs, I_y = parts(seed)
+    assert gradcheck(lambda *values: layer(*values, I_y), inputs)
+
+
+@pytest.mark.parametrize("batched", [(1,), (0, 3), (2, 4, 5)])
+def test_gradcheck_with_shared_and_batched_arguments(batched):
+    inputs, I_y = parts(4)
+    for k in batched:
+        inputs[k] = torch.stack([inputs[k], 1.02 * inputs[k]]).detach().requires_grad_()
+    assert layer(*inputs, I_y).shape == (2, 7)
+    assert gradcheck(lambda *values: layer(*values, I_y), inputs, fast_mode=True)
+
+
+def test_gradcheck_on_equality_only_unconstrained_and_linear_problems():
+    assert gradcheck(lambda *v: layer(*v, I_y=False), tensors(np.eye(3), [1, 2, 3], [[1, 1, 1]], [1]))
+    assert gradcheck(layer, tensors([[2, 1], [1, 2]], [1, -1]))
+    assert gradcheck(lambda *v: layer(None, *v), tensors([-1, -1, 1], [[-1, -2, 1], [-3, -1, 0]], [-4, -6], 0.1))
+
+
+@pytest.mark.parametrize("dense_up_to", [400, 0])
+def test_repeated_rows_share_their_gradient(dense_up_to, monkeypatch):
+    monkeypatch.setattr(adjoint, "DENSE_UP_TO", dense_up_to)
+    c, b = tensors([0, 0], [2, 2])
+    layer(torch.eye(2), c, torch.ones(2, 2), b, I_y=False)[0].backward()
+    np.testing.assert_allclose([*c.grad, *b.grad], [-0.5, 0.5, 0.25, 0.25], atol=1e-7)
+
+
+def test_a_solution_that_is_not_unique_has_a_modest_gradient():
+    c, b = tensors([1, 1], [1])
+    layer(None, c, [[1, 1]], b, l=0).sum().backward()
+    np.testing.assert_allclose([*c.grad, *b.grad], [0, 0, 1], atol=1e-7)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_device_and_dtype_are_kept(device, dtype):
+    c = torch.tensor([[1.0, -2.0]], device=device, dtype=dtype, requires_grad=True)
+    x = layer(torch.eye(2, device=device, dtype=dtype), c, l=0)
+    x.sum().backward()
+    assert (x.dtype, x.device, c.grad.dtype, c.grad.device) == (dtype, c.device) * 2
+    assert x.tolist() == [[0, 2]] and c.grad.tolist() == [[0, -1]]
+
+
+def test_changing_the_output_in_place_does_not_change_the_gradient():
+    Q, c = tensors(np.eye(2), [1, 1])
+    layer(Q, c).add_(5).sum().backward()
+    np.testing.assert_allclose(Q.grad, np.ones((2, 2)))
+
+
+def test_an_unsolved_or_malformed_member_raises():
+    Q, c = tensors(np.eye(2), [0, 0])
+    with pytest.raises(l2qp.SolveError, match=r"member 1 .* infeasible"):
+        layer(Q, c, [[1, 1]], [[1], [5]], u=1)
+    with pytest.raises(l2qp.ProblemError, match="member 1: c holds NaN"):
+        layer(Q, [[0, 0], [0, np.nan]])
+    with pytest.raises(l2qp.ProblemError, match="batch axes"):
+        layer(torch.stack([Q, Q]), torch.zeros(3, 2))
+    with pytest.raises(l2qp.OptionError, match="eps_abs"):
+        l2qp.QPLayer(eps=1e-3)

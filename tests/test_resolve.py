@@ -1,0 +1,116 @@
+import copy
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import l2qp
+from l2qp.problem import prepared
+from l2qp.solver.finish import ldl
+from tests.reference import assert_optimal, changed, planted, seeds
+
+PARTS = ("c", "b", "l", "u", "Q", "A")
+
+
+@pytest.mark.usefixtures("either_path")
+@given(seeds, st.lists(st.sets(st.sampled_from(PARTS), min_size=1), min_size=1, max_size=4))
+def test_an_update_always_agrees_with_a_fresh_solve(seed, updates):
+    qp, rng = planted(seed, density=0.3)[0], np.random.default_rng(seed)
+    solver = l2qp.Solver(qp)
+    solver.solve()
+    for k, names in enumerate(updates):
+        other = planted(seed + k + 1, density=0.3)[0]
+        fresh = {"Q": other.Q, "A": other.A, "c": other.c, "b": qp.b - rng.normal(size=qp.m)}
+        fresh |= {"l": np.minimum(other.l, qp.u), "u": np.maximum(other.u, qp.l)}
+        parts = {name: fresh[name] for name in names}
+        solver.update(**parts)
+        qp = changed(qp, **parts)
+        mine, theirs = solver.solve(), l2qp.solve(qp)
+        assert mine.status == theirs.status
+        if mine.status == "optimal":
+            assert_optimal(qp, mine)
+            assert mine.objective == pytest.approx(theirs.objective, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.usefixtures("either_path")
+def test_solving_again_ends_at_the_first_check():
+    solver = l2qp.Solver(planted(0)[0])
+    first, second = solver.solve(), solver.solve()
+    assert (first.start, second.start, second.iterations, second.factorizations) == ("cold", "previous", 0, 0)
+    assert second.x is not first.x
+    np.testing.assert_allclose(second.x, first.x, atol=1e-12)
+
+
+def counted(monkeypatch, owner, name):
+    calls, original = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments: calls.append(1) or original(*arguments))
+    return calls
+
+
+def test_scaling_order_and_factors_are_reused_while_they_hold(monkeypatch):
+    qp = l2qp.families.mpc(8, 4, 40)[0]
+    scalings, orderings = counted(monkeypatch, prepared, "equilibrate"), counted(monkeypatch, ldl, "_dense_degree")
+    solver = l2qp.Solver(qp)
+    solver.solve()
+    before = len(orderings)
+    for factor in (1.0001, 1.0002):
+        solver.update(b=factor * qp.b, A=qp.A.toarray())
+        result = solver.solve()
+    assert_optimal(solver.qp, result)
+    assert (len(scalings), result.factorizations) == (1, 0) and result.iterations > 0
+    solver.update(Q=2 * qp.Q)
+    assert_optimal(solver.qp, solver.solve())
+    assert (len(scalings), len(orderings)) == (2, before)
+
+
+def test_cvxpy_re_solves_reuse_the_set_up(monkeypatch):
+    scalings = counted(monkeypatch, prepared, "equilibrate")
+    x, target = cp.Variable(120), cp.Parameter(120)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, cp.sum(x) == 1])
+    for k in range(3):
+        target.value = 3.0 * (np.arange(120) == k)
+        problem.solve(solver=l2qp.PDQPNET)
+        np.testing.assert_allclose(x.value, target.value / 3, atol=1e-8)
+    assert len(scalings) == 1
+
+
+def test_it_starts_from_the_better_of_previous_and_prediction(small_model, small_family):
+    solver = l2qp.Solver(small_family[125], model=small_model)
+    starts = [solver.solve().start]
+    for b in (1.0001 * small_family[125].b, -small_family[125].b):
+        solver.update(b=b)
+        starts.append(solver.solve().start)
+    assert starts == ["model", "previous", "model"]
+
+
+def test_the_number_of_rows_can_change():
+    solver = l2qp.Solver(l2qp.QP(np.eye(2), [0, 0], [[1, 1]], [2]))
+    solver.solve()
+    solver.update(A=np.eye(2), b=[3, -1])
+    np.testing.assert_allclose(solver.solve().x, [3, 0])
+
+
+def test_a_refused_update_changes_nothing_and_arrays_are_copied():
+    solver, c = l2qp.Solver(l2qp.QP(np.eye(2), [0, 0], [[1, 1]], [-9])), np.array([1.0, 2])
+    solver.update(c=c)
+    c[:] = 7
+    for parts, message in [
+        ({"b": [1, 2]}, "b has 2"),
+        ({"A": np.eye(2)}, "b has 1"),
+        ({"Q": -np.eye(2)}, "not convex"),
+    ]:
+        with pytest.raises(l2qp.ProblemError, match=message):
+            solver.update(c=[5, 5], **parts)
+    np.testing.assert_allclose(solver.solve().x, [-1, -2])
+
+
+def test_a_copy_is_independent():
+    solver = l2qp.Solver(qp := l2qp.families.mpc(8, 4, 40)[0])
+    x = solver.solve().x
+    for twin in (copy.deepcopy(solver), pickle.loads(pickle.dumps(solver))):
+        twin.update(b=-qp.b)
+        np.testing.assert_allclose(twin.solve().x, -x, atol=1e-5)
+    assert solver.solve().iterations == 0
