@@ -28,7 +28,7 @@ from l2qp.learn.predictor import frame_for
 
 FAMILIES = ("SYN-small", "QPLIB_3547", "QPLIB_8845")
 SOLVED_TO = {"QPLIB_8845": 1e-2}  # Tighter solves take minutes there.
-RATES, STEPS, TRAINING, VALIDATION = (1e-3, 3e-3, 1e-2, 3e-2), 250, 30, 6
+RATES, STEPS, TRAINING, VALIDATION = (1e-3, 3e-3, 1e-2, 3e-2), 200, 20, 5
 
 
 class Example:

@@ -16,6 +16,7 @@ from l2qp.problem.sparse import Csr, entries, multiply
 from l2qp.solver.finish import dense
 
 MAX_VARIABLES, MAX_ROWS = 100, 400
+FEW_CONSTRAINTS = 150
 VIOLATED = 1e-12  # Relative to the side. A smaller violation is rounding.
 DEPENDENT = 1e-13  # The least pivot, relative. A dependent constraint then takes a long step, which another blocks.
 REFINEMENTS = 2
@@ -241,4 +242,9 @@ class Small:
 
 
 def is_small(data: Data) -> bool:
-    return data.n <= min(MAX_VARIABLES, data.Q.nnz) and data.m <= MAX_ROWS
+    """The method changes one constraint at a time, so a larger problem qualifies only if it is dense with few."""
+    n, m, entries = len(data.c), len(data.b), len(data.Q.values)
+    if n <= MAX_VARIABLES:
+        return entries >= n and m <= MAX_ROWS
+    dense_enough = n <= 3 * MAX_VARIABLES and 4 * entries >= n * n
+    return dense_enough and m + np.count_nonzero(np.isfinite(data.l) | np.isfinite(data.u)) <= FEW_CONSTRAINTS

@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint install-test model bench
+
+demo: $(VENV)/.core
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Installs a wheel and a git URL outside the checkout, and runs the main job from each.
+install-test: $(VENV)/.core
+	$(BIN)/python scripts/check_install.py
+
+# Trains the general model that ships in the wheel.
+model: $(VENV)/.core
+	$(BIN)/python scripts/train_general.py
+
+# Installs the other solvers for benchmarks/. qpth's pin of NumPy is out of date.
+bench: $(VENV)/.bench
+	$(INSTALL) --no-deps qpth
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.%: $(VENV)/.core
+	$(INSTALL) --editable '.[$*]'
+	touch $@

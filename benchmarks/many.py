@@ -1,0 +1,145 @@
+"""Re-solves, batches, gradients and start-up.
+
+Usage: python -m benchmarks.many [resolve | batch | layer | startup]...
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import qpsolvers
+
+import l2qp
+from benchmarks.peers import Daqp, L2qp, Osqp, Piqp
+from benchmarks.problems import for_qpsolvers
+from benchmarks.tables import data_folder, duration, publish
+from benchmarks.yardstick import EPS, kkt_error
+
+SEQUENCES, BATCH, ROUNDS = ("LIPMWALK", "WHLIPBAL"), 1000, 15
+
+
+def sequence(name: str) -> list[l2qp.QP]:
+    paths = (data_folder() / "mpc").glob(f"{name}*.npz")
+    return [l2qp.read(path) for path in sorted(paths, key=lambda path: int(path.stem.removeprefix(name)))]
+
+
+def resolve() -> None:
+    rows = []
+    for name in SEQUENCES:
+        problems, times, errors = sequence(name), {}, {}
+        for _ in range(ROUNDS):
+            peers: dict[str, Any] = {
+                "l2qp": L2qp(EPS, 1),
+                "OSQP": Osqp(EPS, 1),
+                "DAQP": Daqp(EPS, 1),
+                "PIQP": Piqp(EPS, 1, True),
+            }
+            for label, peer in peers.items():
+                staged = []
+                for qp in problems:  # All staging comes first, so that it does not flush the caches between solves.
+                    peer.stage(qp)
+                    staged.append((peer.fresh, peer.data, qp))
+                seconds, results = [], []
+                for peer.fresh, peer.data, peer.qp in staged:
+                    began = perf_counter()
+                    result = peer.solve()
+                    seconds.append(perf_counter() - began)
+                    results.append([np.array(v) for v in peer.point(result)])
+                times.setdefault(label, []).append(np.mean(seconds[1:]))
+                errors[label] = max(kkt_error(qp, *point) for qp, point in zip(problems, results, strict=True))
+        mine = np.median(times["l2qp"])
+        for label, each in times.items():
+            rows.append(
+                [name, label, duration(np.median(each)), f"{np.median(each) / mine:.1f}×", f"{errors[label]:.0e}"]
+            )
+    publish("resolve", ["Sequence", "Solver", "Update and solve", "Relative to l2qp", "Largest KKT error"], rows)
+
+
+def blends(name: str) -> list[l2qp.QP]:
+    """Random points between neighbours of the sequence, all of which are feasible."""
+    problems, rng = sequence(name), np.random.default_rng(0)
+    pairs = ((problems[k], problems[k + 1], rng.random()) for k in rng.integers(len(problems) - 1, size=BATCH))
+    return [l2qp.QP(p.Q, t * p.c + (1 - t) * q.c, p.A, t * p.b + (1 - t) * q.b) for p, q, t in pairs]
+
+
+def batch() -> None:
+    sets = {name: blends(name) for name in SEQUENCES}
+    sets["MPC, 150 variables"] = list(l2qp.families.mpc(10, 5, 10, count=BATCH))
+    sets["MPC, 1,500 variables"] = list(l2qp.families.mpc(count=BATCH // 5))
+    rows = []
+    for name, qps in sets.items():
+        forms = {"sparse": [for_qpsolvers(qp) for qp in qps]}
+        if qps[0].n <= 200:
+            forms["dense"] = [for_qpsolvers(qp, dense=True) for qp in qps]
+        best = {}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for solver, form in [("osqp", "sparse"), *(("piqp", form) for form in forms)]:
+                began = perf_counter()
+                for problem in forms[form]:
+                    qpsolvers.solve_problem(problem, solver, eps_abs=EPS, eps_rel=EPS)
+                best[solver] = min(best.get(solver, np.inf), perf_counter() - began)
+        began = perf_counter()
+        results = l2qp.solve_batch(forms.get("dense", forms["sparse"]), progress=False)
+        mine, solved = perf_counter() - began, sum(result.status == "optimal" for result in results)
+        ratios = [f"{best[solver] / mine:.1f}×" for solver in ("osqp", "piqp")]
+        rows.append([name, f"{solved} of {len(qps)}", duration(mine), *ratios])
+    publish("batch", ["Problems", "Solved", "solve_batch", "OSQP loop", "PIQP loop"], rows)
+
+
+def layer() -> None:
+    import torch
+    from qpth.qp import QPFunction
+
+    rows = []
+    for n, m, size in ((10, 10, 128), (50, 50, 128), (200, 100, 16)):
+        rng = np.random.default_rng(0)
+        root, A = rng.normal(size=(size, n, n)), rng.normal(size=(size, m, n))
+        arrays = root @ root.mT / n + 0.1 * np.eye(n), rng.normal(size=(size, n)), A, -rng.uniform(0, 1, (size, m))
+        Q, c, A, b = inputs = [torch.tensor(array, requires_grad=True) for array in arrays]
+        none = torch.empty(0, dtype=torch.float64)
+        forwards = l2qp.QPLayer(), lambda Q, c, A, b, none=none: QPFunction(verbose=-1)(Q, c, -A, -b, none, none)
+        times, gradients = [], []
+        for forward in forwards * 4:
+            began = perf_counter()
+            gradients.append(torch.autograd.grad(forward(Q, c, A, b).square().sum(), inputs)[1])
+            times.append(perf_counter() - began)
+        mine, theirs = np.median(times[2::2]), np.median(times[3::2])
+        difference = (gradients[0] - gradients[1]).abs().max(1).values.median().item()
+        rows.append(
+            [f"{n}, {m}, {size}", duration(mine), duration(theirs), f"{theirs / mine:.1f}×", f"{difference:.0e}"]
+        )
+    publish("layer", ["Variables, rows, batch", "QPLayer", "qpth", "Ratio", "Median difference of gradients"], rows)
+
+
+def startup() -> None:
+    solve = "import l2qp; l2qp.solve(l2qp.QP([[1]], [1]))"
+    with tempfile.TemporaryDirectory() as cache:
+        commands = {
+            "`import qpsolvers` alone": ["-c", "import qpsolvers"],
+            "`import l2qp`": ["-c", "import l2qp"],
+            "`l2qp --help`": ["-m", "l2qp", "--help"],
+            "The first solve after an install": ["-c", solve],
+            "The first solve of a later process": ["-c", solve],
+        }
+        rows = []
+        for label, arguments in commands.items():
+            began = perf_counter()
+            subprocess.run(
+                [sys.executable, *arguments],
+                env=os.environ | {"NUMBA_CACHE_DIR": cache},
+                check=True,
+                capture_output=True,
+            )
+            rows.append([label, duration(perf_counter() - began)])
+    publish("startup", ["A new process", "Time"], rows)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("resolve", "batch", "layer", "startup"):
+        globals()[part]()

@@ -1,0 +1,127 @@
+"""l2qp at its default settings beside other solvers.
+
+Usage: python -m benchmarks.solvers [maros | syn | qplib | infeasible | scale]...
+"""
+
+import csv
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import l2qp
+from benchmarks import scale
+from benchmarks.problems import family
+from benchmarks.tables import DOCS, data_folder, duration, keep, publish
+from benchmarks.yardstick import EPS, Outcome, mean_time, solve_each
+
+LIMIT, LONG_LIMIT = 10, 60
+CONTENDERS = {
+    "l2qp": ("l2qp", {}),
+    "l2qp, model=None": ("l2qp", {"model": None}),
+    "PIQP": ("piqp", {}),
+    "Clarabel": ("clarabel", {}),
+    "SCS": ("scs", {}),
+    "OSQP": ("osqp", {}),
+}
+
+
+def folder(name: str) -> tuple[dict[str, l2qp.QP], dict[str, float]]:
+    """The problems and, where they are published, their optima."""
+    paths, optima = sorted((data_folder() / name).iterdir()), data_folder() / name / "optimal.csv"
+    problems = {path.stem: l2qp.read(path, relax_integers=True) for path in paths if path != optima}
+    rows = csv.DictReader(optima.read_text().splitlines()) if optima.exists() else []
+    return problems, {row["name"]: float(row["objective"]) for row in rows}
+
+
+def miss(outcome: Outcome, optimum: float) -> float:
+    return abs(outcome.objective - optimum) / max(1, abs(optimum))
+
+
+def maros() -> None:
+    (problems, optima), runs, rows = folder("maros_meszaros"), {}, []
+    for label, (solver, extra) in CONTENDERS.items():
+        runs[label] = outcomes = list(solve_each(problems.values(), solver, LIMIT, **extra))
+        keep("maros", runs)
+        solved = {name: outcome for name, outcome in zip(problems, outcomes, strict=True) if outcome.solved(LIMIT)}
+        false = sum(outcome.claimed and outcome.error > 10 * EPS for outcome in outcomes)
+        close = sum(miss(outcome, optima[name]) <= 1e-5 for name, outcome in solved.items())
+        rows.append([label, len(solved), false, f"{mean_time(outcomes, LIMIT):.4f} s", close])
+        print(rows[-1], flush=True)
+    publish(
+        "maros", ["Solver", f"Solved of {len(problems)}", "False claims", "Mean time", "Objective within 1e-5"], rows
+    )
+    rows = []
+    for name, mine, theirs in zip(problems, runs["l2qp"], runs["PIQP"], strict=True):
+        if not (mine.solved(LIMIT) and miss(mine, optima[name]) <= 1e-5):
+            cells = [f"{miss(o, optima[name]):.0e}" if o.solved(LIMIT) else "not solved" for o in (mine, theirs)]
+            rows.append([name, *cells])
+    publish("maros-misses", ["Problem", "l2qp's objective is off by", "PIQP's"], rows)
+    profile({label: outcomes for label, outcomes in runs.items() if "model" not in label})
+
+
+def profile(runs: dict[str, list[Outcome]]) -> None:
+    seconds = np.array([[o.seconds if o.solved(LIMIT) else np.inf for o in outcomes] for outcomes in runs.values()])
+    factors = np.geomspace(1, 1000, 300)
+    figure, axes = plt.subplots(figsize=(6.4, 3.8), layout="constrained")
+    for label, ratios in zip(runs, seconds / np.minimum(seconds.min(0), LIMIT), strict=True):
+        axes.semilogx(
+            factors, (ratios <= factors[:, None]).mean(1), label=label, linewidth=2.5 if label == "l2qp" else 1.2
+        )
+    axes.set(
+        xlabel="within this factor of the fastest solver", ylabel="share of the problems", xlim=(1, 1000), ylim=(0, 1)
+    )
+    axes.legend(loc="lower right")
+    axes.grid(alpha=0.3)
+    figure.savefig(DOCS / "performance-profile.png", dpi=100)
+
+
+def syn() -> None:
+    peers = {
+        "SYN-small": [("daqp", True), ("piqp", True), ("scs", False)],
+        "SYN-mid": [("scs", False)],
+        "SYN-large": [],
+    }
+    rows = []
+    for name, others in peers.items():
+        problems, limit = list(family(name)[1][: 5 if name == "SYN-small" else 1]), 3 * LONG_LIMIT
+        medians = {}
+        for solver, dense in [("l2qp", False), *others]:
+            extra = {"model": None} if solver == "l2qp" else {"dense": dense}
+            outcomes = list(solve_each(problems, solver, limit, **extra))
+            seconds = float(np.median([outcome.seconds for outcome in outcomes]))
+            medians[solver] = seconds
+            label = "l2qp, model=None" if solver == "l2qp" else solver.upper() + ", dense" * dense
+            solved = f"{sum(outcome.solved(limit) for outcome in outcomes)} of {len(outcomes)}"
+            rows.append([name, label, solved, duration(seconds), f"{seconds / medians['l2qp']:.1f}×"])
+    publish("syn", ["Family", "Solver", "Solved", "Median time", "Relative to l2qp"], rows)
+
+
+def qplib() -> None:
+    problems, optima = folder("qplib")
+    rows = [
+        [
+            name,
+            duration(outcome.seconds) if outcome.solved(LONG_LIMIT) else "not solved",
+            f"{miss(outcome, optima[name]):.0e}",
+        ]
+        for name, outcome in zip(problems, solve_each(problems.values(), "l2qp", LONG_LIMIT), strict=True)
+    ]
+    publish("qplib", ["Problem", "Time", "Objective is off by"], rows)
+
+
+def infeasible() -> None:
+    results = {name: l2qp.solve(qp, time_limit=LIMIT) for name, qp in folder("infeasible")[0].items()}
+    rows = []
+    for status in l2qp.Status:
+        if names := [name for name, result in results.items() if result.status == status]:
+            longest = max(results[name].times["total"] for name in names)
+            rows.append([status, len(names), duration(longest), ", ".join(names)])
+    publish("infeasible", ["Status", "Count", "Longest", "Problems"], rows)
+
+
+PARTS = {"maros": maros, "syn": syn, "qplib": qplib, "infeasible": infeasible, "scale": scale.main}
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
