@@ -27,7 +27,7 @@ PAPER = {
 }
 PAPER_FIVE = {"QSHIP04L": 0.32, "QISRAEL": 0.26, "CVXQP2_M": 0.16, "QBRANDY": 0.14, "DUAL4": -0.02}
 SLOW = ("QPLIB_8845", "QPLIB_8559", "SYN-mid", "SYN-large")  # A solve takes over 10 s, so 5 members are used.
-ABLATED = ("QPLIB_3547", "SYN-small", "SYN-mid")
+ABLATED = ("QPLIB_3547", "SYN-small")
 TRAINING_SECONDS = {"QPLIB_8559": 240, "SYN-large": 180}
 
 

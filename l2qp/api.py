@@ -116,7 +116,9 @@ def _compare(model: Model, problems: Iterable[QP], options: dict[str, Any], seco
             rows[k].append((r.iterations, r.factorizations, r.times["total"], r.status == Status.OPTIMAL))
     if not rows[0]:
         return None
-    mine, other = (Tally(*table[:, :3].mean(0).tolist(), int(table[:, 3].sum())) for table in map(np.array, rows))
+    mine, other = (
+        Tally._make([*table[:, :3].mean(0).tolist(), int(table[:, 3].sum())]) for table in map(np.array, rows)
+    )
     return Report(len(rows[0]), mine, other, used, model.training_seconds)
 
 

@@ -12,6 +12,7 @@ from typing import Annotated, Any, TypeVar, get_args
 
 import numba
 import numpy as np
+from numba import extending
 from numpy.typing import NDArray
 
 Vector = Annotated[NDArray[Any], numba.float64[::1]]
@@ -27,6 +28,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Indexing with an unsigned number spares Numba's test for negative indices.
 unsigned: Any = np.uintp
+signed: Any = np.intp
+
+# Numba's type hints know neither its private options nor that an intrinsic loses its first parameter.
+_njit: Any = numba.njit
+intrinsic: Any = extending.intrinsic
 
 _SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -58,9 +64,9 @@ def _compile(function: Any, **options: Any) -> Any:
     signature = tuple(_numba_type(p.annotation) for p in inspect.signature(function).parameters.values())
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return numba.njit(signature, cache=True, **_OPTIONS, **options)(function)
+        return _njit(signature, cache=True, **_OPTIONS, **options)(function)
     except (RuntimeError, OSError):  # No folder can be written, not even the user's cache.
-        return numba.njit(signature, **_OPTIONS, **options)(function)
+        return _njit(signature, **_OPTIONS, **options)(function)
 
 
 def kernel(function: Function) -> Function:
@@ -75,4 +81,4 @@ def lean_kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Mark a function that allocates nothing and that only kernels call."""
-    return numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return _njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)

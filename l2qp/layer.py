@@ -42,7 +42,11 @@ class QPLayer(torch.nn.Module):
         given = [value for value in (c, Q, A, b, l, u) if isinstance(value, Tensor)]
         dtype, device = _common_dtype(given), given[0].device if given else None
         parts = [_as_tensor(value, name) for value, name in zip((Q, c, A, b, l, u), NAMES, strict=True)]
-        sizes = {name: len(part) for name, part, rank in zip(NAMES, parts, RANKS, strict=True) if _batched(part, rank)}
+        sizes = {
+            name: len(part)
+            for name, part, rank in zip(NAMES, parts, RANKS, strict=True)
+            if part is not None and part.ndim > rank
+        }
         if len(set(sizes.values())) > 1 or 0 in sizes.values():
             raise ProblemError(f"the batch axes must have one size above 0, but they have {sizes}")
         x = _Solve.apply(self.options, I_y, max(sizes.values(), default=1), *parts).to(device, dtype)
@@ -73,25 +77,18 @@ def _as_tensor(value: Any, name: str) -> Tensor | None:
     return value
 
 
-def _batched(part: Tensor | None, rank: int) -> bool:
-    return part is not None and part.ndim > rank
-
-
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, options: dict[str, Any], I_y: Any, size: int, *parts: Tensor | None) -> Tensor:
-        arrays = [None if part is None else part.detach().numpy() for part in parts]
-        batched = [_batched(part, rank) for part, rank in zip(parts, RANKS, strict=True)]
+        arrays: list[Any] = [None if part is None else part.detach().numpy() for part in parts]
+        batched = [part is not None and part.ndim > rank for part, rank in zip(parts, RANKS, strict=True)]
         problems: list[QP] = []
         for k in range(size):
-            member = [
-                array[k] if array is not None and own else array for array, own in zip(arrays, batched, strict=True)
-            ]
+            Q, c, A, b, l, u = (a[k] if a is not None and own else a for a, own in zip(arrays, batched, strict=True))
             if problems:  # A shared matrix is converted and checked once.
-                first = data_of(problems[0])
-                member[0], member[2] = member[0] if batched[0] else first.Q, member[2] if batched[2] else first.A
+                Q, A = Q if batched[0] else data_of(problems[0]).Q, A if batched[2] else data_of(problems[0]).A
             try:
-                problems.append(wrap(checked_data(*member, I_y)))
+                problems.append(wrap(checked_data(Q, c, A, b, l, u, I_y)))
             except ProblemError as error:
                 raise ProblemError(f"member {k}: {error}" if any(batched) else str(error)) from None
         results = solve_batch(problems, progress=False, **options)

@@ -31,8 +31,8 @@ def solve_sharded(problem: Any, x0: Any = None, y0: Any = None, **options: Any) 
     device = process_device(settings.device)
     peers, given = Peers(device), given_start(data, x0, y0)
     shared = {"Q": data.Q.values, "the pattern of Q": data.Q.indices, "c": data.c, "l": data.l, "u": data.u}
-    digests = {name: zlib.crc32(array) for name, array in shared.items()}
-    digests["x0"] = zlib.crc32(given[0]) if given else 0
+    digests = {name: zlib.crc32(array.data) for name, array in shared.items()}
+    digests["x0"] = zlib.crc32(given[0].data) if given else 0
     digests["an option"] = zlib.crc32(
         repr(dataclasses.replace(settings, device="cpu", threads=1, verbose=False)).encode()
     )

@@ -42,8 +42,8 @@ def _primal_start(initvals: Any, problem: qpsolvers.Problem, qp: QP) -> Vector:
     """Sparse `solve_ls` appends the variables Rx − s, and rows [R, −I] that define them, but not their start."""
     x = as_vector(initvals, "initvals")
     added = qp.n - len(x)
-    if added > 0 and sp.issparse(problem.A) and problem.A.shape[0] >= added:
-        rows = sp.csr_array(problem.A)[-added:]
-        if (rows[:, -added:] + sp.eye_array(added)).count_nonzero() == 0:
-            return np.concatenate([x, rows[:, :-added] @ x - problem.b[-added:]])
+    if 0 < added <= np.count_nonzero(~qp.I_y):
+        rows = -qp.A[-added:]
+        if (rows[:, -added:] + sp.eye_array(added)).count_nonzero() == 0 and sp.issparse(problem.A):
+            return np.concatenate([x, rows[:, :-added] @ x + qp.b[-added:]])
     return as_vector(x, "initvals", qp.n, "one per variable")

@@ -6,6 +6,7 @@ import pickletools
 import tokenize
 import zipfile
 import zlib
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,8 @@ def _array(archive: zipfile.ZipFile, key: str, limit: Limit) -> np.ndarray | Non
 
 
 def parse(content: bytes, limit: Limit, relax_integers: bool) -> QP:
-    found, place = {}, "its zip directory"
+    found: dict[str, Any] = {}
+    place = "its zip directory"
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             limit.check(sum(member.file_size for member in archive.infolist()), "its unpacked size")

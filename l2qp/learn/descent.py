@@ -56,7 +56,8 @@ class Descent:
         self._optimizer.zero_grad()
         share, loss = next(self._shares), self.parameters[0].new_zeros(())
         if share.weight:
-            loss = share.weight * training_loss(share.batch, *self._forward(share.batch), steps_only=self._path_only)
+            dx, dy = self._forward(share.batch)
+            loss = share.weight * training_loss(share.batch, dx, dy, steps_only=self._path_only)
             loss.backward()
         if self._peers.size > 1:
             loss = self._sum_over_peers(loss.detach())

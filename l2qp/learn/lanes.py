@@ -7,8 +7,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
+from l2qp.jit import intrinsic
 from l2qp.learn.shapes import WIDTH
 
 _VECTOR, _INDEX = ir.VectorType(ir.FloatType(), WIDTH), ir.IntType(32)
@@ -72,7 +73,7 @@ def times(typing_context: Any, value: Any, table: Any, row: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums = [_VECTOR([0.0] * WIDTH)] * 2
         for lane in range(WIDTH):
-            weights = builder.load(_row(context, builder, table, *arguments[1:], lane), align=4)
+            weights = builder.load(_row(context, builder, table, arguments[1], arguments[2], lane), align=4)
             term = builder.fmul(_broadcast(builder, arguments[0], lane), weights, flags=_FUSED)
             sums[lane % 2] = builder.fadd(sums[lane % 2], term, flags=_FUSED)
         return builder.fadd(*sums)

@@ -10,7 +10,7 @@ from l2qp.jit import Table32
 from l2qp.learn import compiled
 from l2qp.learn.frame import Frame, frame_at, statistics
 from l2qp.learn.pattern import Pattern
-from l2qp.learn.shapes import STATISTICS, member_shapes, network_shapes, pattern_shapes
+from l2qp.learn.shapes import STATISTICS, Shapes, member_shapes, network_shapes, pattern_shapes
 from l2qp.problem.prepared import Prepared
 from l2qp.solver.start import Start, cold_start
 
@@ -38,7 +38,7 @@ class Predictor:
         if device is not None:
             return self._torch_output(prepared, frame, code, device)
         extras = None
-        if self.pattern:
+        if self.pattern and code is not None:
             w, n, (x_spread, y_spread) = self.weights, self.pattern.n, self.pattern.spread
             hidden = np.maximum(code @ w["path_in"] + w["path_in_bias"], 0)
             path = np.einsum("i,ij", np.concatenate([code, hidden, [1]], dtype=np.float32), w["path_out"])
@@ -76,7 +76,8 @@ class Predictor:
     @staticmethod
     def from_arrays(arrays: dict[str, np.ndarray], config: dict[str, Any]) -> "Predictor":
         """Raises KeyError, TypeError or ValueError unless every array is as the kernels expect it."""
-        learned, others, pattern = network_shapes(len(arrays["beta"])), {"head": (STATISTICS,)}, None
+        learned, pattern = network_shapes(len(arrays["beta"])), None
+        others: Shapes = {"head": (STATISTICS,)}
         if (n := config["variables"]) is not None:
             pattern = Pattern(int(n), *(arrays[name] for name in Pattern._fields[1:]))
             learned |= member_shapes(pattern.n, pattern.m, len(pattern.data_basis))

@@ -54,7 +54,8 @@ class WeightFit:
 
     def __init__(self, members: list[Prepared], predictor: Predictor, settings: Settings, seconds: float) -> None:
         settings = dataclasses.replace(settings, polish=False, max_iter=PROBE_STEPS, primal_weight=None)
-        deadline, self._targets = perf_counter() + seconds, []
+        deadline = perf_counter() + seconds
+        self._targets: list[tuple[Prepared, float]] = []
         for member in members[: PILOTS if predictor.pattern else PROBES]:
             run, status = trial(
                 member, settings, predictor.start(member)._replace(kind="user"), deadline - perf_counter()

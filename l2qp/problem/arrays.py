@@ -161,7 +161,7 @@ def as_matrix(value: Any, name: str, n: int) -> Csr:
         return allocate(0, n)
     if value.ndim != 2 or value.shape[1] != n:
         raise ProblemError(f"{name} has shape {value.shape}, but {n} columns are needed: one per variable")
-    count = value.nnz if sparse else np.count_nonzero(value)
+    count = value.nnz if sparse else int(np.count_nonzero(value))
     if max(count, *value.shape) > MAX_ENTRIES:
         raise ProblemError(f"{name} is too large: at most {MAX_ENTRIES} rows, columns and nonzeros are supported")
     if sparse:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from l2qp.jit import Vector
+from l2qp.jit import Vector, lean_kernel
 from l2qp.problem.data import Data
-from l2qp.problem.residuals import absorbed, bound_value, violation
+from l2qp.problem.residuals import absorbed, violation
 from l2qp.problem.sparse import Csr
 
 Total = Callable[[Any], Any]  # Completes a sum over rows, where other processes hold further ones.
@@ -27,13 +27,22 @@ def _magnitudes(matrix: Csr) -> Csr:
     return matrix._replace(values=np.abs(matrix.values))
 
 
+@lean_kernel
+def _absorb(pull: Vector, l: Vector, u: Vector, bounds: Vector) -> float:
+    value = 0.0
+    for j in range(len(pull)):
+        r = absorbed(-pull[j], 1.0 * (l[j] > -np.inf), 1.0 * (u[j] < np.inf))
+        bounds[j] = l[j] if r > 0 else u[j] if r < 0 else 0.0
+        value += r * bounds[j]
+        pull[j] = abs(pull[j] + r)
+    return value
+
+
 def farkas_terms(data: Data, y: Vector, total: Total = lambda v: v) -> tuple[float, Vector, Vector]:
     """With r the part of −Aᵀy that the bounds absorb: bᵀy + lᵀr₊ − uᵀr₋, what r leaves over, and the bounds used."""
-    I_l, I_u = data.l > -np.inf, data.u < np.inf
-    l, u, g = np.where(I_l, data.l, 0.0), np.where(I_u, data.u, 0.0), -total(data.A.transposed_dot(y))
-    r, used = absorbed(g, I_l, I_u), y != 0
-    value = total((data.b[used] * y[used]).sum()) + bound_value(r, l, u).sum()
-    return float(value), np.abs(g - r), np.where(r > 0, l, np.where(r < 0, u, 0.0))
+    leftover, bounds, used = total(data.A.transposed_dot(y)), np.empty(data.n), y != 0
+    value = total((data.b[used] * y[used]).sum()) + _absorb(leftover, data.l, data.u, bounds)
+    return float(value), leftover, bounds
 
 
 def proves_infeasible(data: Data, y: Vector, x: Vector, total: Total = lambda v: v) -> bool:

@@ -6,7 +6,7 @@ finite side are dropped. Each can expose more of the others, so the rows are swe
 
 import numpy as np
 
-from l2qp.jit import Indices, Mask, Vector, kernel, lean_kernel
+from l2qp.jit import Indices, Mask, Vector, kernel, lean_kernel, signed
 from l2qp.problem.data import Data
 from l2qp.problem.sparse import Csr, entries
 
@@ -43,7 +43,7 @@ def _sweep(
                     rest -= A.values[p] * l[j]
                     terms += abs(A.values[p] * l[j])
                 else:
-                    live, entry = live + 1, np.int64(p)
+                    live, entry = live + 1, signed(p)
                     if live > 1:
                         break
             if live > 1 or (bounds_only and live == 0) or rest == np.inf:

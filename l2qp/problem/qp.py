@@ -123,7 +123,9 @@ def _restore(data: Data, constant: float, maximize: bool) -> QP:
     """Unpickled arrays may sit in read-only memory, which the kernels do not take."""
 
     def own(part: Any) -> Any:
-        return Csr(*map(own, part[:3]), part.columns) if isinstance(part, Csr) else np.require(part, requirements="CWE")
+        if isinstance(part, Csr):
+            return Csr(own(part.indptr), own(part.indices), own(part.values), part.columns)
+        return part if part.flags.writeable else part.copy()
 
     return wrap(Data(*map(own, data)), constant, maximize)
 

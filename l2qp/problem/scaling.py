@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Vector, helper, lean_kernel, unsigned
+from l2qp.jit import Table, Vector, helper, lean_kernel, unsigned
 from l2qp.problem.data import Data
 from l2qp.problem.sparse import Csr, entries
 
@@ -13,6 +13,7 @@ MAX_NORM = 0
 PASSES = (MAX_NORM,) * 10 + (2, 1)  # The last pass leaves ‖A‖ ≤ 1 and ‖Q‖ ≤ 1.
 # Each pass in the maximum norm halves the logarithm of the imbalance, so once it is this small the rest do nothing.
 BALANCED = 1.05
+FACTOR, NORM = 0, 1  # Of each row or column. Side by side, they cost one cache miss per entry and not two.
 
 
 class Scaling(NamedTuple):
@@ -39,63 +40,61 @@ def _scale(matrix: Csr, left: Vector, right: Vector, out: Vector) -> None:
 
 
 @helper
-def _gather(matrix: Csr, left: Vector, right: Vector, order: int, rows: Vector, columns: Vector) -> None:
+def _gather(matrix: Csr, rows: Table, columns: Table, order: int, keep_rows: bool) -> None:
     """Add the scaled entries to the norms, short of their roots, of the columns; write those of the rows."""
-    for i in range(len(left)):
-        total, factor = 0.0, left[i]
+    for i in range(len(rows)):
+        total, factor = 0.0, rows[i, FACTOR]
         if order == MAX_NORM:
             for p in entries(matrix, i):
                 j = unsigned(matrix.indices[p])
-                size = abs(matrix.values[p]) * factor * right[j]
+                size = abs(matrix.values[p]) * factor * columns[j, FACTOR]
                 total = size if size > total else total
-                columns[j] = size if size > columns[j] else columns[j]
+                columns[j, NORM] = size if size > columns[j, NORM] else columns[j, NORM]
         else:
             for p in entries(matrix, i):
                 j = unsigned(matrix.indices[p])
-                size = abs(matrix.values[p]) * factor * right[j]
+                size = abs(matrix.values[p]) * factor * columns[j, FACTOR]
                 size = size * size if order == 2 else size
                 total += size
-                columns[j] += size
-        rows[i] = total
+                columns[j, NORM] += size
+        if keep_rows:
+            rows[i, NORM] = total
 
 
-@helper
-def _divide(factors: Vector, norms: Vector, order: int) -> float:
+@lean_kernel
+def _gather_norms(Q: Csr, A: Csr, order: int, rows: Table, columns: Table) -> None:
+    _gather(Q, columns, columns, order, False)
+    _gather(A, rows, columns, order, True)
+
+
+@lean_kernel
+def _divide(lines: Table, order: int) -> float:
+    """Returns by what factor the norms were furthest from 1."""
     imbalance = 1.0
-    for j in range(len(factors)):
-        norm = np.sqrt(norms[j]) if order == 2 else norms[j]
+    for k in range(len(lines)):
+        norm = np.sqrt(lines[k, NORM]) if order == 2 else lines[k, NORM]
         if 0.0 < norm < np.inf:
-            factors[j] /= np.sqrt(norm)
+            lines[k, FACTOR] /= np.sqrt(norm)
             imbalance = max(imbalance, max(norm, 1 / norm))
-        norms[j] = 0.0
+        lines[k, NORM] = 0.0
     return imbalance
 
 
-@lean_kernel
-def _gather_norms(Q: Csr, A: Csr, order: int, right: Vector, left: Vector, columns: Vector, rows: Vector) -> None:
-    _gather(Q, right, right, order, rows, columns)
-    _gather(A, left, right, order, rows, columns)
-
-
-@lean_kernel
-def _divide_by_norms(order: int, right: Vector, left: Vector, columns: Vector, rows: Vector) -> float:
-    return max(_divide(right, columns, order), _divide(left, rows, order))
-
-
 def equilibrate(
-    data: Data, tick: Callable[[], None] = lambda: None, combine: Callable[[Any, int], Any] = lambda v, order: v
+    data: Data, tick: Callable[[], None] = lambda: None, combine: Callable[[Any, int], Any] | None = None
 ) -> Scaling:
     """Divide each column of [Q; A] and each row of A by the root of its norm, once per pass.
 
     Where other processes hold further rows, `combine` takes the maximum or, for other orders, the sum over them.
     """
-    right, left = np.ones(data.n), np.ones(data.m)
-    columns, rows = np.zeros(data.n), np.zeros(max(data.n, data.m))
-    imbalance = np.inf
+    lines = np.zeros((data.n + data.m, 2))
+    lines[:, FACTOR] = 1.0
+    columns, rows, imbalance = lines[: data.n], lines[data.n :], np.inf
     for order in PASSES:
         if order != MAX_NORM or imbalance > BALANCED:
             tick()
-            _gather_norms(data.Q, data.A, order, right, left, columns, rows)
-            columns = combine(columns, order)
-            imbalance = combine(_divide_by_norms(order, right, left, columns, rows), MAX_NORM)
-    return Scaling(1 / right, 1 / left)
+            _gather_norms(data.Q, data.A, order, rows, columns)
+            if combine:
+                columns[:, NORM] = combine(columns[:, NORM], order)
+            imbalance = combine(_divide(lines, order), MAX_NORM) if combine else _divide(lines, order)
+    return Scaling(1 / columns[:, FACTOR], 1 / rows[:, FACTOR])

@@ -11,6 +11,7 @@ from l2qp.problem.sparse import Csr, diagonal
 ROUND = 4  # Steps between looks at the estimate.
 MAX_STEPS = 64
 SETTLED = 2e-3  # A round that raises the estimate by less ends the iteration; the step rules leave a wider margin.
+LARGE, LARGE_SLACK = 100_000, 0.03  # For a large operator, it is cheaper to stop early and round the estimate up.
 
 
 @lean_kernel
@@ -48,7 +49,7 @@ def extreme_eigenvalues(
     """Estimates, from inside the spectrum, of the least and greatest eigenvalue of a symmetric operator."""
     basis, band = np.zeros((3, order)), np.zeros((2, MAX_STEPS))
     _seed(basis[1])
-    size, greatest = 0, 0.0
+    size, greatest, slack = 0, 0.0, LARGE_SLACK * (order >= LARGE)
     while True:
         tick()
         basis[2] = product(basis[1])
@@ -57,8 +58,8 @@ def extreme_eigenvalues(
         ended = size == MAX_STEPS or band[1, size - 1] == 0.0
         if ended or (size % ROUND == 0 and size >= min_steps - ROUND):
             values = dsterf(band[0, :size], band[1, : size - 1])[0] if size > 1 else band[0, :1]
-            if ended or (size >= min_steps and values[-1] <= (1 + SETTLED) * greatest):
-                return float(values[0]), float(values[-1])
+            if ended or (size >= min_steps and values[-1] <= (1 + SETTLED + slack) * greatest):
+                return float(values[0]), float(values[-1] * (1 + slack))
             greatest = values[-1]
 
 

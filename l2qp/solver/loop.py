@@ -48,6 +48,7 @@ def solve(run: Run, offers: Offers = lambda _: [], prepare: Callable[[Run], Prep
         finish = begin(prepared, start, run)
         method = build_method(prepared, run.settings, run.weight, run.clock)
         method.load(start.x, start.y)
+        del start
         Steps(prepared, run, method, finish).repeat()
     except Stop as stop:
         return conclude(run, stop.status)

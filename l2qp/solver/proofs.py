@@ -23,7 +23,7 @@ from l2qp.solver.rays import Cone, candidates
 from l2qp.solver.result import Status
 from l2qp.solver.run import Run
 
-PROMISING = 1e-6  # A drift whose error is a larger share of its gain is not worth the strict check.
+PROMISING = 1e-6  # A drift whose error is a larger share of its size is not worth the strict check.
 AUXILIARY_TOLERANCE = 1e-13
 NEGLIGIBLE = 10 * AUXILIARY_TOLERANCE
 
@@ -75,14 +75,17 @@ class Proofs:
         if last is None:
             return
         dy = np.where(data.I_y, np.maximum(y - last[1], 0.0), y - last[1])
-        gain, leftover, _ = certificates.farkas_terms(data, dy)
-        if gain > 0 and leftover.max(initial=0.0) <= PROMISING * np.abs(dy).max():
+        if self._promises_infeasibility(dy):
             self._try_multipliers(dy)
         dx = certificates.within_recession_cone(data, x - last[0])
         if (data.c * dx).sum() < 0:
             error = max(np.abs(data.Q.dot(dx)).max(), certificates.row_departures(data, dx).max(initial=0.0))
             if error <= PROMISING * np.abs(dx).max():
                 self._try_direction(dx)
+
+    def _promises_infeasibility(self, dy: Vector) -> bool:
+        gain, leftover, _ = certificates.farkas_terms(self.data, dy)
+        return bool(gain > 0 and leftover.max(initial=0.0) <= PROMISING * np.abs(dy).max())
 
     def search(self) -> None:
         """Solve the auxiliary programs."""

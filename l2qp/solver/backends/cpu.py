@@ -17,6 +17,7 @@ SHORTCUTS_FROM = 100_000  # Nonzeros from which rebuilding the matrices can pay.
 SINGLE_FROM = 1_000_000  # Smaller problems fit the cache in either precision.
 SINGLE_UNTIL = 1e-4  # Rounding the matrices moves the solution by about 1e-7 times its condition number.
 SINGLE_CHECKS = 50  # That number can be large, so single precision also ends after this many checks.
+LONG_COLUMNS = 12  # With fewer entries per column, skipping rows saves too little to be worth a copy of A.
 FAR, NEAR = 2.0, 0.25  # A row is skipped, and taken back, at a slack of so many times its last move.
 WORTH_REBUILDING = 0.6
 
@@ -35,8 +36,10 @@ class CpuIterates:
     def __init__(self, prepared: Prepared, threads: int, shortcuts: bool) -> None:
         self.data = data = prepared.scaled
         self._scaling, self._gauge, self._most_threads = prepared.scaling, Gauge(data), threads
-        main, self.is_diagonal = diagonal(data.Q)
-        self.diagonal = np.maximum(main, 0.0) if self.is_diagonal else np.empty(0)
+        main, is_diagonal = diagonal(data.Q)
+        self.diagonal = np.maximum(main, 0.0) if is_diagonal else np.empty(0)
+        if is_diagonal and np.array_equal(self.diagonal, data.Q.values):
+            self.diagonal = data.Q.values
         self.floor = np.where(data.I_y, 0.0, -np.inf)
         self._shortcuts = shortcuts and data.nnz >= SHORTCUTS_FROM
         self._single = shortcuts and data.nnz >= SINGLE_FROM
@@ -44,6 +47,10 @@ class CpuIterates:
         self._last_Ax: Vector | None = None
         self._kept = np.empty(data.n), np.empty(data.m)
         self._lay_out(np.ones(data.m, bool))
+
+    def share_scratch(self, scratch: Table) -> None:
+        """Let the checks use two vectors that the steps need only while they run."""
+        self._gauge.pulls = scratch
 
     def _lay_out(self, rows: Mask) -> None:
         data, A = self.data, self.data.A
@@ -55,7 +62,8 @@ class CpuIterates:
         self.step_work = step_work(data._replace(A=A))
         self.threads = max(1, min(self._most_threads, int(self.step_work // WORK_PER_THREAD)))
         self.Q = self.A = self.At = cast(Operator, None)  # Free the old copies before making new ones.
-        self.Q, self.A, self.At = (lay_out(M, self.threads, self._single) for M in (data.Q, A, A.transposed()))
+        self.At = lay_out(A.transposed(), self.threads, self._single)  # First, as it needs the most memory meanwhile.
+        self.Q, self.A = (lay_out(M, self.threads, self._single, M is data.Q or M is data.A) for M in (data.Q, A))
 
     def read(self, which: int) -> Reading:
         x, y, gauge = self.xs[which], self.ys[which], self._gauge
@@ -84,7 +92,8 @@ class CpuIterates:
         rebuild = self._single and (error < SINGLE_UNTIL or self._checks > SINGLE_CHECKS)
         self._single &= not rebuild
         Ax, before, rows = self._gauge.Ax, self._last_Ax, self.rows
-        self._last_Ax = Ax.copy()
+        if self.data.A.nnz >= LONG_COLUMNS * self.data.n:
+            self._last_Ax = Ax.copy()
         if before is not None and self.data.I_y.any():
             slack, move = Ax - self.data.b, np.abs(Ax - before)
             move = np.maximum(move, move.mean())

@@ -129,6 +129,7 @@ class CpuHalpern(CpuIterates):
         self._bounds = bounds
         self._primal, self._spare = np.empty((4, 3, self.data.n)), np.empty((2, self.data.n))
         self.xs, self.ys = self._primal[X], np.empty((3, self.data.m))
+        self.share_scratch(self._spare)
 
     def load(self, x: Vector, y: Vector) -> None:
         self._take_back_rows()

@@ -77,6 +77,7 @@ class CpuPdqp(CpuIterates):
     def __init__(self, prepared: Prepared, threads: int, shortcuts: bool) -> None:
         super().__init__(prepared, threads, shortcuts)
         self.xs, self.ys = np.empty((7, self.data.n)), np.empty((4, self.data.m))
+        self.share_scratch(self.xs[PRODUCT : PULL + 1])
 
     def load(self, x: Vector, y: Vector) -> None:
         self._take_back_rows()

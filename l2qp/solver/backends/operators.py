@@ -8,12 +8,13 @@ from l2qp.jit import Indices, Table32, Vector, Vector32, lean_kernel
 from l2qp.problem.sparse import Csr, multiply_rows
 
 ROW_WORK = 8  # A row costs as much as this many entries, with the vector update that follows it.
+LONG_VECTOR = 100_000  # From this length, fetching the vector's entries costs more than reading the matrix.
 
 _NO_VALUES, _NO_SINGLES, _NO_COPIES = np.empty(0), np.empty(0, np.float32), np.empty((0, 0), np.float32)
 
 
 class Operator(NamedTuple):
-    """Compressed rows, with either `values` or `singles`."""
+    """Compressed rows, with either `values` or `singles`. With `copies`, the vector is rounded too."""
 
     indptr: Indices
     indices: Indices
@@ -23,7 +24,8 @@ class Operator(NamedTuple):
     shares: Indices  # Thread t has the rows from shares[t] to shares[t + 1].
 
 
-def lay_out(matrix: Csr, threads: int, single: bool) -> Operator:
+def lay_out(matrix: Csr, threads: int, single: bool, shared: bool = False) -> Operator:
+    """The values of a `shared` matrix stay in memory anyway, so a rounded copy of a huge one is not made."""
     if threads == 1:
         shares = np.array([0, matrix.rows], np.int32)
     else:
@@ -31,6 +33,8 @@ def lay_out(matrix: Csr, threads: int, single: bool) -> Operator:
         shares = np.searchsorted(load, np.linspace(0, load[-1], threads + 1)).astype(np.int32)
     if single and matrix.nnz > 2 * threads * matrix.columns:
         copies = np.empty((threads, matrix.columns), np.float32)
+        if shared and matrix.columns >= LONG_VECTOR:
+            return Operator(matrix.indptr, matrix.indices, matrix.values, _NO_SINGLES, copies, shares)
         return Operator(matrix.indptr, matrix.indices, _NO_VALUES, matrix.values.astype(np.float32), copies, shares)
     return Operator(matrix.indptr, matrix.indices, matrix.values, _NO_SINGLES, _NO_COPIES, shares)
 
@@ -38,10 +42,13 @@ def lay_out(matrix: Csr, threads: int, single: bool) -> Operator:
 @lean_kernel
 def apply(matrix: Operator, x: Vector, out: Vector, first: int, last: int, member: int) -> None:
     """Rows `first` to `last` of the product."""
+    if not len(matrix.copies):
+        multiply_rows(matrix.indptr, matrix.indices, matrix.values, x, out, first, last)
+        return
+    copy = matrix.copies[member]
+    for j in range(len(x)):
+        copy[j] = x[j]
     if len(matrix.singles):
-        copy = matrix.copies[member]
-        for j in range(len(x)):
-            copy[j] = x[j]
         multiply_rows(matrix.indptr, matrix.indices, matrix.singles, copy, out, first, last)
     else:
-        multiply_rows(matrix.indptr, matrix.indices, matrix.values, x, out, first, last)
+        multiply_rows(matrix.indptr, matrix.indices, matrix.values, copy, out, first, last)

@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.extending import intrinsic
 
-from l2qp.jit import WideIndices, helper
+from l2qp.jit import WideIndices, helper, intrinsic
 
 SPINS = 2000  # After this many looks a waiting thread gives up its core, in case the one it waits for needs it.
 ARRIVED, ABANDONED = 0, 1

@@ -31,7 +31,7 @@ class TensorProblem:
         self.scales = self.upload(prepared.scaling.D), self.upload(prepared.scaling.E)
         main, is_diagonal = diagonal(data.Q)
         self.diagonal = self.upload(main.clip(0.0)) if is_diagonal else None
-        self._Q = None if is_diagonal else matrix_tensor(data.Q, device)
+        self._Q = self.l.new_empty(0) if is_diagonal else matrix_tensor(data.Q, device)
         self._A = matrix_tensor(data.A, device)
         self._At = self._A.T if self._A.layout == torch.strided else matrix_tensor(data.A.transposed(), device)
 

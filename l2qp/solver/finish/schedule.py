@@ -45,7 +45,7 @@ class Finish:
         self._systems = Systems(prepared, run)
         self._flat = diagonal(self.data.Q)[0] <= 0
         self.knows_face = not (self.data.I_y.any() or np.isfinite(self.data.l).any() or np.isfinite(self.data.u).any())
-        self._active_due, self._attempts = 0.0, 0
+        self._active_due, self._attempts = ACTIVE_STEPS * self._systems.least_on_face() / ACTIVE_BUDGET, 0
         self._smoothed_due = 0.0
 
     def _smoothed_cost(self) -> float:

@@ -247,4 +247,4 @@ def is_small(data: Data) -> bool:
     if n <= MAX_VARIABLES:
         return entries >= n and m <= MAX_ROWS
     dense_enough = n <= 3 * MAX_VARIABLES and 4 * entries >= n * n
-    return dense_enough and m + np.count_nonzero(np.isfinite(data.l) | np.isfinite(data.u)) <= FEW_CONSTRAINTS
+    return dense_enough and m + int((np.isfinite(data.l) | np.isfinite(data.u)).sum()) <= FEW_CONSTRAINTS

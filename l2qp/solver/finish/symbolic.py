@@ -5,7 +5,7 @@ import numpy as np
 from l2qp.jit import Vector, WideIndices, kernel, lean_kernel, unsigned
 from l2qp.problem.sparse import Csr, entries
 
-MAX_FILL = 200_000_000  # Entries of L, at 16 bytes each. Counting stops here, and the factorisation is ruled out.
+MAX_FILL = 100_000_000  # Entries of L, at 16 bytes each. Counting stops here, and the factorisation is ruled out.
 
 
 @kernel

@@ -6,6 +6,7 @@
 Vectors are stacked, [dx; dy] and [f; g]. Costs are in the run's unit of work.
 """
 
+import functools
 import math
 from abc import ABC, abstractmethod
 
@@ -16,6 +17,7 @@ from l2qp.jit import Table, Vector, WideIndices, lean_kernel
 from l2qp.problem.sparse import Csr, diagonal, multiply, multiply_transposed
 from l2qp.solver.finish import dense
 from l2qp.solver.finish.ldl import Ldl
+from l2qp.solver.finish.symbolic import MAX_FILL
 from l2qp.solver.run import Run
 
 CALL_WORK = 20_000  # What the interpreter adds to a solve.
@@ -23,8 +25,9 @@ DENSE_SPEED = 24  # Dense multiply-adds per unit of work.
 MAX_DENSE_ENTRIES = 50_000_000
 ANALYSIS_WORK = 100  # Per nonzero, row and column, to order a matrix and count its fill.
 COUNTING_WORK = 30  # The same when the order is known.
+FILL_WORK = 4  # Per entry of the factor, to count it.
 DEGREE_WORK = 4  # Where rows and columns are both long, ordering is quadratic in their length.
-LINEAR_ANALYSIS = 500_000  # Past this size, ordering a matrix that fills in takes far more than linear time.
+LINEAR_ANALYSIS = 100_000  # Past this size, ordering a matrix that fills in takes far more than linear time.
 MAX_REFINEMENTS = 5
 KRYLOV_STEPS = 400  # Per solve. The next Newton step goes on from where they end.
 KRYLOV_TOLERANCE = 1e-7
@@ -53,7 +56,10 @@ class System(ABC):
     def __init__(self, Q: Csr, A: Csr, run: Run) -> None:
         self.Q, self.A, self.run, self.n = Q, A, run, Q.rows
         self.product_work = Q.nnz + 2 * A.nnz + 10 * (Q.rows + A.rows) + CALL_WORK
-        self._pull = np.empty(self.n)
+
+    @functools.cached_property
+    def _pull(self) -> Vector:
+        return np.empty(self.n)
 
     @abstractmethod
     def _factor(self) -> bool: ...
@@ -94,6 +100,7 @@ class Sparse(System):
         run.work += work
         self._ldl = ldl = run.clock.call(5 * work, lambda: Ldl(Q, A, order))
         self.order = ldl.order
+        run.work += FILL_WORK * min(ldl.fill, MAX_FILL)
         self.factor_work = ldl.work + 30 * ldl.size + CALL_WORK
         self.solve_work = 3 * ldl.fill + 15 * ldl.size
 
@@ -115,11 +122,10 @@ class Dense(System):
 
     def __init__(self, Q: Csr, A: Csr, run: Run) -> None:
         super().__init__(Q, A, run)
-        self._diagonal, is_diagonal = diagonal(Q)
         self._kept = dense.coupled_variables(Q, A)
         kept = int(np.count_nonzero(self._kept))
         by_rows, by_columns = dense_work(A.rows, self.n), dense_work(kept, A.rows)
-        self._by_rows = is_diagonal and by_rows < by_columns
+        self._by_rows = by_rows < by_columns and diagonal(Q)[1]
         self._shape = (A.rows, self.n) if self._by_rows else (kept, A.rows)
         self.factor_work = by_rows if self._by_rows else by_columns
         self.solve_work = self._shape[0] ** 2 / 2 + 3 * A.nnz + 2 * CALL_WORK
@@ -129,7 +135,7 @@ class Dense(System):
         if self._buffers is None:
             shape = self._shape if self._by_rows else self._shape[::-1]
             self._buffers = np.zeros(shape), np.empty((self._shape[0], self._shape[0]))
-        self._inverse = 1 / (np.maximum(self._diagonal, 0.0) + self.p)
+        self._inverse = 1 / (np.maximum(diagonal(self.Q)[0], 0.0) + self.p)
         if self._by_rows:
             return dense.factor_by_rows(self.A, self._inverse, self.d, *self._buffers)
         self._inverse[self._kept], self._folded = 0.0, self.d.copy()
@@ -198,12 +204,13 @@ class MatrixFree(System):
         return step, _residual(self.Q, self.A, self.p, self.d, step, side, np.empty(len(side)), self._pull)
 
 
-def analysis_work(Q: Csr, A: Csr, ordered: bool = False) -> float:
-    size = Q.nnz / 2 + A.nnz + Q.rows + A.rows
+def analysis_work(Q: Csr, A: Csr, ordered: bool = False, share: float = 1.0) -> float:
+    """To order the Newton matrix and count its fill, or those of a face with this share of its entries."""
+    size = share * (Q.nnz / 2 + A.nnz + Q.rows + A.rows)
     if ordered:
         return COUNTING_WORK * size + 6 * CALL_WORK
-    degree = A.nnz / max(A.rows, A.columns, 1)
-    return ANALYSIS_WORK * size * max(1.0, size / LINEAR_ANALYSIS) + DEGREE_WORK * degree * A.nnz + 10 * CALL_WORK
+    degrees = share * A.nnz**2 / max(A.rows, A.columns, 1)
+    return ANALYSIS_WORK * size * max(1.0, size / LINEAR_ANALYSIS) + DEGREE_WORK * degrees + 10 * CALL_WORK
 
 
 def cheapest_factorization(by_density: Dense, uses: int, order: WideIndices | None = None) -> System:
