@@ -26,8 +26,7 @@ from l2qp.learn.members import read_members
 from l2qp.learn.network import PdqpNet, initial_weights, project_x, project_y
 from l2qp.learn.predictor import frame_for
 
-FAMILIES = ("SYN-small", "QPLIB_3547", "QPLIB_8845")
-SOLVED_TO = {"QPLIB_8845": 1e-2}  # Tighter solves take minutes there.
+FAMILIES = ("SYN-small", "QPLIB_3547")
 RATES, STEPS, TRAINING, VALIDATION = (1e-3, 3e-3, 1e-2, 3e-2), 200, 20, 5
 
 
@@ -81,8 +80,7 @@ def fit(learner: str, rate: float, examples: list[Example]) -> tuple[float, floa
 def compare(name: str) -> None:
     members, unseen = family(name)
     examples, tests = [Example(qp) for qp in members[: TRAINING + VALIDATION]], [Example(qp) for qp in unseen]
-    options = {**PDQP, "eps_abs": SOLVED_TO.get(name, 1e-6), "eps_rel": SOLVED_TO.get(name, 1e-6)}
-    runs: dict[str, Any] = {"cold": [outcome(l2qp.solve(test.qp, model=None, **options))[1] for test in tests]}
+    runs: dict[str, Any] = {"cold": [outcome(l2qp.solve(test.qp, model=None, **PDQP))[1] for test in tests]}
     for learner in LEARNERS:
         _, rate, network = min((fit(learner, rate, examples) for rate in RATES), key=lambda fitted: fitted[0])
         rows = []
@@ -91,24 +89,21 @@ def compare(name: str) -> None:
                 output = torch.cat(network(test.batch), 1).flatten().numpy()
             x, y = test.prepared.to_original(*test.frame.point(test.prepared.scaled, output))
             distance = np.linalg.norm(x - test.solution.x) / np.linalg.norm(test.solution.x)
-            rows.append([*residuals(test.qp, x, y), distance, l2qp.solve(test.qp, x, y, **options).iterations])
+            rows.append([*residuals(test.qp, x, y), distance, l2qp.solve(test.qp, x, y, **PDQP).iterations])
         runs[learner] = rate, rows
         print(name, learner, rate, np.mean(rows, 0), flush=True)
     keep(f"baselines-{name}", runs)
 
 
 def tables() -> None:
-    figure, panels = plt.subplots(1, len(FAMILIES), figsize=(11, 3.6), layout="constrained", sharey=True)
+    figure, panels = plt.subplots(1, len(FAMILIES), figsize=(8, 3.6), layout="constrained", sharey=True)
     rows = []
     for name, panel in zip(FAMILIES, panels, strict=True):
         runs = kept(f"baselines-{name}") or {}
         for learner in filter(runs.__contains__, LEARNERS):
             rate, table = runs[learner][0], np.array(runs[learner][1])
             *errors, steps = table.mean(0)
-            tolerance = f" (to {SOLVED_TO[name]:g})" if name in SOLVED_TO else ""
-            rows.append(
-                [name, learner, rate, *(f"{v:.4f}" for v in errors), saved(np.mean(runs["cold"]), steps) + tolerance]
-            )
+            rows.append([name, learner, rate, *(f"{v:.4f}" for v in errors), saved(np.mean(runs["cold"]), steps)])
             panel.scatter(table[:, 3], table[:, 2], label=learner, s=22, alpha=0.8)
         panel.set(title=name, xlabel="‖x − x*‖ / ‖x*‖", yscale="log")
     panels[0].set_ylabel("relative gap")

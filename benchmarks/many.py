@@ -31,7 +31,7 @@ def sequence(name: str) -> list[l2qp.QP]:
 def resolve() -> None:
     rows = []
     for name in SEQUENCES:
-        problems, times, errors = sequence(name), {}, {}
+        problems, times, solved = sequence(name), {}, {}
         for _ in range(ROUNDS):
             peers: dict[str, Any] = {
                 "l2qp": L2qp(EPS, 1),
@@ -51,13 +51,19 @@ def resolve() -> None:
                     seconds.append(perf_counter() - began)
                     results.append([np.array(v) for v in peer.point(result)])
                 times.setdefault(label, []).append(np.mean(seconds[1:]))
-                errors[label] = max(kkt_error(qp, *point) for qp, point in zip(problems, results, strict=True))
+                solved[label] = sum(kkt_error(qp, *point) <= EPS for qp, point in zip(problems, results, strict=True))
         mine = np.median(times["l2qp"])
         for label, each in times.items():
             rows.append(
-                [name, label, duration(np.median(each)), f"{np.median(each) / mine:.1f}×", f"{errors[label]:.0e}"]
+                [
+                    name,
+                    label,
+                    duration(np.median(each)),
+                    f"{np.median(each) / mine:.1f}×",
+                    f"{solved[label]} of {len(problems)}",
+                ]
             )
-    publish("resolve", ["Sequence", "Solver", "Update and solve", "Relative to l2qp", "Largest KKT error"], rows)
+    publish("resolve", ["Sequence", "Solver", "Update and solve", "Relative to l2qp", "Within 1e-6"], rows)
 
 
 def blends(name: str) -> list[l2qp.QP]:

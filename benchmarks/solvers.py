@@ -1,6 +1,6 @@
 """l2qp at its default settings beside other solvers.
 
-Usage: python -m benchmarks.solvers [maros | syn | qplib | infeasible | scale]...
+Usage: python -m benchmarks.solvers [maros[:SOLVER,...] | syn | qplib | infeasible | scale]...
 """
 
 import csv
@@ -12,7 +12,7 @@ import numpy as np
 import l2qp
 from benchmarks import scale
 from benchmarks.problems import family
-from benchmarks.tables import DOCS, data_folder, duration, keep, publish
+from benchmarks.tables import DOCS, data_folder, duration, keep, kept, publish
 from benchmarks.yardstick import EPS, Outcome, mean_time, solve_each
 
 LIMIT, LONG_LIMIT = 10, 60
@@ -38,11 +38,15 @@ def miss(outcome: Outcome, optimum: float) -> float:
     return abs(outcome.objective - optimum) / max(1, abs(optimum))
 
 
-def maros() -> None:
+def maros(labels: str = "") -> None:
+    """Run the named solvers, or all. The table takes the others from their last run."""
     (problems, optima), runs, rows = folder("maros_meszaros"), {}, []
     for label, (solver, extra) in CONTENDERS.items():
-        runs[label] = outcomes = list(solve_each(problems.values(), solver, LIMIT, **extra))
-        keep("maros", runs)
+        if not labels or solver in labels.split(","):
+            keep(f"maros-{label}", list(solve_each(problems.values(), solver, LIMIT, **extra)))
+        if not (last := kept(f"maros-{label}")):
+            continue
+        runs[label] = outcomes = [Outcome(*row) for row in last]
         solved = {name: outcome for name, outcome in zip(problems, outcomes, strict=True) if outcome.solved(LIMIT)}
         false = sum(outcome.claimed and outcome.error > 10 * EPS for outcome in outcomes)
         close = sum(miss(outcome, optima[name]) <= 1e-5 for name, outcome in solved.items())
@@ -52,7 +56,7 @@ def maros() -> None:
         "maros", ["Solver", f"Solved of {len(problems)}", "False claims", "Mean time", "Objective within 1e-5"], rows
     )
     rows = []
-    for name, mine, theirs in zip(problems, runs["l2qp"], runs["PIQP"], strict=True):
+    for name, mine, theirs in zip(problems, runs.get("l2qp", ()), runs.get("PIQP", ()), strict=False):
         if not (mine.solved(LIMIT) and miss(mine, optima[name]) <= 1e-5):
             cells = [f"{miss(o, optima[name]):.0e}" if o.solved(LIMIT) else "not solved" for o in (mine, theirs)]
             rows.append([name, *cells])
@@ -124,4 +128,5 @@ PARTS = {"maros": maros, "syn": syn, "qplib": qplib, "infeasible": infeasible, "
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+        name, *arguments = part.split(":")
+        PARTS[name](*arguments)

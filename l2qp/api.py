@@ -132,7 +132,7 @@ def train(
     model: Any = None,
     validation: float = 0.1,
     specialize: bool = True,
-    layers: int = 4,
+    layers: int | None = None,
     learning_rate: float = 1e-2,
     batch_size: int | None = None,
     path: str | os.PathLike[str] | None = None,
@@ -161,7 +161,7 @@ def train(
     specialize
         Learn parameters per variable and row if the problems share a sparsity pattern.
     layers, learning_rate
-        Of a new network, and of AdamW.
+        Of a new network, and of AdamW. By default it has 4 layers, or 2 if it is specialised.
     batch_size
         Members per step, over all ranks. By default it follows from their size.
     path

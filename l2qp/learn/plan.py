@@ -25,7 +25,7 @@ class Plan:
     model: Model | None
     validation: float
     specialize: bool
-    layers: int
+    layers: int | None
     learning_rate: float
     batch_size: int | None
     path: str | os.PathLike[str] | None
@@ -40,7 +40,9 @@ class Plan:
         if self.time_limit is None:
             self.time_limit = DEFAULT_SECONDS if self.steps is None else math.inf
         check_number("time_limit", self.time_limit, positive=True, finite=self.steps is None)
-        self.seed, self.layers = check_count("seed", self.seed, 0), check_count("layers", self.layers, 1)
+        self.seed = check_count("seed", self.seed, 0)
+        if self.layers is not None:
+            self.layers = check_count("layers", self.layers, 1)
         check_number("learning_rate", self.learning_rate, positive=True)
         check_number("validation", self.validation, positive=True)
         if self.validation >= 1:

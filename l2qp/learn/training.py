@@ -28,6 +28,7 @@ from l2qp.problem.qp import QP
 # Shares of the time limit. Descent gets what the others leave.
 READING, PILOTS, PROBES, ONE_VALIDATION, REPORT = 0.15, 0.15, 0.05, 0.02, 0.06
 CHECKPOINTS = 6
+LAYERS, SPECIALIZED_LAYERS = 4, 2  # A specialised network starts near the answer, where inference must be cheapest.
 PATH_SHARE = 0.5  # Of the descent, for the dense path alone, where few components explain the family.
 PATH_BATCH_WORK, BATCH_WORK = 3e6, 3e5
 WEIGHT_STEP = math.log(3)  # Of the search for the primal weight.
@@ -107,9 +108,10 @@ class Training:
                 self._keep_held_out(given)
                 self._continues = True
                 return given, fitting, False
-        weights = given.weights if given else initial_weights(plan.layers, self.rng)
-        weights = {name: weights[name].astype(np.float32) for name in network_shapes(len(weights["beta"]))}
         alike = majority(members) if plan.specialize else []
+        layers = plan.layers or (SPECIALIZED_LAYERS if alike else LAYERS)
+        weights = given.weights if given else initial_weights(layers, self.rng)
+        weights = {name: weights[name].astype(np.float32) for name in network_shapes(len(weights["beta"]))}
         if not alike:
             self._continues = given is not None and given.pattern is None
             return given if given and self._continues else Predictor(weights), members, False
