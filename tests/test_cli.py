@@ -64,9 +64,9 @@ def test_an_input_is_never_overwritten(run):
         assert code == 2 and "overwrite" in err and Path("p.qps").read_text() == SAMPLE.read_text()
 
 
-def test_train_on_a_folder_then_evaluate_and_solve(run, small_family):
+def test_train_on_a_folder_then_evaluate_and_solve(run):
     Path("seen").mkdir()
-    for k, qp in enumerate(small_family[:12]):
+    for k, qp in enumerate(l2qp.families.portfolio(60, 4, count=12)):
         l2qp.write(qp, f"seen/{k}.npz" if k else "unseen.npz")
     Path("seen/notes.txt").write_text("not a problem")
     assert run("train", "seen", "-o", "model", "--steps", "6")[0] == 0

@@ -99,6 +99,6 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(saved, monkeypatch):
 
 def test_a_path_is_read_again_when_its_file_changes(saved):
     qp = l2qp.QP(np.eye(2), [1, 1])
-    assert "another shape" in l2qp.solve(qp, model=saved).start_note
+    assert "another shape" in l2qp.solve(qp, model=saved, polish=False).start_note
     l2qp.load_model("default").save(saved)
-    assert "another shape" not in l2qp.solve(qp, model=saved).start_note
+    assert "another shape" not in l2qp.solve(qp, model=saved, polish=False).start_note

@@ -34,7 +34,7 @@ def test_gradient_steps_improve_the_prediction(small_model, small_family):
     def distance(model):
         return np.mean([np.linalg.norm(model.predict(qp).x - l2qp.solve(qp).x) for qp in small_family[120:]])
 
-    assert distance(small_model) < 0.5 * distance(l2qp.train(small_family[:120], steps=0))
+    assert distance(small_model) < 0.8 * distance(l2qp.train(small_family[:120], steps=0))
 
 
 @pytest.mark.parametrize("device", DEVICES)

@@ -1,5 +1,7 @@
 """Chooses the system for each Newton step, and keeps analyses and factorisations for as long as they hold."""
 
+import math
+
 import numpy as np
 
 from l2qp.jit import WideIndices
@@ -26,6 +28,7 @@ class Systems:
         self._data, self._memory, self._run = prepared.scaled, prepared.memory, run
         self._dense = Dense(self._data.Q, self._data.A, run)
         self.product_work = self._dense.product_work
+        self._whole_from = math.inf  # The size of a face for which the whole system was best.
         self._least_sparse = 0.0  # With less to spend than the last face suggests, analysing another is wasted.
 
     def whole(self) -> System:
@@ -55,6 +58,9 @@ class Systems:
     def on_face(self, face: Face, affordable: float) -> System | None:
         """The cheapest system for one step on the face, if any costs no more than `affordable`."""
         data, run, free, ordered = self._data, self._run, face.free, self._memory.order is not None
+        size = np.count_nonzero(free) + np.count_nonzero(face.rows)
+        if size >= 0.9 * self._whole_from and self.whole().step_work(1) <= affordable:
+            return self.whole()
         Q, A = data.Q.select(free, free), data.A.select(face.rows, free)
         dense, matrix_free, analysis = Dense(Q, A, run), MatrixFree(Q, A, run), analysis_work(Q, A, ordered)
         run.work += 2 * self.product_work
@@ -71,7 +77,7 @@ class Systems:
         whole = self.whole() if large or memory.system is not None else None
         saving = 1 - ((dense.Q.nnz + dense.A.nnz + 1) / (data.nnz + 1)) ** 2
         if whole and saving * whole.factor_work <= analysis and whole.step_work(2) < dense.step_work(2):
-            system = whole
+            system, self._whole_from = whole, dense.n + dense.A.rows
         else:
             system = cheapest_factorization(dense, 1, self._order_on(face))
         self._least_sparse = min(system.factor_work, 1e3 * analysis) / 2

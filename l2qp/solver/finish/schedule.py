@@ -25,7 +25,7 @@ CLOSE = 1e-3  # Below this error a face is tried even if its counts show that it
 CAUTION_RANGE, CAUTION_PER_ERROR = (3.0, 100.0), 1e3  # The residual understates the distance most when it is large.
 STALL_STEPS = 12
 DEAR_WORK = 5e10  # First-order steps get as much work as a smoothed attempt this dear; before a cheap one, far less.
-SMALL_WORK = 1.5e6  # Where a Newton step costs less, an answer that meets the tolerance is refined until it is exact.
+SMALL_SIZE, SMALL_WORK = 1500, 5e6  # Within this size and this cost of a step, answers are refined until exact.
 EXACT = (1e-10, 4e-15)  # Absolute and relative.
 
 
@@ -110,7 +110,8 @@ class Finish:
         best = self.run.best
         if best is None or not self.run.solved:
             return True
-        return self._systems.step_cost() < SMALL_WORK and best.residuals.excess(*EXACT) > 1
+        small = self.data.n + self.data.m <= SMALL_SIZE and self._systems.step_cost() < SMALL_WORK
+        return small and best.residuals.excess(*EXACT) > 1
 
     def _offer(self, x: Vector, y: Vector) -> float:
         """Count a step and judge its point. Refining an answer that is already optimal is not an iteration."""
