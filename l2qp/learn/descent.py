@@ -26,6 +26,11 @@ def rate_at(progress: float) -> float:
     )
 
 
+def load_optimizer() -> None:
+    """PyTorch imports its compiler with the first optimiser, which takes seconds that belong to no time limit."""
+    torch.optim.AdamW([torch.zeros(1, device="cpu")])
+
+
 def endless(shares: list[Share], rng: np.random.Generator) -> Iterator[Share]:
     while True:
         for k in rng.permutation(len(shares)):

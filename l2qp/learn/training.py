@@ -11,7 +11,7 @@ import torch
 from tqdm import tqdm
 
 from l2qp.errors import ProblemError
-from l2qp.learn.descent import Descent, endless
+from l2qp.learn.descent import Descent, endless, load_optimizer
 from l2qp.learn.members import Share, Split, make_groups, read_members, split
 from l2qp.learn.model import Model, decode, encode, predictor_of
 from l2qp.learn.network import PdqpNet, initial_member_weights, initial_weights
@@ -40,6 +40,7 @@ class Training:
     """`model()` is the best so far at any time after `run` has begun to descend, so an interruption loses nothing."""
 
     def __init__(self, plan: Plan) -> None:
+        load_optimizer()
         self.plan, self.began = plan, perf_counter()
         self.rng = np.random.default_rng(plan.seed)
         self.best: Predictor | None = None

@@ -1,5 +1,6 @@
 """The time limit and the time per phase: the only place where a solve reads the clock."""
 
+import contextvars
 import math
 import threading
 from collections.abc import Callable
@@ -64,7 +65,7 @@ class Clock:
             except BaseException as error:
                 outcome[1] = error
 
-        thread = threading.Thread(target=target, daemon=True)
+        thread = threading.Thread(target=contextvars.copy_context().run, args=(target,), daemon=True)
         thread.start()
         while thread.is_alive():
             thread.join(POLL_SECONDS)
