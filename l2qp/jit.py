@@ -43,10 +43,13 @@ _SHARED = (
     "jit.py",
     "learn/lanes.py",
     "problem/data.py",
+    "problem/measure.py",
     "problem/residuals.py",
     "problem/sparse.py",
     "solver/backends/operators.py",
     "solver/backends/team.py",
+    "solver/finish/dense.py",
+    "solver/finish/working_set.py",
 )
 _DIGEST = hashlib.sha256(b"".join((Path(__file__).parent / name).read_bytes() for name in _SHARED)).hexdigest()[:8]
 

@@ -16,7 +16,9 @@ from l2qp.problem.residuals import Residuals
 from l2qp.problem.sparse import Csr, same
 from l2qp.solver import loop
 from l2qp.solver.clock import Clock
-from l2qp.solver.finish.small import GAVE_UP, Small, is_small
+from l2qp.solver.finish.condensed import Condensed, worth_condensing
+from l2qp.solver.finish.small import Small, is_small
+from l2qp.solver.finish.working_set import GAVE_UP
 from l2qp.solver.printing import Log
 from l2qp.solver.result import Check, Result, Status
 from l2qp.solver.run import Run
@@ -25,8 +27,10 @@ from l2qp.solver.start import Start
 
 Point = tuple[Vector, Vector]
 
-TINY = 20  # Variables and rows. Up to this size, not even the caller's own model comes before the small kernel.
-NEARLY_EXACT = (1e-9, 1e-12)  # An answer of the small kernel that is worse than this goes to the general loop.
+TINY = 20  # Variables and rows. Up to this size, not even the caller's own model comes before a working-set method.
+CONDENSE_AFTER = 3  # Solves with the same matrices that make it likely that many more will follow.
+CONDENSING_SECONDS = 2.0  # A shorter time limit could not be kept while the table is built.
+NEARLY_EXACT = (1e-9, 1e-12)  # An answer of a working-set method that is worse than this goes to the general loop.
 
 
 def parse_options(options: dict[str, Any]) -> tuple[Settings, Model | None]:
@@ -50,7 +54,8 @@ class Session:
         self.abandon: threading.Event | None = None
         self._data: Data | None = None
         self._prepared: Prepared | None = None
-        self._small: Small | None = None
+        self._working_set: Small | Condensed | None = None
+        self._full_solves = 0  # With the present matrices.
         compiled = settings.backend != "torch" and settings.device in ("auto", "cpu")
         self._direct = compiled and settings.polish and settings.method == "auto"
         self._own_model = model is not None and not is_general(model)
@@ -68,14 +73,14 @@ class Session:
         """`began` is when the call began. With `warm`, the last result is a candidate start."""
         data, last = data_of(qp), self._data
         if last and (data.Q is not last.Q or data.A is not last.A):  # Reuse goes by identity.
-            data = data._replace(
-                Q=last.Q if same(data.Q, last.Q) else data.Q, A=last.A if same(data.A, last.A) else data.A
-            )
+            Q, A = last.Q if same(data.Q, last.Q) else data.Q, last.A if same(data.A, last.A) else data.A
+            data = data._replace(Q=Q, A=A)
+            if Q is not last.Q or A is not last.A:
+                self._full_solves = 0
         self._data, previous = data, self.previous if warm else None
         if previous and (previous.certificate is not None or (len(previous.x), len(previous.y)) != (data.n, data.m)):
             previous = None
-        direct = self._direct and is_small(data) and (not self._own_model or data.n + data.m <= TINY)
-        result = self._solve_small(qp, data, began, start, previous) if direct else None
+        result = self._solve_directly(qp, data, began, start, previous) if self._direct else None
         self.previous = result or self._solve_in_full(qp, data, began, start, previous)
         return self.previous
 
@@ -90,6 +95,7 @@ class Session:
 
     def _solve_in_full(self, qp: QP, data: Data, began: float, start: Point | None, previous: Result | None) -> Result:
         run = Run(data, self.settings, Clock(self.settings.time_limit, began, self.abandon), qp.constant, qp.maximize)
+        self._full_solves += 1
         earlier, self._prepared, made = self._prepared, None, []
 
         def prepare(run: Run) -> Prepared:
@@ -101,30 +107,43 @@ class Session:
             self._prepared = made[0] if made else earlier
         return run.result(status)
 
-    def _solve_small(
+    def _new_direct(self, data: Data) -> Small | Condensed | None:
+        if self._own_model and data.n + data.m > TINY:
+            return None
+        if is_small(data) and not (self._working_set and self._working_set.fits(data)):
+            return Small(data)
+        limit, last, prepared = self.settings.time_limit, self.previous, self._prepared
+        if self._full_solves == CONDENSE_AFTER and (limit is None or limit >= CONDENSING_SECONDS) and last and prepared:
+            return Condensed(data) if worth_condensing(prepared, last) else None
+        return None
+
+    def _solve_directly(
         self, qp: QP, data: Data, began: float, start: Point | None, previous: Result | None
     ) -> Result | None:
-        settings, small = self.settings, self._small
-        factored = small is None or small.Q is not data.Q or small.A is not data.A
-        if small is None or factored:
-            small = self._small = Small(data)
+        """By a working-set method, without the loop. None if there is none for this problem, or it falls short."""
+        settings, direct = self.settings, self._working_set
+        if factored := not (direct and direct.usable and direct.fits(data)):
+            direct = self._new_direct(data)
+            self._working_set = direct or self._working_set
+        if direct is None:
+            return None
         ready = perf_counter()
-        if not small.usable or (settings.time_limit is not None and ready - began >= settings.time_limit):
+        if not direct.usable or (settings.time_limit is not None and ready - began >= settings.time_limit):
             return None
         if start:
-            small.start_from(data, *start)
+            direct.start_from(data, *start)
         elif previous is None:
-            small.start_cold(data)
-        elif previous is not small.source:
-            small.start_from(data, previous.x, previous.y)
-        changes, numbers, x, y, z = small.solve(data, settings.max_iter)
+            direct.start_cold(data)
+        elif previous is not direct.source:
+            direct.start_from(data, previous.x, previous.y)
+        changes, numbers, x, y, z = direct.solve(data, settings.max_iter)
         residuals = Residuals(*numbers)
         tolerance = min(settings.eps_abs, NEARLY_EXACT[0]), min(settings.eps_rel, NEARLY_EXACT[1])
         if changes == GAVE_UP or residuals.excess(*tolerance) > 1:
             return None
         objective = (-1.0 if qp.maximize else 1.0) * (residuals.primal_objective + qp.constant)
         relative, total = residuals.relative(), perf_counter() - began
-        result = small.source = Result(
+        result = direct.source = Result(
             Status.OPTIMAL,
             x,
             y,

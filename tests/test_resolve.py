@@ -114,3 +114,32 @@ def test_a_copy_is_independent():
         twin.update(b=-qp.b)
         np.testing.assert_allclose(twin.solve().x, -x, atol=1e-5)
     assert solver.solve().iterations == 0
+
+
+def test_recurring_matrices_are_condensed_and_what_that_cannot_solve_goes_to_the_loop():
+    family = l2qp.families.mpc(10, 5, 10, count=8)
+    row = np.r_[np.zeros(100), np.ones(50)]
+    base = changed(family[0], A=np.vstack([family[0].A.toarray(), row]), b=[*family[0].b, 0], I_y=np.arange(101) == 100)
+    solver, results = l2qp.Solver(base), []
+    for member in family:
+        solver.update(b=[*member.b, 0])
+        results.append(solver.solve())
+        assert_optimal(solver.qp, results[-1])
+        np.testing.assert_allclose(results[-1].x, l2qp.solve(solver.qp).x, atol=1e-7)
+    assert [result.factorizations for result in results[3:]] == [1, 0, 0, 0, 0]
+    assert any(result.y[-1] > 0 for result in results[3:])
+    for parts in ({"b": [*base.b[:-1], 1e3]}, {"b": np.r_[-np.inf, base.b[1:]]}):
+        solver.update(**parts)
+        assert solver.solve().status == "infeasible"
+    solver.update(b=base.b, l=np.maximum(base.l, -5))
+    assert_optimal(solver.qp, solver.solve())
+
+
+@pytest.mark.parametrize(("n", "rank"), [(12, 0), (12, 3), (110, 3), (110, None)])
+def test_long_sequences_on_singular_and_degenerate_problems(n, rank):
+    qp, objective = planted(n, n, n // 2, rank, degenerate=True)
+    solver = l2qp.Solver(qp)
+    for factor in np.linspace(1, 2, 7):
+        solver.update(c=factor * qp.c, b=factor * qp.b, l=factor * qp.l, u=factor * qp.u)
+        assert_optimal(solver.qp, result := solver.solve())
+        assert result.objective == pytest.approx(factor**2 * objective, rel=1e-6)

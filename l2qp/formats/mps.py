@@ -1,7 +1,7 @@
 """QPS and MPS files, in free or fixed form.
 
 HiGHS reads these too, and the tests compare with it. It is not used here because it reads a damaged file as another
-problem: it skips entries in unknown rows, takes a malformed number for 0, and drops coefficients below 1e-12.
+problem: it skips entries in unknown rows without an error, and drops coefficients below 1e-12.
 """
 
 import math
