@@ -177,8 +177,9 @@ def test_short_cuts_are_taken_and_the_answer_holds_on_every_row(monkeypatch):
 
 def test_a_wrongly_skipped_row_is_taken_back(monkeypatch):
     monkeypatch.setattr(cpu, "SHORTCUTS_FROM", 0)
+    monkeypatch.setattr(cpu, "LONG_COLUMNS", 0)
     original, first = cpu.CpuIterates._lay_out, iter([True])
     monkeypatch.setattr(cpu.CpuIterates, "_lay_out", lambda self, rows: original(self, rows & (not next(first, False))))
     monkeypatch.setattr(cpu.CpuIterates, "_take_back_rows", lambda self: None)
     qp = PROBLEMS["sparse"]()
-    assert_optimal(qp, l2qp.solve(qp, polish=False, model=None))
+    assert_optimal(qp, l2qp.solve(qp, polish=False, model=None, max_iter=50_000))
