@@ -14,6 +14,7 @@ import qpsolvers
 from l2qp.errors import OptionError, ProblemError
 from l2qp.learn.model import Model, resolve
 from l2qp.learn.report import Report, Tally
+from l2qp.problem.converter import Converter
 from l2qp.problem.qp import QP, data_of, from_arrays, wrap
 from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Result, Status
@@ -50,17 +51,13 @@ def as_qps(problems: Any) -> Iterator[QP]:
             f"problems must be an iterable of problems, not a {type(problems).__name__}; put it in a list, "
             "or make a family of it with l2qp.families.perturbed"
         )
-    known = None
+    converter = Converter()
     for k, problem in enumerate(problems):
         try:
-            qp = (
-                wrap(from_arrays(*problem.unpack(), known))
-                if isinstance(problem, qpsolvers.Problem)
-                else as_qp(problem)
-            )
+            arrays = isinstance(problem, qpsolvers.Problem)
+            qp = wrap(converter.convert(*problem.unpack())) if arrays else as_qp(problem)
         except ProblemError as error:
             raise ProblemError(f"problem {k}: {error}") from None
-        known = data_of(qp).Q
         yield qp
 
 

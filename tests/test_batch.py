@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+import qpsolvers
+import scipy.sparse as sp
 
 import l2qp
 from l2qp.solver.backends.tensor_steps import TensorProblem
@@ -53,3 +55,20 @@ def test_a_bad_member_is_named_and_the_bar_shows_on_request(capsys):
     assert l2qp.solve_batch([]) == [] and len(l2qp.solve_batch(siblings(2))) == 2 and capsys.readouterr().err == ""
     l2qp.solve_batch(siblings(2), progress=True)
     assert "/2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("matrix", [np.array, sp.csc_matrix])
+def test_one_problem_object_that_is_rewritten_between_members(matrix):
+    problem = qpsolvers.Problem(matrix(np.eye(2)), np.zeros(2), matrix(np.ones((1, 2))), np.ones(1), ub=np.ones(2))
+
+    def members():
+        yield problem
+        problem.h[0] = -2
+        yield problem
+        problem.G *= 2
+        yield problem
+        problem.q[0], problem.ub[1] = -4, -3
+        yield problem
+
+    points = [result.x for result in l2qp.solve_batch(members())]
+    np.testing.assert_allclose(points, [[0, 0], [-1, -1], [-0.5, -0.5], [1, -3]], atol=1e-12)

@@ -61,7 +61,9 @@ class Prepared:
     def to_original(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
         """The original's point, within its bounds exactly, and on them where the scaled point is."""
         reduced = self.presolve.reduced
-        inside, y = clamp(reduced, x / self.scaling.D, y / self.scaling.E)
+        inside, y = x / self.scaling.D, y / self.scaling.E
+        np.minimum(np.maximum(inside, reduced.l, out=inside), reduced.u, out=inside)
+        np.maximum(y, 0.0, out=y, where=reduced.I_y)
         np.copyto(inside, reduced.l, where=x <= self.scaled.l)
         np.copyto(inside, reduced.u, where=x >= self.scaled.u)
         return self.presolve.recover(inside, y)

@@ -54,6 +54,7 @@ class Proofs:
         self.prepared, self.data, self.run = prepared, prepared.scaled, run
         self._last: tuple[Vector, Vector] | None = None
         self.searched = False
+        self._open = bool(np.isinf(self.data.l).any() or np.isinf(self.data.u).any())  # A box holds no ray.
 
     def _try_multipliers(self, y: Vector) -> None:
         data, y = self.data, np.where(self.data.I_y, np.maximum(y, 0.0), y)
@@ -71,12 +72,14 @@ class Proofs:
 
     def follow(self, x: Vector, y: Vector) -> None:
         """Test the drift since the last call."""
-        data, last, self._last = self.data, self._last, (x, y)
+        data, last, self._last = self.data, self._last, (x if self._open else x[:0].copy(), y)
         if last is None:
             return
         dy = np.where(data.I_y, np.maximum(y - last[1], 0.0), y - last[1])
         if self._promises_infeasibility(dy):
             self._try_multipliers(dy)
+        if not self._open:
+            return
         dx = certificates.within_recession_cone(data, x - last[0])
         if (data.c * dx).sum() < 0:
             error = max(np.abs(data.Q.dot(dx)).max(), certificates.row_departures(data, dx).max(initial=0.0))
@@ -94,7 +97,7 @@ class Proofs:
             _, y, violation = self._solve(_least_violation(self.data))
             if violation > NEGLIGIBLE:
                 self._try_multipliers(y)
-        if self.data.c.any() and np.isinf(self.data.u - self.data.l).any():
+        if self.data.c.any() and self._open:
             direction, _, slope = self._solve(_steepest_ray(self.data))
             if slope < -NEGLIGIBLE:
                 self._try_direction(direction)

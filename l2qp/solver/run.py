@@ -68,6 +68,7 @@ class Run:
         residuals = self._gauge.measure(x, y)
         excess = self.excess(residuals)
         if self.best is None or excess < self.best.excess:
+            self.best = None  # Frees its vectors before the new ones are made.
             self.best = Judged(x, y, self._gauge.gradient(), residuals, excess)
         return residuals
 

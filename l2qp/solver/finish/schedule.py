@@ -24,6 +24,7 @@ TRUSTED_STEPS = 400  # A start from a similar problem is worth a budget of this 
 CLOSE = 1e-3  # Below this error a face is tried even if its counts show that it is degenerate.
 CAUTION_RANGE, CAUTION_PER_ERROR = (3.0, 100.0), 1e3  # The residual understates the distance most when it is large.
 STALL_STEPS = 12
+LONG_STEP, DOUBTING_WORK = 0.6, 2e7  # A share of the full Newton step, and the cost of one that counts as cheap.
 DEAR_WORK = 5e10  # First-order steps get as much work as a smoothed attempt this dear; before a cheap one, far less.
 SMALL_SIZE, SMALL_WORK = 1500, 5e6  # Within this size and this cost of a step, answers are refined until exact.
 EXACT = (1e-10, 4e-15)  # Absolute and relative.
@@ -171,15 +172,18 @@ class Finish:
         if newton.system.factor_work == math.inf:
             return
         run.allowance()
+        may_doubt = self._systems.step_cost() < DOUBTING_WORK
         for count, point in enumerate(newton.steps(x, y, weight, caution)):
             excess = self._offer(*point)
-            if run.solved:
+            # Short steps mean that the solution is still far, however small the residuals. Go on, if that is cheap.
+            doubtful = may_doubt and not refinements and (newton.length < LONG_STEP or excess > 1)
+            if run.solved and not doubtful:
                 if refinements == 1 or not newton.pairs.size:
                     self.refine(*point, weight, newton.face())
                 refinements += 1
                 if refinements > 4 or not self._wants_more():
                     return
-            else:
+            elif not run.solved:
                 run.allowance()
             travelled, idle = travelled + (newton.length if newton.length < 0.5 else 0.0), idle + 1
             if excess < 0.7 * least or travelled > 0.5:
