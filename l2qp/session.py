@@ -10,10 +10,10 @@ from l2qp.jit import Vector
 from l2qp.learn.model import TOO_SMALL, Model, is_general, predicted_starts, resolve
 from l2qp.problem.arrays import as_vector
 from l2qp.problem.data import Data
-from l2qp.problem.prepared import Prepared
+from l2qp.problem.prepared import Prepared, sharing
 from l2qp.problem.qp import QP, data_of
 from l2qp.problem.residuals import Residuals
-from l2qp.problem.sparse import Csr, same
+from l2qp.problem.sparse import Csr
 from l2qp.solver import loop
 from l2qp.solver.clock import Clock
 from l2qp.solver.finish.condensed import Condensed, worth_condensing
@@ -72,10 +72,9 @@ class Session:
     def solve(self, qp: QP, began: float, start: Point | None = None, warm: bool = True) -> Result:
         """`began` is when the call began. With `warm`, the last result is a candidate start."""
         data, last = data_of(qp), self._data
-        if last and (data.Q is not last.Q or data.A is not last.A):  # Reuse goes by identity.
-            Q, A = last.Q if same(data.Q, last.Q) else data.Q, last.A if same(data.A, last.A) else data.A
-            data = data._replace(Q=Q, A=A)
-            if Q is not last.Q or A is not last.A:
+        if last and (data.Q is not last.Q or data.A is not last.A):
+            data = sharing(data, last)
+            if data.Q is not last.Q or data.A is not last.A:
                 self._full_solves = 0
         self._data, previous = data, self.previous if warm else None
         if previous and (previous.certificate is not None or (len(previous.x), len(previous.y)) != (data.n, data.m)):

@@ -1,6 +1,5 @@
-"""Problems of one shape as a single block-diagonal problem in PyTorch."""
+"""Problems of one shape as a single problem in PyTorch."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,8 +26,9 @@ class _Product(torch.autograd.Function):
         return context.transposed @ gradient.contiguous(), None, None
 
 
-def block_diagonal(blocks: Sequence[Csr]) -> Csr:
-    if len(blocks) == 1:
+def joined(blocks: Sequence[Csr]) -> Csr:
+    """The matrix that all members share, or else the block-diagonal one."""
+    if all(block is blocks[0] for block in blocks):
         return blocks[0]
     starts, columns = np.cumsum([0, *(block.nnz for block in blocks)]), blocks[0].columns
     indptr = np.concatenate([[0], *(block.indptr[1:] + start for block, start in zip(blocks, starts, strict=False))])
@@ -54,15 +54,8 @@ class Batch:
         D, E = (stacked(prepared.scaling[side] for prepared, _ in members).T for side in range(2))
         self.scales = D, E
         self.size, self.n, self.m = len(members), problems[0].n, problems[0].m
-        A, convert = (
-            block_diagonal([p.A for p in problems]),
-            functools.partial(matrix_tensor, device=device, dtype=dtype),
-        )
-        self._Q, self._A, self._At = (
-            convert(block_diagonal([p.Q for p in problems])),
-            convert(A),
-            convert(A.transposed()),
-        )
+        Q, A = joined([p.Q for p in problems]), joined([p.A for p in problems])
+        self._Q, self._A, self._At = (matrix_tensor(matrix, device, dtype) for matrix in (Q, A, A.transposed()))
         self.vectors = Vectors(
             *(torch.stack(v, 1) for v in zip(*(vector_tensors(p, device, dtype) for p in problems), strict=True))
         )
@@ -77,9 +70,12 @@ class Batch:
         self.codes = None if codes is None else stacked(codes)
 
     def _product(self, v: Tensor, matrix: Tensor, transposed: Tensor) -> Tensor:
-        channels = v.shape[2]
+        (size, length, channels), rows = v.shape, len(matrix)
+        if size > 1 and matrix.shape[1] == length:  # A shared matrix takes the members as further channels.
+            wide = v.transpose(0, 1).reshape(length, size * channels)
+            return _Product.apply(wide, matrix, transposed).view(rows, size, channels).transpose(0, 1)
         flat = v.reshape(-1) if channels == 1 else v.reshape(matrix.shape[1], channels)
-        return _Product.apply(flat, matrix, transposed).view(self.size, len(matrix) // self.size, channels)
+        return _Product.apply(flat, matrix, transposed).view(size, rows // size, channels)
 
     def Q(self, x: Tensor) -> Tensor:
         return self._product(x, self._Q, self._Q)
@@ -88,4 +84,4 @@ class Batch:
         return self._product(x, self._A, self._At)
 
     def At(self, y: Tensor) -> Tensor:
-        return self._product(y, self._At, self._A)
+        return self._product(y, self._At, self._A) if self.m else torch.zeros_like(self.x)

@@ -1,10 +1,10 @@
-"""PDQP-Net's forward pass as one CPU kernel. It mirrors `network.py`, and needs no PyTorch."""
+"""PDQP-Net's forward pass as CPU kernels. They mirror `network.py`, and need no PyTorch."""
 
 from typing import Any
 
 import numpy as np
 
-from l2qp.jit import Table32, Vector32, helper, lean_kernel, unsigned
+from l2qp.jit import Table32, Vector32, helper, kernel, lean_kernel, unsigned
 from l2qp.learn.frame import COST, LOWER, UPPER, Frame
 from l2qp.learn.lanes import clip, load, splat, store, times
 from l2qp.learn.shapes import HIDDEN, MLPS, WIDTH
@@ -48,46 +48,74 @@ def _mlp(v: Any, packed: Table32, at: int) -> Any:
 
 
 @helper
-def _row_product(matrix: Csr, i: int, table: Table32) -> Any:
-    even, odd = splat(0.0), splat(0.0)
+def _row_product(matrix: Csr, values: Vector32, i: int, table: Table32) -> Any:
+    """Four running sums hide the latency of addition on long rows."""
+    indices, one, two, three, four = matrix.indices, unsigned(1), unsigned(2), unsigned(3), unsigned(4)
+    p, end = unsigned(matrix.indptr[unsigned(i)]), unsigned(matrix.indptr[unsigned(i + 1)])
+    s0 = s1 = s2 = s3 = splat(0.0)
+    while p + four <= end:
+        s0 = s0 + splat(values[p]) * load(table, indices[p])
+        s1 = s1 + splat(values[p + one]) * load(table, indices[p + one])
+        s2 = s2 + splat(values[p + two]) * load(table, indices[p + two])
+        s3 = s3 + splat(values[p + three]) * load(table, indices[p + three])
+        p += four
+    while p < end:
+        s0 = s0 + splat(values[p]) * load(table, indices[p])
+        p += one
+    return (s0 + s1) + (s2 + s3)
+
+
+@helper
+def _add_row(matrix: Csr, values: Vector32, i: int, factor: Any, table: Table32) -> None:
     for p in entries(matrix, i):
-        even, odd = odd, even + splat(matrix.values[p]) * load(table, matrix.indices[p])
-    return even + odd
+        column = unsigned(matrix.indices[p])
+        store(table, column, load(table, column) + splat(values[p]) * factor)
 
 
 @lean_kernel
 def _forward(
-    Q: Csr, A: Csr, frame: Frame, packed: Table32, state: Table32, gain: Vector32, spare: Table32, out: Vector32
+    Q: Csr,
+    A: Csr,
+    singles: Vector32,
+    frame: Frame,
+    packed: Table32,
+    state: Table32,
+    gain: Vector32,
+    spare: Table32,
+    out: Vector32,
 ) -> None:
-    """`state` holds what is added to the embeddings, and becomes X above Y."""
-    n, size, terms = Q.columns, len(out), frame.terms
+    """`singles` are the values of A, then of Q. `state` holds what is added to the embeddings, and becomes X above Y.
+
+    A row adds its part of the next layer's AᵀY as soon as its Y is known, while its entries are still in the cache.
+    """
+    n, size, terms, Q_singles = Q.columns, len(out), frame.terms, singles[len(A.values) :]
     X_bar, middle, ahead, pull = spare[:n], spare[n : 2 * n], spare[2 * n : 3 * n], spare[3 * n :]
     for k in range(size):
         store(state, k, load(state, k) + _mlp(load(frame.features, k), packed, F_X if k < n else F_Y))
     for j in range(n):
         store(X_bar, j, load(state, j))
+        store(pull, j, splat(0.0))
+    for k in range(n, size):
+        _add_row(A, singles, k - n, times(load(state, k), packed, LAYERS + WIDTH), pull)
     for at in range(LAYERS, len(packed), LAYER_ROWS):
         numbers = packed[at + 3 * WIDTH]
         beta, theta, curvature = splat(numbers[0]), splat(numbers[1]), splat(frame.x_unit / frame.y_unit)
         for j in range(n):
             store(middle, j, load(X_bar, j) + beta * (load(state, j) - load(X_bar, j)))
-            store(pull, j, splat(0.0))
-        for k in range(n, size):
-            y = times(load(state, k), packed, at + WIDTH)
-            for p in entries(A, k - n):
-                column = unsigned(A.indices[p])
-                store(pull, column, load(pull, column) + splat(A.values[p]) * y)
         for j in range(n):
-            x = load(state, j)
-            gradient = times(curvature * _row_product(Q, j, middle), packed, at) + splat(terms[j, COST]) - load(pull, j)
+            x, curved = load(state, j), times(curvature * _row_product(Q, Q_singles, j, middle), packed, at)
+            gradient = curved + splat(terms[j, COST]) - load(pull, j)
             new = clip(x - splat(numbers[2] * gain[j]) * gradient, splat(terms[j, LOWER]), splat(terms[j, UPPER]))
             store(state, j, new)
             store(ahead, j, new + theta * (new - x))
             store(X_bar, j, load(X_bar, j) + beta * (new - load(X_bar, j)))
+            store(pull, j, splat(0.0))
         for k in range(n, size):
-            shortfall = splat(terms[k, COST]) - times(_row_product(A, k - n, ahead), packed, at + 2 * WIDTH)
-            new = load(state, k) + splat(numbers[3] * gain[k]) * shortfall
-            store(state, k, clip(new, splat(terms[k, LOWER]), splat(np.inf)))
+            shortfall = splat(terms[k, COST]) - times(_row_product(A, singles, k - n, ahead), packed, at + 2 * WIDTH)
+            new = clip(load(state, k) + splat(numbers[3] * gain[k]) * shortfall, splat(terms[k, LOWER]), splat(np.inf))
+            store(state, k, new)
+            if at + LAYER_ROWS < len(packed):
+                _add_row(A, singles, k - n, times(new, packed, at + LAYER_ROWS + WIDTH), pull)
     for k in range(size):
         store(state, k, _mlp(load(state, k), packed, G_X if k < n else G_Y))
         out[k] = state[k, 0]
@@ -97,6 +125,26 @@ def forward(data: Data, frame: Frame, packed: Table32, extras: tuple[Table32, Ve
     """Δx above Δy, before the last projection. `extras` are a specialised model's start and its step gains."""
     size = data.n + data.m
     state, gain = extras or (np.zeros((size, WIDTH), np.float32), np.ones(size, np.float32))
-    out = np.empty(size, np.float32)
-    _forward(data.Q, data.A, frame, packed, state, gain, np.empty((4 * data.n, WIDTH), np.float32), out)
+    singles, out = np.concatenate([data.A.values, data.Q.values], dtype=np.float32), np.empty(size, np.float32)
+    _forward(data.Q, data.A, singles, frame, packed, state, gain, np.empty((4 * data.n, WIDTH), np.float32), out)
+    return out
+
+
+@helper
+def _add_combination(factors: Vector32, table: Table32, out: Vector32) -> None:
+    for i in range(len(factors)):
+        if factors[i] != 0:  # As about half of the hidden units are.
+            for k in range(len(out)):
+                out[k] += factors[i] * table[i, k]
+
+
+@kernel
+def dense_path(code: Vector32, first: Table32, bias: Vector32, second: Table32) -> Vector32:
+    """Δx above Δy, in units of the family's spread. BLAS would wake its threads for this."""
+    hidden, out = bias.copy(), second[-1].copy()
+    _add_combination(code, first, hidden)
+    for k in range(len(hidden)):
+        hidden[k] = max(hidden[k], 0)
+    _add_combination(code, second, out)
+    _add_combination(hidden, second[len(code) :], out)
     return out

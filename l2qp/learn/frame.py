@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Table32, Vector, helper, kernel, lean_kernel, unsigned
+from l2qp.learn.lanes import load, splat, store
 from l2qp.learn.shapes import STATISTICS, WIDTH
 from l2qp.problem.data import Data
 from l2qp.problem.measure import fill_products
@@ -14,6 +15,7 @@ from l2qp.problem.sparse import Csr, entries
 FAR = 1e4  # Costs, sides and bounds are cut off at this many units, which keeps single precision meaningful.
 TINY = 1e-30
 COST, LOWER, UPPER = 0, 1, 2  # Columns of `terms`. For a row they are b, the floor of y, and +∞.
+SUMS = np.eye(WIDTH, dtype=np.float32)[6:]  # The last two features are the sums of A's entries and of their sizes.
 
 
 class Frame(NamedTuple):
@@ -81,7 +83,7 @@ def _squash(v: float) -> float:
 
 
 @lean_kernel
-def _describe(data: Data, frame: Frame, gradient: Vector, shortfall: Vector) -> None:
+def _describe(data: Data, frame: Frame, gradient: Vector, shortfall: Vector, sums: Table32) -> None:
     n, terms, features = len(gradient), frame.terms, frame.features
     for j in range(n):
         cost = _cut(gradient[j] / frame.y_unit)
@@ -93,19 +95,19 @@ def _describe(data: Data, frame: Frame, gradient: Vector, shortfall: Vector) -> 
             if data.Q.indices[p] == j:
                 features[j, 5] = data.Q.values[p] * frame.x_unit / frame.y_unit
     for i in range(len(shortfall)):
-        total = size = 0.0
+        k, row, signed, sizes = n + i, splat(0.0), load(sums, 0), load(sums, 1)
         for p in entries(data.A, i):
-            column, value = unsigned(data.A.indices[p]), data.A.values[p]
-            total, size = total + value, size + abs(value)
-            features[column, 6] += value
-            features[column, 7] += abs(value)
-        k, side = n + i, _cut(shortfall[i] / frame.x_unit)
+            column, value = unsigned(data.A.indices[p]), np.float32(data.A.values[p])
+            entry = splat(value) * signed + splat(abs(value)) * sizes
+            store(features, column, load(features, column) + entry)
+            row = row + entry
+        store(features, k, row)
+        side, total = _cut(shortfall[i] / frame.x_unit), features[k, 6]
         floor = _cut(-frame.y[i] / frame.y_unit) if data.I_y[i] else -np.inf
         terms[k, COST], terms[k, LOWER], terms[k, UPPER] = side, floor, np.inf
         features[k, 0], features[k, 1], features[k, 2] = _squash(side), _squash(floor), min(max(side, -4.0), 4.0)
         features[k, 3], features[k, 4] = data.I_y[i], _squash(side / (abs(total) + 0.01))
         features[k, 5] = 1 / np.sqrt(1.0 + data.A.indptr[i + 1] - data.A.indptr[i])
-        features[k, 6], features[k, 7] = total, size
 
 
 def frame_at(data: Data, x: Vector, y: Vector, units: tuple[float, float] | None = None) -> Frame:
@@ -116,7 +118,7 @@ def frame_at(data: Data, x: Vector, y: Vector, units: tuple[float, float] | None
     x_unit, y_unit = units or _own_units(data, gradient, shortfall, curvature)
     tables = np.empty((data.n + data.m, 3), np.float32), np.zeros((data.n + data.m, WIDTH), np.float32)
     frame = Frame(x, y, x_unit, max(y_unit, curvature * x_unit), *tables)
-    _describe(data, frame, gradient, shortfall)
+    _describe(data, frame, gradient, shortfall, SUMS)
     return frame
 
 

@@ -14,7 +14,7 @@ from l2qp.learn.batch import Batch
 from l2qp.learn.pattern import Pattern
 from l2qp.learn.predictor import frame_for
 from l2qp.peers import Peers
-from l2qp.problem.prepared import Prepared
+from l2qp.problem.prepared import Prepared, sharing
 from l2qp.problem.qp import QP, data_of
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.loop import prepare
@@ -37,11 +37,13 @@ class Split(NamedTuple):
 
 def read_members(problems: Iterable[QP], late: Callable[[], bool] = lambda: False) -> list[Prepared]:
     """Prepare problems until they, the memory allowance or the time run out."""
-    members, size, seen = [], 0.0, 0
+    members: list[Prepared] = []
+    size, seen = 0.0, 0
     for seen, qp in enumerate(problems, 1):
-        data = data_of(qp)
+        last = members[-1] if members else None
+        data = sharing(data_of(qp), last.original) if last else data_of(qp)
         try:
-            prepared = prepare(Run(data, Settings(), Clock(None)))
+            prepared = prepare(Run(data, Settings(), Clock(None)), last)
         except Stop:  # Plainly infeasible, so it has nothing to teach.
             prepared = None
         if prepared and prepared.scaled.n:

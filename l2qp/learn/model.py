@@ -32,7 +32,6 @@ LEAST_NONZEROS_WITH_FINISH = 100_000
 LEAST_DENSITY_WITH_FINISH = 20  # Entries of A per variable or row; sparser problems usually factor cheaply.
 MOST_VECTOR_ENTRIES = 500_000  # Past this the channels would take more memory than the solve itself.
 TOO_SMALL = "a prediction would cost more than it could save on this problem"
-FORWARD_WORK = 20  # Per nonzero, variable or row.
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +98,8 @@ class Model:
     def __repr__(self) -> str:
         pattern = self._predictor.pattern
         kind = f"specialized to {pattern.n} variables and {pattern.m} rows" if pattern else "for any problem size"
-        return f"<Model with {len(self._predictor.weights['beta'])} layers, {kind}>"
+        depth = f"{len(self._predictor.weights['beta'])} layers" if self._predictor.unrolled else "its dense path alone"
+        return f"<Model with {depth}, {kind}>"
 
 
 def _checked(path: Any) -> str | os.PathLike[str]:
@@ -202,6 +202,6 @@ def predicted_starts(model: Model, prepared: Prepared, run: Run) -> list[Start]:
     run.clock.enter("predict")
     device = torch_device(run.settings, data)
     device = device if device is not None and device.type != "cpu" else None
-    start = run.clock.call(FORWARD_WORK * (data.nnz + data.n + data.m), lambda: predictor.start(prepared, device))
+    start = run.clock.call(predictor.work(data), lambda: predictor.start(prepared, device))
     run.clock.enter("setup")
     return [start]

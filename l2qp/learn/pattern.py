@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Vector
+from l2qp.jit import Vector, Vector32, WideIndices, helper, kernel, lean_kernel
 from l2qp.learn.frame import Frame, frame_at
 from l2qp.problem.data import Data
 from l2qp.problem.prepared import Prepared
-from l2qp.problem.projections import clamp
-from l2qp.problem.sparse import diagonal
+from l2qp.problem.sparse import entries
 from l2qp.solver.finish.ldl import Ldl
 
 MAX_RANK = 48  # Principal components that the dense path reads.
@@ -23,17 +22,69 @@ SAME_PATTERN = 0.03  # The share of entries that may come and go, as they do whe
 LEAST_SPREAD = 1e-4  # Relative to the centre, where the solutions hardly vary.
 
 
-def row_lengths(data: Data) -> np.ndarray:
+@kernel
+def row_lengths(data: Data) -> WideIndices:
     """Of the rows of Q and of A, plus one, with a minus sign on equalities."""
-    lengths = np.diff(data.A.indptr) + 1
-    return np.concatenate([np.diff(data.Q.indptr) + 1, np.where(data.I_y, lengths, -lengths)])
+    n, lengths = len(data.c), np.empty(len(data.c) + len(data.b), np.int64)
+    for j in range(n):
+        lengths[j] = data.Q.indptr[j + 1] - data.Q.indptr[j] + 1
+    for i in range(len(data.b)):
+        lengths[n + i] = (data.A.indptr[i + 1] - data.A.indptr[i] + 1) * (1 if data.I_y[i] else -1)
+    return lengths
 
 
+@lean_kernel
+def _distance(lengths: WideIndices, others: WideIndices) -> int:
+    total = 0
+    for k in range(len(lengths)):
+        total += abs(lengths[k] - others[k])
+    return total
+
+
+@helper
+def _datum(data: Data, place: int) -> float:
+    """An entry of c, b, l, u and the diagonal of Q, laid end to end. An infinite one reads as 0."""
+    n, m, value = len(data.c), len(data.b), 0.0
+    if place < n + m:
+        value = data.c[place] if place < n else data.b[place - n]
+    elif place < 3 * n + m:
+        value = data.l[place - n - m] if place < 2 * n + m else data.u[place - 2 * n - m]
+    else:
+        j = place - 3 * n - m
+        for p in entries(data.Q, j):
+            if data.Q.indices[p] == j:
+                value = data.Q.values[p]
+    return value if abs(value) < np.inf else 0.0
+
+
+@kernel
 def vector_data(data: Data) -> Vector:
     """What the dense path may read. The entries of the matrices reach the prediction through the layers."""
-    vector = np.concatenate([data.c, data.b, data.l, data.u, diagonal(data.Q)[0]])
-    vector[np.isinf(vector)] = 0.0
+    vector = np.empty(4 * len(data.c) + len(data.b))
+    for place in range(len(vector)):
+        vector[place] = _datum(data, place)
     return vector
+
+
+@kernel
+def _deviation(data: Data, places: WideIndices, mean: Vector) -> Vector32:
+    deviation = np.empty(len(places), np.float32)
+    for k in range(len(places)):
+        deviation[k] = _datum(data, places[k]) - mean[k]
+    return deviation
+
+
+@kernel
+def _moved(data: Data, D: Vector, E: Vector, center: Vector, spread: Vector, move: Vector32) -> tuple[Vector, Vector]:
+    """The centre is projected before the move as well, since that is the origin that the move was learned from."""
+    n, x, y = len(D), np.empty(len(D)), np.empty(len(E))
+    for j in range(n):
+        low, high = data.l[j], data.u[j]
+        x[j] = min(max(min(max(center[j] * D[j], low), high) + spread[0] * move[j], low), high)
+    for i in range(len(E)):
+        floor = 0.0 if data.I_y[i] else -np.inf
+        y[i] = max(max(center[n + i] * E[i], floor) + spread[1] * move[n + i], floor)
+    return x, y
 
 
 def majority(members: Sequence[Prepared]) -> list[Prepared]:
@@ -67,16 +118,20 @@ class Pattern(NamedTuple):
     def fits(self, data: Data) -> bool:
         if (data.n, data.m) != (self.n, self.m):
             return False
-        return bool(np.abs(row_lengths(data) - self.row_lengths).sum() <= SAME_PATTERN * data.nnz)
+        return _distance(row_lengths(data), self.row_lengths) <= SAME_PATTERN * data.nnz
+
+    def point(self, prepared: Prepared, move: np.ndarray | None = None) -> tuple[Vector, Vector]:
+        """The centre as a point of the scaled problem, moved by so many spreads."""
+        moved = np.zeros(len(self.center), np.float32) if move is None else move
+        return _moved(prepared.scaled, *prepared.scaling, self.center, self.spread, moved)
 
     def frame(self, prepared: Prepared) -> Frame:
-        x, y = self.center[: self.n] * prepared.scaling.D, self.center[self.n :] * prepared.scaling.E
-        return frame_at(prepared.scaled, *clamp(prepared.scaled, x, y), (float(self.spread[0]), float(self.spread[1])))
+        return frame_at(prepared.scaled, *self.point(prepared), (float(self.spread[0]), float(self.spread[1])))
 
     def code(self, prepared: Prepared) -> np.ndarray:
         """The member's place in the family, with unit variance."""
-        deviation = vector_data(prepared.presolve.reduced)[self.varying] - self.data_mean
-        return np.einsum("ij,j", self.data_basis, deviation.astype(np.float32))  # BLAS would wake its threads.
+        deviation = _deviation(prepared.presolve.reduced, self.varying, self.data_mean)
+        return np.einsum("ij,j", self.data_basis, deviation)  # BLAS would wake its threads.
 
 
 def fit_pattern(members: Sequence[Prepared], pilots: list[tuple[Vector, Vector]]) -> tuple[Pattern, bool]:
@@ -102,9 +157,9 @@ def fit_pattern(members: Sequence[Prepared], pilots: list[tuple[Vector, Vector]]
     arrays = (
         np.concatenate(centers),
         np.array(spread),
-        row_lengths(first).astype(np.int64),
+        row_lengths(first),
         Ldl(first.Q, first.A).order,
         varying,
         mean[varying],
     )
-    return Pattern(first.n, *arrays, basis.astype(np.float32)), explained
+    return Pattern(first.n, *arrays, np.ascontiguousarray(basis, np.float32)), explained

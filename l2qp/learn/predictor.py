@@ -2,52 +2,80 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Table32
+from l2qp.jit import Table32, Vector, Vector32
 from l2qp.learn import compiled
 from l2qp.learn.frame import Frame, frame_at, statistics
 from l2qp.learn.pattern import Pattern
 from l2qp.learn.shapes import STATISTICS, Shapes, member_shapes, network_shapes, pattern_shapes
+from l2qp.problem.data import Data
 from l2qp.problem.prepared import Prepared
 from l2qp.solver.start import Start, cold_start
 
 MAX_LOG_WEIGHT = 12.0  # Relative to the frame's units. Beyond it the head would be extrapolating wildly.
+CONSTANT = np.eye(STATISTICS)[0]
+# The work of a layer per nonzero, per variable or row, and in the interpreter; and of one weight of the dense path.
+NONZERO_WORK, ENTRY_WORK, CALL_WORK, PATH_WORK = 2.0, 25.0, 4e4, 0.15
+FRAME_PASSES = 3  # The frame and the MLPs cost as much as this many layers.
 
 
 def frame_for(prepared: Prepared, pattern: Pattern | None) -> Frame:
     return pattern.frame(prepared) if pattern else frame_at(prepared.scaled, *cold_start(prepared)[1:3])
 
 
+class Guess(NamedTuple):
+    """A scaled point, the ratio of the units of y and x, and the inputs of the weight head."""
+
+    x: Vector
+    y: Vector
+    ratio: float
+    statistics: Vector
+
+
 @dataclass(frozen=True, eq=False)
 class Predictor:
+    """`eager` and `smoothing` are as in `Start`. They and `unrolled` are whatever took the least work in validation."""
+
     weights: dict[str, np.ndarray]
     pattern: Pattern | None = None
     head: np.ndarray = field(default_factory=lambda: np.zeros(STATISTICS))
-    eager: bool = False  # Whether trying the finish at once saved work in validation.
+    eager: bool = False
+    smoothing: float = 0.0
+    unrolled: bool = True  # Without the layers, the dense path alone predicts, and no entry of A is read.
 
     @cached_property
     def _packed(self) -> Table32:
         return compiled.pack(self.weights)
 
+    def work(self, data: Data) -> float:
+        """Of one prediction, in the solver's unit."""
+        work = PATH_WORK * self.weights["path_out"].size + CALL_WORK if self.pattern else 0.0
+        if self.unrolled:
+            passes = FRAME_PASSES + len(self.weights["beta"])
+            work += passes * (NONZERO_WORK * data.nnz + ENTRY_WORK * (data.n + data.m) + CALL_WORK)
+        return work
+
+    def _path(self, prepared: Prepared) -> Vector32:
+        assert self.pattern is not None
+        w = self.weights
+        return compiled.dense_path(self.pattern.code(prepared), w["path_in"], w["path_in_bias"], w["path_out"])
+
     def output(self, prepared: Prepared, frame: Frame, device: Any = None) -> np.ndarray:
-        """The forward pass: compiled on the CPU, or in PyTorch on the given device."""
-        code = self.pattern.code(prepared) if self.pattern else None
+        """The whole forward pass: compiled on the CPU, or in PyTorch on the given device."""
         if device is not None:
-            return self._torch_output(prepared, frame, code, device)
+            return self._torch_output(prepared, frame, device)
         extras = None
-        if self.pattern and code is not None:
-            w, n, (x_spread, y_spread) = self.weights, self.pattern.n, self.pattern.spread
-            hidden = np.maximum(code @ w["path_in"] + w["path_in_bias"], 0)
-            path = np.einsum("i,ij", np.concatenate([code, hidden, [1]], dtype=np.float32), w["path_out"])
+        if self.pattern:
+            path, n, (x_spread, y_spread) = self._path(prepared), self.pattern.n, self.pattern.spread
             path[:n] *= x_spread / frame.x_unit
             path[n:] *= y_spread / frame.y_unit
-            extras = w["embedding"] + path[:, None], np.exp(w["log_gain"])
+            extras = self.weights["embedding"] + path[:, None], np.exp(self.weights["log_gain"])
         return compiled.forward(prepared.scaled, frame, self._packed, extras)
 
-    def _torch_output(self, prepared: Prepared, frame: Frame, code: np.ndarray | None, device: Any) -> np.ndarray:
+    def _torch_output(self, prepared: Prepared, frame: Frame, device: Any) -> np.ndarray:
         import torch
 
         from l2qp.learn.batch import Batch
@@ -55,19 +83,26 @@ class Predictor:
 
         with torch.no_grad():
             network = PdqpNet(self.weights, self.pattern.spread if self.pattern else None).to(device)
-            batch = Batch([(prepared, frame)], device, codes=None if code is None else [code])
+            batch = Batch([(prepared, frame)], device, codes=[self.pattern.code(prepared)] if self.pattern else None)
             return torch.cat(network(batch), 1).flatten().cpu().numpy()
 
-    def start(self, prepared: Prepared, device: Any = None) -> Start:
+    def guess(self, prepared: Prepared, device: Any = None) -> Guess:
+        if self.pattern and not self.unrolled:
+            x_spread, y_spread = self.pattern.spread
+            return Guess(*self.pattern.point(prepared, self._path(prepared)), y_spread / x_spread, CONSTANT)
         frame = frame_for(prepared, self.pattern)
         output = self.output(prepared, frame, device)
-        exponent = np.clip((self.head * statistics(frame, output)).sum(), -MAX_LOG_WEIGHT, MAX_LOG_WEIGHT)
-        weight = float(frame.y_unit / frame.x_unit * np.exp(exponent))
-        x, y = frame.point(prepared.scaled, output)
-        return Start("model", x, y, weight if 0 < weight < np.inf else None, self.pattern is not None, self.eager)
+        return Guess(*frame.point(prepared.scaled, output), frame.y_unit / frame.x_unit, statistics(frame, output))
+
+    def start(self, prepared: Prepared, device: Any = None) -> Start:
+        x, y, ratio, inputs = self.guess(prepared, device)
+        weight = float(ratio * np.exp(min(max(self.head.dot(inputs), -MAX_LOG_WEIGHT), MAX_LOG_WEIGHT)))
+        near = self.pattern is not None
+        return Start("model", x, y, weight if 0 < weight < np.inf else None, near, self.eager, self.smoothing)
 
     def to_arrays(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        arrays, config = {**self.weights, "head": self.head}, {"eager": self.eager, "variables": None}
+        arrays = {**self.weights, "head": self.head}
+        config = {"eager": self.eager, "smoothing": self.smoothing, "unrolled": self.unrolled, "variables": None}
         if not self.pattern:
             return arrays, config
         fields = self.pattern._asdict()
@@ -96,4 +131,8 @@ class Predictor:
             and ((pattern.varying >= 0) & (pattern.varying < 4 * pattern.n + pattern.m)).all()
         ):
             raise ValueError("its description of the family is out of range")
-        return Predictor({name: arrays[name] for name in learned}, pattern, arrays["head"], bool(config["eager"]))
+        smoothing, unrolled = float(config.get("smoothing", 0.0)), bool(config.get("unrolled", True))
+        if not (0 <= smoothing < np.inf and (unrolled or pattern) and len(arrays["beta"])):
+            raise ValueError("its configuration is out of range")
+        weights = {name: arrays[name] for name in learned}
+        return Predictor(weights, pattern, arrays["head"], bool(config["eager"]), smoothing, unrolled)

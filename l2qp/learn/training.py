@@ -1,4 +1,4 @@
-"""The course of a training: read, place the family, descend with validations on the way, tune the start."""
+"""The course of a training: read, place the family, descend in stages, and tune the best of each."""
 
 import dataclasses
 import math
@@ -21,6 +21,7 @@ from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Checkpoint
 from l2qp.learn.shapes import network_shapes
 from l2qp.learn.trials import Validation, WeightFit, pilot_points
+from l2qp.learn.tuning import TRIALS, Scored, Search
 from l2qp.peers import MAX
 from l2qp.problem.prepared import Prepared
 from l2qp.problem.qp import QP
@@ -29,11 +30,9 @@ from l2qp.problem.qp import QP
 READING, PILOTS, PROBES, ONE_VALIDATION, REPORT = 0.15, 0.15, 0.05, 0.02, 0.06
 CHECKPOINTS = 6
 LAYERS, SPECIALIZED_LAYERS = 4, 2  # A specialised network starts near the answer, where inference must be cheapest.
-PATH_SHARE = 0.5  # Of the descent, for the dense path alone, where few components explain the family.
+# Of the descent, for the dense path alone: where few components explain the family, and where they do not.
+PATH_SHARE, LEAST_PATH_SHARE = 0.6, 0.2
 PATH_BATCH_WORK, BATCH_WORK = 3e6, 3e5
-WEIGHT_STEP = math.log(3)  # Of the search for the primal weight.
-TUNING_TRIALS = 6
-TIE = 1.01  # Work is counted in blocks of steps. Between checkpoints this close, the later has the lower loss.
 
 
 class Training:
@@ -47,6 +46,7 @@ class Training:
         self.best_work, self.step = math.inf, 0
         self.history: list[Checkpoint] = []
         self.members = Split([], [], [])
+        self._leader: Scored | None = None  # The best checkpoint of the present stage.
         self._continues = False  # Whether the first predictor is a given one, whose weight head is already fitted.
 
     def elapsed(self) -> float:
@@ -80,7 +80,7 @@ class Training:
                 raise ProblemError("the ranks were given different numbers of problems; each must be given them all")
             self.members = split(members, plan.validation, self.rng)
             self._bar.set_postfix_str("solving a few")
-            self.best, members, explained = self._first_predictor(self.members.training)
+            self.best, members, path_share = self._first_predictor(self.members.training)
             self.best = predictor_of(self.shared(self.model()))
             if peers.leads:
                 if plan.path is not None and not os.path.exists(
@@ -90,17 +90,15 @@ class Training:
                 self._weight_fit = WeightFit(members, self.best, plan.settings, self._seconds(PROBES))
                 self._validation = Validation(self.members.validation, plan.settings, self._seconds(ONE_VALIDATION))
                 self._checkpoint(self.best if self._continues else self._weight_fit.fitted(self.best), math.nan)
-            self._descend(members, explained)
-            if peers.leads:
-                self._tune()
+            self._descend(members, path_share)
 
     def shared(self, model: Model) -> Model:
         """The leader's model, on every rank. Only the leader runs the solver, and so only it knows the best."""
         peers = self.plan.peers
         return decode(peers.share(encode(model)), "sent by rank 0") if peers.size > 1 else model
 
-    def _first_predictor(self, members: list[Prepared]) -> tuple[Predictor, list[Prepared], bool]:
-        """The predictor to start from, the members that it fits, and whether to train its dense path first."""
+    def _first_predictor(self, members: list[Prepared]) -> tuple[Predictor, list[Prepared], float]:
+        """The predictor to start from, the members that it fits, and the share of the descent for its dense path."""
         plan = self.plan
         given = predictor_of(plan.model) if plan.model else None
         if given and given.pattern and plan.specialize:
@@ -108,19 +106,20 @@ class Training:
             if 2 * len(fitting) > len(members):
                 self._keep_held_out(given)
                 self._continues = True
-                return given, fitting, False
+                return given, fitting, 0.0 if given.unrolled else PATH_SHARE
         alike = majority(members) if plan.specialize else []
         layers = plan.layers or (SPECIALIZED_LAYERS if alike else LAYERS)
         weights = given.weights if given else initial_weights(layers, self.rng)
         weights = {name: weights[name].astype(np.float32) for name in network_shapes(len(weights["beta"]))}
         if not alike:
             self._continues = given is not None and given.pattern is None
-            return given if given and self._continues else Predictor(weights), members, False
+            return given if given and self._continues else Predictor(weights), members, 0.0
         pattern, explained = fit_pattern(alike, pilot_points(alike, self._seconds(PILOTS) if plan.peers.leads else 0.0))
         own = initial_member_weights(pattern.n, pattern.m, len(pattern.data_basis), self.rng)
-        predictor = Predictor(weights | {name: own[name].astype(np.float32) for name in own}, pattern, eager=True)
+        weights |= {name: own[name].astype(np.float32) for name in own}
+        predictor = Predictor(weights, pattern, eager=True, unrolled=False)
         self._keep_held_out(predictor)
-        return predictor, alike, explained
+        return predictor, alike, PATH_SHARE if explained else LEAST_PATH_SHARE
 
     def _keep_held_out(self, predictor: Predictor) -> None:
         """Validate only on members that the predictor's pattern fits."""
@@ -129,25 +128,27 @@ class Training:
         fallback = next(member for member in self.members.training if predictor.pattern.fits(member.scaled))
         self.members = self.members._replace(validation=fitting or [fallback])
 
-    def _descend(self, members: list[Prepared], explained: bool) -> None:
+    def _descend(self, members: list[Prepared], path_share: float) -> None:
+        """The dense path alone, then the whole network. Each stage's best is a candidate for the model."""
         assert self.best is not None
-        plan, start = self.plan, self.best
-        network = PdqpNet(start.weights, start.pattern.spread if start.pattern else None).to(plan.device)
+        plan, leads, pattern = self.plan, self.plan.peers.leads, self.best.pattern
+        network = PdqpNet(self.best.weights, pattern.spread if pattern else None).to(plan.device)
         began = self.elapsed()
-        span = self._left_before_report() - (TUNING_TRIALS + 1) * (self._validation.seconds if plan.peers.leads else 0)
+        span = self._left_before_report() - (TRIALS + 1) * (self._validation.seconds if leads else 0)
         span = max(span, 0.5 * self.left())
 
         def progress() -> float:
             by_time = (self.elapsed() - began) / span if span > 0 else 1.0
             return plan.peers.agree(by_time if plan.steps is None or by_time >= 1 else self.step / max(plan.steps, 1))
 
-        stages = [(0.0, PATH_SHARE, True), (PATH_SHARE, 1.0, False)] if explained else [(0.0, 1.0, False)]
-        for first, last, path_only in stages:
+        stages = [(path_share, True), (1.0, False)] if path_share else [(1.0, False)]
+        for last, path_only in stages:
             groups = make_groups(
                 members, PATH_BATCH_WORK if path_only else BATCH_WORK, plan.batch_size, plan.peers.size
             )
-            shares = [Share(group, start.pattern, plan.device, plan.peers) for group in groups]
+            shares = [Share(group, pattern, plan.device, plan.peers) for group in groups]
             descent = Descent(network, endless(shares, self.rng), path_only, plan.learning_rate, plan.peers)
+            first = min(progress(), last)
             for mark in np.linspace(first, last, 1 + CHECKPOINTS // len(stages))[1:]:
                 losses = []
                 while (now := progress()) < mark and plan.steps != 0:
@@ -155,42 +156,26 @@ class Training:
                     self.step += 1
                     self._bar.update(min(now, 1.0) - self._bar.n)
                 weights = network.weights()
-                if losses and plan.peers.leads and all(np.isfinite(array).all() for array in weights.values()):
-                    candidate = self._weight_fit.fitted(dataclasses.replace(start, weights=weights))
-                    self._checkpoint(candidate, float(np.mean(losses[len(losses) // 2 :])))
+                if losses and leads and all(np.isfinite(array).all() for array in weights.values()):
+                    candidate = dataclasses.replace(self.best, weights=weights, unrolled=not path_only)
+                    self._checkpoint(self._weight_fit.fitted(candidate), float(np.mean(losses[len(losses) // 2 :])))
+            if self._leader:
+                self._keep(Search(self._leader, self._validation, self._left_before_report).run(), math.nan)
+            self._leader = None
 
     def _checkpoint(self, predictor: Predictor, loss: float) -> None:
-        work = self._validation.score(predictor, self.left())
-        self.history.append(Checkpoint(self.step, self.elapsed(), loss, work))
-        if work <= TIE * self.best_work:
-            self.best, self.best_work = predictor, min(work, self.best_work)
+        scored = Scored(predictor, self._validation.score(predictor, self.left()))
+        if self._leader is None or scored.work <= self._validation.tie * self._leader.work:
+            self._leader = scored
+        self._keep(scored, loss)
+
+    def _keep(self, scored: Scored, loss: float) -> None:
+        """Between checkpoints that validation cannot tell apart, the later has the lower loss."""
+        self.history.append(Checkpoint(self.step, self.elapsed(), loss, scored.work))
+        if scored.work <= self._validation.tie * self.best_work:
+            self.best, self.best_work = scored.predictor, min(scored.work, self.best_work)
             self._save()
         self._bar.set_postfix_str(f"step {self.step}, solver work {self.best_work:.2f} of a cold start's")
-
-    def _improves(self, **changes: object) -> bool:
-        assert self.best is not None
-        candidate = dataclasses.replace(self.best, **changes)  # type: ignore[arg-type]
-        work = self._validation.score(candidate, self._left_before_report())
-        if TIE * work >= self.best_work:
-            return False
-        self.best, self.best_work = candidate, work
-        return True
-
-    def _tune(self) -> None:
-        """Search the level of the primal weight, and whether to try the finish at once, by validation work."""
-        assert self.best is not None
-        if self.plan.settings.polish:
-            self._improves(eager=not self.best.eager)
-        shift, moved = np.zeros_like(self.best.head), False
-        shift[0] = WEIGHT_STEP
-        for _ in range(TUNING_TRIALS - 1):
-            if self._improves(head=self.best.head + shift):
-                moved = True
-            elif moved or shift[0] < 0:
-                break
-            else:
-                shift = -shift
-        self.history.append(Checkpoint(self.step, self.elapsed(), math.nan, self.best_work))
 
     def _save(self) -> None:
         if self.plan.path is not None:

@@ -7,8 +7,7 @@ from time import perf_counter
 import numpy as np
 
 from l2qp.jit import Vector
-from l2qp.learn.frame import statistics
-from l2qp.learn.predictor import Predictor, frame_for
+from l2qp.learn.predictor import Predictor
 from l2qp.problem.prepared import Memory, Prepared
 from l2qp.solver import loop
 from l2qp.solver.clock import Clock
@@ -23,6 +22,8 @@ PROBES, PROBE_STEPS = 300, 1000
 RIDGE = 1.0  # Where the members' statistics hardly differ, the head stays a constant.
 UNSOLVED_PENALTY = 0.3  # A run that ends ten times as far from the tolerance counts as twice the work.
 OVERRUN = 3  # A run is cut off once it has taken this many times the cold start's iterations.
+LONG_LOOK = 5000  # Steps. An unfinished run shorter than this favours a weight that starts fast and ends slowly.
+CHANCE, HOPELESS = 0.1, 0.5  # In the logarithm of one member's work: what any small change does, and far more.
 
 
 def trial(member: Prepared, settings: Settings, start: Start | None, seconds: float = math.inf) -> tuple[Run, Status]:
@@ -50,10 +51,14 @@ def pilot_points(members: list[Prepared], seconds: float) -> list[tuple[Vector, 
 
 
 class WeightFit:
-    """Fits the head to the primal weights that the solver's own adaptation settles on."""
+    """Fits the head to the primal weights that the solver's own adaptation settles on.
+
+    The probes take Halpern steps whatever the method, as PDQP moves its weight so slowly that it can end a solve before
+    it has settled.
+    """
 
     def __init__(self, members: list[Prepared], predictor: Predictor, settings: Settings, seconds: float) -> None:
-        settings = dataclasses.replace(settings, polish=False, max_iter=PROBE_STEPS, primal_weight=None)
+        settings = dataclasses.replace(settings, method="auto", polish=False, max_iter=PROBE_STEPS, primal_weight=None)
         deadline = perf_counter() + seconds
         self._targets: list[tuple[Prepared, float]] = []
         for member in members[: PILOTS if predictor.pattern else PROBES]:
@@ -68,9 +73,9 @@ class WeightFit:
     def fitted(self, predictor: Predictor) -> Predictor:
         rows, targets = [], []
         for member, weight in self._targets:
-            frame = frame_for(member, predictor.pattern)
-            rows.append(statistics(frame, predictor.output(member, frame)))
-            targets.append(math.log(weight * frame.x_unit / frame.y_unit))
+            guess = predictor.guess(member)
+            rows.append(guess.statistics)
+            targets.append(math.log(weight / guess.ratio))
         table, wanted = np.nan_to_num(rows, posinf=0.0, neginf=0.0), np.array(targets)
         centered = table - table.mean(0)
         head = np.linalg.solve(centered.T @ centered + RIDGE * np.eye(table.shape[1]), centered.T @ wanted)
@@ -79,30 +84,34 @@ class WeightFit:
 
 
 class Validation:
-    """Scores a predictor by the solver's counted work on held-out members, relative to a cold start."""
+    """Scores a predictor by counted work on held-out members, its own included, relative to a cold start."""
 
     def __init__(self, members: list[Prepared], settings: Settings, seconds: float) -> None:
         """As many members take part as `seconds` allow; the first gets twice that, and is then cut short."""
         began = perf_counter()
         settings = dataclasses.replace(settings, max_iter=min(settings.max_iter, MAX_ITERATIONS))
         self._cases: list[tuple[Prepared, Settings, float]] = []
+        self.polish, self.sees_the_end = settings.polish, False
         for member in members:
             run, status = trial(member, settings, None, began + seconds * (1 if self._cases else 2) - perf_counter())
             if status == Status.TIME_LIMIT and self._cases:
                 break
             limit = OVERRUN * run.iterations + 200 if run.solved else max(run.iterations, 1)
             self._cases.append((member, dataclasses.replace(settings, max_iter=limit), _log_work(run)))
+            self.sees_the_end |= run.solved or run.iterations >= LONG_LOOK
         self.seconds = perf_counter() - began
+        self.tie = math.exp(CHANCE / len(self._cases) ** 0.5)
 
-    def score(self, predictor: Predictor, seconds: float) -> float:
-        """Infinite if it cannot be had in `seconds`."""
+    def score(self, predictor: Predictor, seconds: float, rival: float = math.inf) -> float:
+        """Infinite if it cannot be had in `seconds`, or once it is plain that it will not be below `rival`."""
         deadline, total = perf_counter() + seconds, 0.0
-        for member, settings, cold in self._cases:
+        for count, (member, settings, cold) in enumerate(self._cases, 1):
             with np.errstate(all="ignore"):
                 run, status = trial(member, settings, predictor.start(member), deadline - perf_counter())
-            if status == Status.TIME_LIMIT:
-                return math.inf
+            run.work += predictor.work(member.scaled)
             total += _log_work(run) - cold
+            if status == Status.TIME_LIMIT or total / count > math.log(rival) + HOPELESS / count**0.5:
+                return math.inf
         return math.exp(total / len(self._cases))
 
 

@@ -11,7 +11,7 @@ from l2qp.problem.data import Data
 from l2qp.problem.presolve import Presolve
 from l2qp.problem.projections import clamp
 from l2qp.problem.scaling import Scaling, equilibrate
-from l2qp.problem.sparse import same_pattern
+from l2qp.problem.sparse import same, same_pattern
 from l2qp.problem.spectrum import operator_norms
 
 
@@ -67,6 +67,11 @@ class Prepared:
         np.copyto(inside, reduced.l, where=x <= self.scaled.l)
         np.copyto(inside, reduced.u, where=x >= self.scaled.u)
         return self.presolve.recover(inside, y)
+
+
+def sharing(data: Data, last: Data) -> Data:
+    """The same problem, holding the matrices of `last` where they are equal, since reuse goes by identity."""
+    return data._replace(Q=last.Q if same(data.Q, last.Q) else data.Q, A=last.A if same(data.A, last.A) else data.A)
 
 
 def default_weight(data: Data) -> float:

@@ -62,7 +62,7 @@ def begin(prepared: Prepared, start: Start, run: Run) -> Finish | None:
     if finish and run.solved:
         finish.refine(start.x, start.y, run.weight)
     elif finish and (start.eager or finish.knows_face):
-        finish.attempt_at_start(start.x, start.y, run.weight)
+        finish.attempt_at_start(start.x, start.y, run.weight, start.smoothing)
     if run.solved:
         raise Stop(Status.OPTIMAL)
     run.clock.enter("setup")

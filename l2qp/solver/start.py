@@ -18,7 +18,7 @@ class Start(NamedTuple):
     """A point of the scaled problem.
 
     A `near` one comes from a similar problem, so its residuals may be taken at face value. An `eager` one gets the
-    finish before any first-order step.
+    finish before any first-order step: smoothed steps with a caution of `smoothing`, or active-set steps if that is 0.
     """
 
     kind: str
@@ -27,6 +27,7 @@ class Start(NamedTuple):
     weight: float | None = None
     near: bool = False
     eager: bool = False
+    smoothing: float = 0.0
 
 
 def cold_start(prepared: Prepared) -> Start:

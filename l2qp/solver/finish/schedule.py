@@ -94,11 +94,15 @@ class Finish:
                 self._smoothed_due = spent + (run.work - spent) * (0.1 if self._attempts < 3 else 1.0)
         self.work = run.work - spent
 
-    def attempt_at_start(self, x: Vector, y: Vector, weight: float) -> None:
-        """Try active-set steps at once, from a start that is likely to be good."""
+    def attempt_at_start(self, x: Vector, y: Vector, weight: float, smoothing: float) -> None:
+        """Try the finish at once, from a start that is likely to be good."""
         self.run.clock.enter("finish")
-        budget = max(TRUSTED_STEPS * step_work(self.data), ACTIVE_SHARE * self._smoothed_cost())
-        self._active_steps(x, y, weight, budget, True)
+        if smoothing:
+            self.smoothed_steps(x, y, weight, smoothing)
+            self.stalled = False  # The start is the likelier cause, so the solve goes on as if nothing had been tried.
+        else:
+            budget = max(TRUSTED_STEPS * step_work(self.data), ACTIVE_SHARE * self._smoothed_cost())
+            self._active_steps(x, y, weight, budget, True)
         self.work = self.run.work
 
     def refine(self, x: Vector, y: Vector, weight: float, face: Face | None = None) -> None:

@@ -1,0 +1,58 @@
+"""A search, by validation work, for how the solver should take up a prediction."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from l2qp.learn.predictor import CONSTANT, Predictor
+from l2qp.learn.trials import Validation
+
+# First-order steps first; active-set steps at once; smoothed steps at once, bold or cautious.
+OPENINGS = ((False, 0.0), (True, 0.0), (True, 0.3), (True, 3.0))
+WEIGHT_STEP, WEIGHT_STEPS = math.log(3), 4
+GAIN = 1.02  # Work is counted in blocks of steps, so a smaller saving is chance.
+TRIALS = 6  # What a search typically costs, in validations. Hopeless candidates are dropped early.
+
+
+class Scored(NamedTuple):
+    predictor: Predictor
+    work: float
+
+
+class Search:
+    """Changes one thing at a time, and keeps what saves work."""
+
+    def __init__(self, best: Scored, validation: Validation, seconds_left: Callable[[], float]) -> None:
+        self.best, self._validation, self._seconds_left = best, validation, seconds_left
+
+    def run(self) -> Scored:
+        self._choose_opening()
+        if self._validation.sees_the_end and self._shift_weight():
+            self._choose_opening()
+        return self.best
+
+    def _improves(self, **changes: Any) -> bool:
+        candidate = dataclasses.replace(self.best.predictor, **changes)
+        work = self._validation.score(candidate, self._seconds_left(), self.best.work)
+        if GAIN * work >= self.best.work:
+            return False
+        self.best = Scored(candidate, work)
+        return True
+
+    def _choose_opening(self) -> None:
+        present = self.best.predictor.eager, self.best.predictor.smoothing
+        for eager, smoothing in OPENINGS:
+            if self._validation.polish and (eager, smoothing) != present:
+                self._improves(eager=eager, smoothing=smoothing)
+
+    def _shift_weight(self) -> bool:
+        for shift in np.outer([WEIGHT_STEP, -WEIGHT_STEP], CONSTANT):
+            moves = 0
+            while moves < WEIGHT_STEPS and self._improves(head=self.best.predictor.head + shift):
+                moves += 1
+            if moves:
+                return True
+        return False
