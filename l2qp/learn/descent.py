@@ -1,17 +1,19 @@
 """Gradient descent on the training loss."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 import torch
 
-from l2qp.learn.loss import training_loss
+from l2qp.learn.loss import Stage, training_loss
 from l2qp.learn.members import Share
 from l2qp.learn.network import PdqpNet
 from l2qp.peers import Peers
 
 PATH_ALONE = 3.0  # The dense path alone has larger batches and a simpler loss, and bears a higher rate.
+PATH_WITH_LAYERS = 0.1  # The layers' small batches would shake loose what the dense path has learned.
 # Logarithms of step sizes must travel far. An output of the dense path sums a hundred weights that move together.
 RATE_FACTORS = {"log_eta": 5.0, "log_tau": 5.0, "log_gain": 3.0, "path_out": 0.1, "embedding": 0.3}
 WEIGHT_DECAY = 1e-4
@@ -38,20 +40,21 @@ def endless(shares: list[Share], rng: np.random.Generator) -> Iterator[Share]:
 
 
 class Descent:
-    """AdamW on the whole network, or on its dense path alone, whose steps are far cheaper."""
+    """AdamW through one stage."""
 
-    def __init__(self, network: PdqpNet, shares: Iterator[Share], path_only: bool, rate: float, peers: Peers) -> None:
+    def __init__(self, network: PdqpNet, shares: Iterator[Share], stage: Stage, rate: float, peers: Peers) -> None:
+        path_only = stage == Stage.PATH
         self._forward, self._shares, self._peers = network.path if path_only else network, shares, peers
-        self._path_only = path_only
-        named = {name: tensor for name, tensor in network.w.items() if name.startswith("path") or not path_only}
-        self.parameters = list(named.values())
-        groups = [
-            {
-                "params": [tensor for name, tensor in named.items() if RATE_FACTORS.get(name, 1.0) == factor],
-                "peak": rate * factor * (PATH_ALONE if path_only else 1),
-            }
-            for factor in sorted({RATE_FACTORS.get(name, 1.0) for name in named})
-        ]
+        self._stage = stage
+        by_factor = defaultdict(list)
+        for name, tensor in network.w.items():
+            factor = RATE_FACTORS.get(name, 1.0)
+            if name.startswith("path"):
+                by_factor[factor * (PATH_ALONE if path_only else PATH_WITH_LAYERS)].append(tensor)
+            elif not path_only:
+                by_factor[factor].append(tensor)
+        self.parameters = [tensor for tensors in by_factor.values() for tensor in tensors]
+        groups = [{"params": tensors, "peak": rate * factor} for factor, tensors in by_factor.items()]
         self._optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=WEIGHT_DECAY, fused=True)
 
     def step(self, progress: float) -> float:
@@ -62,7 +65,7 @@ class Descent:
         share, loss = next(self._shares), self.parameters[0].new_zeros(())
         if share.weight:
             dx, dy = self._forward(share.batch)
-            loss = share.weight * training_loss(share.batch, dx, dy, steps_only=self._path_only)
+            loss = share.weight * training_loss(share.batch, dx, dy, self._stage)
             loss.backward()
         if self._peers.size > 1:
             loss = self._sum_over_peers(loss.detach())

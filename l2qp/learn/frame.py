@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Table32, Vector, helper, kernel, lean_kernel, unsigned
+from l2qp.jit import Table32, Vector, Vector32, helper, kernel, lean_kernel, unsigned
 from l2qp.learn.lanes import load, splat, store
 from l2qp.learn.shapes import STATISTICS, WIDTH
 from l2qp.problem.data import Data
@@ -122,25 +122,30 @@ def frame_at(data: Data, x: Vector, y: Vector, units: tuple[float, float] | None
     return frame
 
 
-@kernel
-def _statistics(frame: Frame, output: Table32, out: Vector) -> None:
-    n, m = len(frame.x), len(frame.y)
-    primal = dual = curvature = bounded = inequalities = cost = 0.0
+@lean_kernel
+def _statistics(frame: Frame, output: Vector32, out: Vector) -> None:
+    n, m, features = len(frame.x), len(frame.y), frame.features
+    primal = dual = curvature = bounded = inequalities = cost = slack = aligned = shortness = 0.0
     for j in range(n):
-        primal += output[j, 0] ** 2
-        cost += abs(frame.features[j, 0])
-        bounded += frame.features[j, 3] + frame.features[j, 4]
-        curvature += frame.features[j, 5]
+        primal += output[j] ** 2
+        cost += abs(features[j, 0])
+        bounded += features[j, 3] + features[j, 4]
+        curvature += features[j, 5]
     for k in range(n, n + m):
-        dual += output[k, 0] ** 2
-        inequalities += frame.features[k, 3]
+        dual += output[k] ** 2
+        inequalities += features[k, 3]
+        slack += frame.terms[k, COST] ** 2
+        aligned += abs(features[k, 6]) / (features[k, 7] + TINY)
+        shortness += features[k, 5]
     out[0], out[1], out[2] = 1.0, 0.5 * np.log(1e-4 + primal / n), 0.5 * np.log(1e-4 + dual / n)
     out[3], out[4], out[5] = np.log(1e-3 + curvature / n), np.log((m + 1) / n), bounded / n
     out[6], out[7] = inequalities / (m + 1), cost / n
+    out[8], out[9], out[10] = 0.5 * np.log1p(slack / (m + 1)), aligned / (m + 1), np.log((shortness + 1) / (m + 1))
 
 
-def statistics(frame: Frame, output: np.ndarray) -> Vector:
+def statistics(frame: Frame, output: Vector32, usual_weight: float) -> Vector:
     """Pooled over the features and the network's output; log(ω·x_unit/y_unit) is linear in them."""
     out = np.empty(STATISTICS)
-    _statistics(frame, output.reshape(-1, 1), out)
+    _statistics(frame, output, out)
+    out[-1] = np.log(min(max(usual_weight * frame.x_unit / frame.y_unit, 1 / FAR), FAR))
     return out

@@ -1,5 +1,8 @@
 """The training loss. It reads the problem's data and the prediction, never a solution."""
 
+import enum
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -10,18 +13,38 @@ from l2qp.problem.tensors import peak, tensor_residuals
 KKT_FLOOR, STEP_FLOOR = 1e-3, 1e-4  # Below these, a member stops drawing the training to itself.
 
 
+class Stage(enum.Enum):
+    PATH = enum.auto()  # The dense path alone, on the step loss. Its gradient steps are far cheaper.
+    WHOLE = enum.auto()  # The whole network, on that and the residuals' 2-norm, which keeps them in balance.
+    RESIDUALS = enum.auto()  # The whole network, on the sum of the residuals alone, as in the paper.
+
+
+class _Inward(torch.autograd.Function):
+    """A projection that lets through the gradients which lead back inside. An output past its bound would be stuck."""
+
+    @staticmethod
+    def forward(context: Any, raw: Tensor, projected: Tensor) -> Tensor:
+        context.save_for_backward(raw - projected)
+        return projected
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return gradient * (context.saved_tensors[0] * gradient >= 0), None
+
+
 def _soft_peak(v: Tensor) -> Tensor:
     """The 8-norm: close to the maximum norm that termination reads, but its gradient reaches every large entry."""
     largest = peak(v.detach()) + 1e-30
     return largest * ((v / largest).square().square().square().sum(0) + 1e-30) ** 0.125
 
 
-def kkt_loss(batch: Batch, dx: Tensor, dy: Tensor) -> Tensor:
-    """The sum of the three residuals per member, before scaling, with no gradient through the denominators."""
+def kkt_loss(batch: Batch, dx: Tensor, dy: Tensor, order: int = 1) -> Tensor:
+    """A norm of the three residuals per member, before scaling, with no gradient through the denominators."""
     x, y = batch.x + batch.x_unit * dx, batch.y + batch.y_unit * dy
     x, y, Qx, Aty, Ax = (v[..., 0].T for v in (x, y, batch.Q(x), batch.At(y), batch.A(x)))
     parts = tensor_residuals(batch.vectors, x, y, (Qx, Aty, Ax), batch.scales, _soft_peak).parts(torch.maximum)
-    return torch.stack([numerator / (1 + size.detach()) for numerator, size in parts]).sum(0)
+    residuals = torch.stack([numerator / (1 + size.detach()) for numerator, size in parts])
+    return torch.linalg.vector_norm(residuals, order, 0)
 
 
 def step_loss(batch: Batch, dx: Tensor, dy: Tensor) -> Tensor:
@@ -35,8 +58,10 @@ def step_loss(batch: Batch, dx: Tensor, dy: Tensor) -> Tensor:
     return torch.linalg.vector_norm(torch.cat(moves, 1), dim=(1, 2)) / (batch.n + batch.m) ** 0.5
 
 
-def training_loss(batch: Batch, dx: Tensor, dy: Tensor, steps_only: bool = False) -> Tensor:
+def training_loss(batch: Batch, dx: Tensor, dy: Tensor, stage: Stage = Stage.WHOLE) -> Tensor:
     """A logarithm makes every member count alike, however well it is already predicted."""
-    dx, dy = project_x(batch, dx), project_y(batch, dy)
+    dx, dy = _Inward.apply(dx, project_x(batch, dx.detach())), _Inward.apply(dy, project_y(batch, dy.detach()))
+    if stage == Stage.RESIDUALS:
+        return (kkt_loss(batch, dx, dy) + KKT_FLOOR).log().mean()
     loss = (step_loss(batch, dx, dy) + STEP_FLOOR).log()
-    return (loss if steps_only else loss + (kkt_loss(batch, dx, dy) + KKT_FLOOR).log()).mean()
+    return (loss if stage == Stage.PATH else loss + (kkt_loss(batch, dx, dy, 2) + KKT_FLOOR).log()).mean()

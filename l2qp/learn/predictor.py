@@ -12,7 +12,7 @@ from l2qp.learn.frame import Frame, frame_at, statistics
 from l2qp.learn.pattern import Pattern
 from l2qp.learn.shapes import STATISTICS, Shapes, member_shapes, network_shapes, pattern_shapes
 from l2qp.problem.data import Data
-from l2qp.problem.prepared import Prepared
+from l2qp.problem.prepared import Prepared, default_weight
 from l2qp.solver.start import Start, cold_start
 
 MAX_LOG_WEIGHT = 12.0  # Relative to the frame's units. Beyond it the head would be extrapolating wildly.
@@ -92,7 +92,8 @@ class Predictor:
             return Guess(*self.pattern.point(prepared, self._path(prepared)), y_spread / x_spread, CONSTANT)
         frame = frame_for(prepared, self.pattern)
         output = self.output(prepared, frame, device)
-        return Guess(*frame.point(prepared.scaled, output), frame.y_unit / frame.x_unit, statistics(frame, output))
+        inputs = statistics(frame, output, default_weight(prepared.scaled))
+        return Guess(*frame.point(prepared.scaled, output), frame.y_unit / frame.x_unit, inputs)
 
     def start(self, prepared: Prepared, device: Any = None) -> Start:
         x, y, ratio, inputs = self.guess(prepared, device)
@@ -131,7 +132,7 @@ class Predictor:
             and ((pattern.varying >= 0) & (pattern.varying < 4 * pattern.n + pattern.m)).all()
         ):
             raise ValueError("its description of the family is out of range")
-        smoothing, unrolled = float(config.get("smoothing", 0.0)), bool(config.get("unrolled", True))
+        smoothing, unrolled = float(config["smoothing"]), bool(config["unrolled"])
         if not (0 <= smoothing < np.inf and (unrolled or pattern) and len(arrays["beta"])):
             raise ValueError("its configuration is out of range")
         weights = {name: arrays[name] for name in learned}

@@ -3,7 +3,7 @@
 WIDTH = 8  # Channels, and features per variable or row: one 256-bit vector of single-precision numbers.
 HIDDEN = 2 * WIDTH
 PATH_HIDDEN = 64
-STATISTICS = 8  # Inputs of the primal-weight head.
+STATISTICS = 12  # Inputs of the primal-weight head.
 MLPS = {"f_x": WIDTH, "f_y": WIDTH, "g_x": 1, "g_y": 1}  # With the size of their output.
 
 Shapes = dict[str, tuple[int, ...]]

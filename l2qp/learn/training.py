@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from l2qp.errors import ProblemError
 from l2qp.learn.descent import Descent, endless, load_optimizer
+from l2qp.learn.loss import Stage
 from l2qp.learn.members import Share, Split, make_groups, read_members, split
 from l2qp.learn.model import Model, decode, encode, predictor_of
 from l2qp.learn.network import PdqpNet, initial_member_weights, initial_weights
@@ -20,8 +21,8 @@ from l2qp.learn.plan import Plan
 from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Checkpoint
 from l2qp.learn.shapes import network_shapes
-from l2qp.learn.trials import Validation, WeightFit, pilot_points
-from l2qp.learn.tuning import TRIALS, Scored, Search
+from l2qp.learn.trials import Scored, Validation, WeightFit, pilot_points
+from l2qp.learn.tuning import TRIALS, Search
 from l2qp.peers import MAX
 from l2qp.problem.prepared import Prepared
 from l2qp.problem.qp import QP
@@ -32,6 +33,7 @@ CHECKPOINTS = 6
 LAYERS, SPECIALIZED_LAYERS = 4, 2  # A specialised network starts near the answer, where inference must be cheapest.
 # Of the descent, for the dense path alone: where few components explain the family, and where they do not.
 PATH_SHARE, LEAST_PATH_SHARE = 0.6, 0.2
+RESIDUAL_SHARE = 0.4  # Of the rest, for the residuals alone, where no finish needs the active set.
 PATH_BATCH_WORK, BATCH_WORK = 3e6, 3e5
 
 
@@ -43,10 +45,10 @@ class Training:
         self.plan, self.began = plan, perf_counter()
         self.rng = np.random.default_rng(plan.seed)
         self.best: Predictor | None = None
-        self.best_work, self.step = math.inf, 0
+        self.step = 0
         self.history: list[Checkpoint] = []
         self.members = Split([], [], [])
-        self._leader: Scored | None = None  # The best checkpoint of the present stage.
+        self._scored: list[Scored] = []
         self._continues = False  # Whether the first predictor is a given one, whose weight head is already fitted.
 
     def elapsed(self) -> float:
@@ -117,7 +119,7 @@ class Training:
         pattern, explained = fit_pattern(alike, pilot_points(alike, self._seconds(PILOTS) if plan.peers.leads else 0.0))
         own = initial_member_weights(pattern.n, pattern.m, len(pattern.data_basis), self.rng)
         weights |= {name: own[name].astype(np.float32) for name in own}
-        predictor = Predictor(weights, pattern, eager=True, unrolled=False)
+        predictor = Predictor(weights, pattern, eager=True, unrolled=plan.layers is not None)
         self._keep_held_out(predictor)
         return predictor, alike, PATH_SHARE if explained else LEAST_PATH_SHARE
 
@@ -133,7 +135,7 @@ class Training:
         assert self.best is not None
         plan, leads, pattern = self.plan, self.plan.peers.leads, self.best.pattern
         network = PdqpNet(self.best.weights, pattern.spread if pattern else None).to(plan.device)
-        began = self.elapsed()
+        began, searched = self.elapsed(), 0
         span = self._left_before_report() - (TRIALS + 1) * (self._validation.seconds if leads else 0)
         span = max(span, 0.5 * self.left())
 
@@ -141,15 +143,17 @@ class Training:
             by_time = (self.elapsed() - began) / span if span > 0 else 1.0
             return plan.peers.agree(by_time if plan.steps is None or by_time >= 1 else self.step / max(plan.steps, 1))
 
-        stages = [(path_share, True), (1.0, False)] if path_share else [(1.0, False)]
-        for last, path_only in stages:
-            groups = make_groups(
-                members, PATH_BATCH_WORK if path_only else BATCH_WORK, plan.batch_size, plan.peers.size
-            )
+        ends = {Stage.PATH: path_share} if path_share else {}
+        ends[Stage.WHOLE] = 1.0
+        if not plan.settings.polish:
+            ends |= {Stage.WHOLE: 1 - RESIDUAL_SHARE * (1 - path_share), Stage.RESIDUALS: 1.0}
+        for stage, last in ends.items():
+            work = PATH_BATCH_WORK if stage == Stage.PATH else BATCH_WORK
+            groups = make_groups(members, work, plan.batch_size, plan.peers.size)
             shares = [Share(group, pattern, plan.device, plan.peers) for group in groups]
-            descent = Descent(network, endless(shares, self.rng), path_only, plan.learning_rate, plan.peers)
+            descent = Descent(network, endless(shares, self.rng), stage, plan.learning_rate, plan.peers)
             first = min(progress(), last)
-            for mark in np.linspace(first, last, 1 + CHECKPOINTS // len(stages))[1:]:
+            for mark in np.linspace(first, last, 1 + CHECKPOINTS // len(ends))[1:]:
                 losses = []
                 while (now := progress()) < mark and plan.steps != 0:
                     losses.append(descent.step((now - first) / (last - first)))
@@ -157,25 +161,25 @@ class Training:
                     self._bar.update(min(now, 1.0) - self._bar.n)
                 weights = network.weights()
                 if losses and leads and all(np.isfinite(array).all() for array in weights.values()):
-                    candidate = dataclasses.replace(self.best, weights=weights, unrolled=not path_only)
+                    unrolled = stage != Stage.PATH or plan.layers is not None
+                    candidate = dataclasses.replace(self.best, weights=weights, unrolled=unrolled)
                     self._checkpoint(self._weight_fit.fitted(candidate), float(np.mean(losses[len(losses) // 2 :])))
-            if self._leader:
-                self._keep(Search(self._leader, self._validation, self._left_before_report).run(), math.nan)
-            self._leader = None
+            # How the finish should open depends on the stage. Without a finish, one search at the end will do.
+            if (fresh := self._scored[searched:]) and (plan.settings.polish or last == 1):
+                leader = self._validation.choose(fresh)
+                del self._scored[searched:]
+                self._keep(Search(leader, self._validation, self._left_before_report).run(), math.nan)
+                searched += 1
 
     def _checkpoint(self, predictor: Predictor, loss: float) -> None:
-        scored = Scored(predictor, self._validation.score(predictor, self.left()))
-        if self._leader is None or scored.work <= self._validation.tie * self._leader.work:
-            self._leader = scored
-        self._keep(scored, loss)
+        self._keep(self._validation.score(predictor, self.left()), loss)
 
     def _keep(self, scored: Scored, loss: float) -> None:
-        """Between checkpoints that validation cannot tell apart, the later has the lower loss."""
+        self._scored.append(scored)
         self.history.append(Checkpoint(self.step, self.elapsed(), loss, scored.work))
-        if scored.work <= self._validation.tie * self.best_work:
-            self.best, self.best_work = scored.predictor, min(scored.work, self.best_work)
-            self._save()
-        self._bar.set_postfix_str(f"step {self.step}, solver work {self.best_work:.2f} of a cold start's")
+        self.best, work, _ = self._validation.choose(self._scored)
+        self._save()
+        self._bar.set_postfix_str(f"step {self.step}, solver work {work:.2f} of a cold start's")
 
     def _save(self) -> None:
         if self.plan.path is not None:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,7 @@ RIDGE = 1.0  # Where the members' statistics hardly differ, the head stays a con
 UNSOLVED_PENALTY = 0.3  # A run that ends ten times as far from the tolerance counts as twice the work.
 OVERRUN = 3  # A run is cut off once it has taken this many times the cold start's iterations.
 LONG_LOOK = 5000  # Steps. An unfinished run shorter than this favours a weight that starts fast and ends slowly.
-CHANCE, HOPELESS = 0.1, 0.5  # In the logarithm of one member's work: what any small change does, and far more.
+CHANCE, HOPELESS = 0.15, 0.5  # In the logarithm of one member's work: what any small change does, and far more.
 
 
 def trial(member: Prepared, settings: Settings, start: Start | None, seconds: float = math.inf) -> tuple[Run, Status]:
@@ -83,6 +84,14 @@ class WeightFit:
         return dataclasses.replace(predictor, head=head)
 
 
+class Scored(NamedTuple):
+    """`error` is the prediction's largest relative residual."""
+
+    predictor: Predictor
+    work: float = math.inf
+    error: float = math.inf
+
+
 class Validation:
     """Scores a predictor by counted work on held-out members, its own included, relative to a cold start."""
 
@@ -100,19 +109,25 @@ class Validation:
             self._cases.append((member, dataclasses.replace(settings, max_iter=limit), _log_work(run)))
             self.sees_the_end |= run.solved or run.iterations >= LONG_LOOK
         self.seconds = perf_counter() - began
-        self.tie = math.exp(CHANCE / len(self._cases) ** 0.5)
 
-    def score(self, predictor: Predictor, seconds: float, rival: float = math.inf) -> float:
-        """Infinite if it cannot be had in `seconds`, or once it is plain that it will not be below `rival`."""
-        deadline, total = perf_counter() + seconds, 0.0
+    def choose(self, candidates: list[Scored]) -> Scored:
+        """Of those whose work cannot be told from the least, the most accurate."""
+        limit = min(scored.work for scored in candidates) * math.exp(CHANCE / len(self._cases) ** 0.5)
+        return min((s for s in candidates if s.work <= limit), key=lambda scored: (scored.error, scored.work))
+
+    def score(self, predictor: Predictor, seconds: float, rival: float = math.inf) -> Scored:
+        """Infinite if it cannot be had in `seconds`, or once it is plain that the work will not be below `rival`."""
+        deadline, work, error = perf_counter() + seconds, 0.0, 0.0
         for count, (member, settings, cold) in enumerate(self._cases, 1):
             with np.errstate(all="ignore"):
                 run, status = trial(member, settings, predictor.start(member), deadline - perf_counter())
             run.work += predictor.work(member.scaled)
-            total += _log_work(run) - cold
-            if status == Status.TIME_LIMIT or total / count > math.log(rival) + HOPELESS / count**0.5:
-                return math.inf
-        return math.exp(total / len(self._cases))
+            work += _log_work(run) - cold
+            if status == Status.TIME_LIMIT or work / count > math.log(rival) + HOPELESS / count**0.5:
+                return Scored(predictor)
+            first = run.history[0]
+            error += max(first.primal_residual, first.dual_residual, first.gap)
+        return Scored(predictor, math.exp(work / len(self._cases)), error / len(self._cases))
 
 
 def _log_work(run: Run) -> float:

@@ -3,23 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from l2qp.learn.predictor import CONSTANT, Predictor
-from l2qp.learn.trials import Validation
+from l2qp.learn.predictor import CONSTANT
+from l2qp.learn.trials import Scored, Validation
 
 # First-order steps first; active-set steps at once; smoothed steps at once, bold or cautious.
 OPENINGS = ((False, 0.0), (True, 0.0), (True, 0.3), (True, 3.0))
 WEIGHT_STEP, WEIGHT_STEPS = math.log(3), 4
 GAIN = 1.02  # Work is counted in blocks of steps, so a smaller saving is chance.
-TRIALS = 6  # What a search typically costs, in validations. Hopeless candidates are dropped early.
-
-
-class Scored(NamedTuple):
-    predictor: Predictor
-    work: float
+TRIALS = 5  # What a search typically costs, in validations. Hopeless candidates are dropped early.
 
 
 class Search:
@@ -30,16 +23,20 @@ class Search:
 
     def run(self) -> Scored:
         self._choose_opening()
-        if self._validation.sees_the_end and self._shift_weight():
-            self._choose_opening()
+        if self._validation.sees_the_end:
+            before = self.best
+            self._shift_weight(WEIGHT_STEP, WEIGHT_STEPS)
+            self._shift_weight(WEIGHT_STEP / 2, 1)
+            if self.best is not before:
+                self._choose_opening()
         return self.best
 
     def _improves(self, **changes: Any) -> bool:
         candidate = dataclasses.replace(self.best.predictor, **changes)
-        work = self._validation.score(candidate, self._seconds_left(), self.best.work)
-        if GAIN * work >= self.best.work:
+        scored = self._validation.score(candidate, self._seconds_left(), self.best.work)
+        if GAIN * scored.work >= self.best.work:
             return False
-        self.best = Scored(candidate, work)
+        self.best = scored
         return True
 
     def _choose_opening(self) -> None:
@@ -48,11 +45,10 @@ class Search:
             if self._validation.polish and (eager, smoothing) != present:
                 self._improves(eager=eager, smoothing=smoothing)
 
-    def _shift_weight(self) -> bool:
-        for shift in np.outer([WEIGHT_STEP, -WEIGHT_STEP], CONSTANT):
+    def _shift_weight(self, step: float, most: int) -> None:
+        for shift in (step * CONSTANT, -step * CONSTANT):
             moves = 0
-            while moves < WEIGHT_STEPS and self._improves(head=self.best.predictor.head + shift):
+            while moves < most and self._improves(head=self.best.predictor.head + shift):
                 moves += 1
             if moves:
-                return True
-        return False
+                return
