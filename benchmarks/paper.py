@@ -1,17 +1,19 @@
 """Reproduces the PDQP-Net paper with its own solver: method="pdqp", polish=False.
 
-Usage: python -m benchmarks.paper [FAMILY[:cold | :warm]... | general | tables]
+Usage: python -m benchmarks.paper [FAMILY[:cold | :train | :warm | :ablate]... | general | tables]
 """
 
+import resource
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import l2qp
 from benchmarks.problems import family, public
-from benchmarks.tables import duration, keep, kept, publish
+from benchmarks.tables import RESULTS, duration, keep, kept, publish
 from l2qp.problem.measure import Gauge
 from l2qp.problem.qp import data_of
 
@@ -27,8 +29,7 @@ PAPER = {
 }
 PAPER_FIVE = {"QSHIP04L": 0.32, "QISRAEL": 0.26, "CVXQP2_M": 0.16, "QBRANDY": 0.14, "DUAL4": -0.02}
 SLOW = ("QPLIB_8845", "QPLIB_8559", "SYN-mid", "SYN-large")  # A solve takes over 10 s, so 5 members are used.
-ABLATED = ("QPLIB_3547", "SYN-small")
-TRAINING_SECONDS = {"QPLIB_8559": 240, "SYN-large": 180}
+TRAINING_SECONDS = {"QPLIB_8559": 420, "SYN-mid": 480, "SYN-large": 1080}
 
 
 def outcome(result: l2qp.Result) -> list[float]:
@@ -45,29 +46,42 @@ def tested(name: str) -> Sequence[l2qp.QP]:
     return family(name)[1][: 5 if name in SLOW else 10]
 
 
-def cold(name: str) -> None:
+def solve_all(name: str, variant: str, options: Callable[[l2qp.QP], dict[str, Any]]) -> None:
     rows = []
     for qp in tested(name):
-        rows.append(outcome(l2qp.solve(qp, model=None, **PDQP)))
-        print(name, "cold", rows[-1], flush=True)
-        keep(f"paper-{name}-cold", {"cold": rows})
+        rows.append(outcome(l2qp.solve(qp, **PDQP, **options(qp))))
+        print(name, variant, rows[-1], flush=True)
+        keep(f"paper-{name}-{variant}", rows)
+
+
+def model_file(name: str) -> Path:
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    return RESULTS / f"paper-{name}.safetensors"
+
+
+def cold(name: str) -> None:
+    solve_all(name, "cold", lambda _: {"model": None})
+
+
+def train(name: str) -> None:
+    """The random families are too large for many gradient steps, so they continue from the general model."""
+    first = "default" if name.startswith("SYN") else None
+    seconds = TRAINING_SECONDS.get(name, 240)
+    model = l2qp.train(family(name)[0], time_limit=seconds, layers=4, model=first, path=model_file(name), **PDQP)
+    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    errors = np.mean([residuals(qp, *model.predict(qp)) for qp in tested(name)], 0).tolist()
+    print(name, model, *model.history, errors, sep="\n", flush=True)
+    keep(f"paper-{name}-training", {"residuals": errors, "seconds": seconds, "peak": peak})
 
 
 def warm(name: str) -> None:
-    model = l2qp.train(family(name)[0], time_limit=TRAINING_SECONDS.get(name, 120), model="default", **PDQP)
-    print(name, model, *model.history, sep="\n", flush=True)
-    guesses = [(qp, model.predict(qp)) for qp in tested(name)]
-    runs: dict[str, list[Any]] = {"residuals": [residuals(qp, *guess) for qp, guess in guesses]}
-    print(name, "residuals", np.mean(runs["residuals"], 0), flush=True)
-    for qp, guess in guesses:
-        variants: dict[str, dict[str, Any]] = {"both": {"model": model}}
-        if name in ABLATED:
-            variants |= {"start": {"x0": guess.x, "y0": guess.y}}
-            variants |= {"weight": {"model": None, "primal_weight": guess.primal_weight}}
-        for variant, options in variants.items():
-            runs.setdefault(variant, []).append(outcome(l2qp.solve(qp, **PDQP, **options)))
-        print(name, "warm", runs["both"][-1], flush=True)
-        keep(f"paper-{name}-warm", runs)
+    solve_all(name, "warm", lambda _: {"model": model_file(name)})
+
+
+def ablate(name: str) -> None:
+    predict = l2qp.load_model(model_file(name)).predict
+    solve_all(name, "weight", lambda qp: {"model": None, "primal_weight": predict(qp).primal_weight})
+    solve_all(name, "start", lambda qp: dict(zip(("x0", "y0"), predict(qp), strict=True)))
 
 
 def general() -> None:
@@ -82,21 +96,24 @@ def saved(cold: float, warm: float) -> str:
 def tables() -> None:
     quality, steps, ablation = [], [], []
     for name, paper in PAPER.items():
-        runs = (kept(f"paper-{name}-cold") or {}) | (kept(f"paper-{name}-warm") or {})
-        if not len(runs.get("cold", ())) == len(runs.get("both", ())) > 0:
+        if training := kept(f"paper-{name}-training"):
+            errors = (f"{mine:.4f} ({its:g})" for mine, its in zip(training["residuals"], paper, strict=False))
+            quality.append([name, f"{training['seconds'] // 60} min, {training['peak'] / 1e9:.1f} GB", *errors])
+        runs = {variant: kept(f"paper-{name}-{variant}") or [] for variant in ("cold", "start", "weight", "warm")}
+        mean = {variant: np.mean(rows, 0) for variant, rows in runs.items() if len(rows) == len(tested(name))}
+        if "cold" not in mean or "warm" not in mean:
             continue
-        mean = {variant: np.mean(rows, 0) for variant, rows in runs.items() if rows}
-        cold, both = mean["cold"], mean["both"]
-        quality.append([name, *(f"{mine:.4f} ({its:g})" for mine, its in zip(mean["residuals"], paper, strict=False))])
-        solved = f"{sum(row[4] for row in runs['cold'])}, {sum(row[4] for row in runs['both'])} of {len(runs['cold'])}"
+        cold, both = mean.pop("cold"), mean["warm"]
+        solved = f"{sum(row[4] for row in runs['cold'])}, {sum(row[4] for row in runs['warm'])} of {len(runs['cold'])}"
         counts = [f"{cold[k]:,.0f} → {both[k]:,.0f}" for k in (0, 1)]
         shares = saved(cold[0], both[0]), f"{saved(cold[1], both[1])} ({paper[3]:.0%})"
         steps.append(
             [name, solved, counts[0], shares[0], counts[1], shares[1], f"{duration(both[3])}, {both[3] / both[2]:.2%}"]
         )
-        if "start" in mean:
-            ablation.append([name, *(saved(cold[1], mean[variant][1]) for variant in ("start", "weight", "both"))])
-    publish("paper-residuals", ["Family", "r_primal (paper)", "r_dual (paper)", "gap (paper)"], quality)
+        if len(mean) == 3:
+            ablation.append([name, *(saved(cold[1], row[1]) for row in mean.values())])
+    header = ["Family", "Training, peak memory", "r_primal (paper)", "r_dual (paper)", "gap (paper)"]
+    publish("paper-residuals", header, quality)
     header = ["Family", "Solved cold, warm", "Steps to 1e-4", "Saved", "Steps to 1e-6", "Saved (paper)"]
     publish("paper-steps", [*header, "Inference, share of the call"], steps)
     publish("paper-ablation", ["Steps saved at 1e-6", "Start alone", "Weight alone", "Both"], ablation)
@@ -113,7 +130,7 @@ if __name__ == "__main__":
             general()
         elif part != "tables":
             name, _, only = part.partition(":")
-            for half in (cold, warm):
-                if only in ("", half.__name__):
-                    half(name)
+            for step in (cold, train, warm, ablate):
+                if only in ("", step.__name__):
+                    step(name)
     tables()

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from time import perf_counter
 
 import numpy as np
@@ -92,7 +92,7 @@ class Training:
                 self._weight_fit = WeightFit(members, self.best, plan.settings, self._seconds(PROBES))
                 self._validation = Validation(self.members.validation, plan.settings, self._seconds(ONE_VALIDATION))
                 self._checkpoint(self.best if self._continues else self._weight_fit.fitted(self.best), math.nan)
-            self._descend(members, path_share)
+            self._descend(members, self._stages(path_share))
 
     def shared(self, model: Model) -> Model:
         """The leader's model, on every rank. Only the leader runs the solver, and so only it knows the best."""
@@ -130,45 +130,52 @@ class Training:
         fallback = next(member for member in self.members.training if predictor.pattern.fits(member.scaled))
         self.members = self.members._replace(validation=fitting or [fallback])
 
-    def _descend(self, members: list[Prepared], path_share: float) -> None:
-        """The dense path alone, then the whole network. Each stage's best is a candidate for the model."""
-        assert self.best is not None
-        plan, leads, pattern = self.plan, self.plan.peers.leads, self.best.pattern
-        network = PdqpNet(self.best.weights, pattern.spread if pattern else None).to(plan.device)
-        began, searched = self.elapsed(), 0
-        span = self._left_before_report() - (TRIALS + 1) * (self._validation.seconds if leads else 0)
+    def _stages(self, path_share: float) -> dict[Stage, float]:
+        """Each with the share of the descent at which it ends."""
+        ends = {Stage.PATH: path_share} if path_share else {}
+        if self.plan.settings.polish:
+            return ends | {Stage.WHOLE: 1.0}
+        return ends | {Stage.WHOLE: 1 - RESIDUAL_SHARE * (1 - path_share), Stage.RESIDUALS: 1.0}
+
+    def _progress(self) -> Callable[[], float]:
+        """The share of the descent that is done, from now on."""
+        plan, began = self.plan, self.elapsed()
+        span = self._left_before_report() - (TRIALS + 1) * (self._validation.seconds if plan.peers.leads else 0)
         span = max(span, 0.5 * self.left())
 
         def progress() -> float:
             by_time = (self.elapsed() - began) / span if span > 0 else 1.0
             return plan.peers.agree(by_time if plan.steps is None or by_time >= 1 else self.step / max(plan.steps, 1))
 
-        ends = {Stage.PATH: path_share} if path_share else {}
-        ends[Stage.WHOLE] = 1.0
-        if not plan.settings.polish:
-            ends |= {Stage.WHOLE: 1 - RESIDUAL_SHARE * (1 - path_share), Stage.RESIDUALS: 1.0}
-        for stage, last in ends.items():
-            work = PATH_BATCH_WORK if stage == Stage.PATH else BATCH_WORK
-            groups = make_groups(members, work, plan.batch_size, plan.peers.size)
-            shares = [Share(group, pattern, plan.device, plan.peers) for group in groups]
-            descent = Descent(network, endless(shares, self.rng), stage, plan.learning_rate, plan.peers)
+        return progress
+
+    def _descend(self, members: list[Prepared], stages: dict[Stage, float]) -> None:
+        assert self.best is not None
+        plan, pattern, progress, searched = self.plan, self.best.pattern, self._progress(), 0
+        network = PdqpNet(self.best.weights, pattern.spread if pattern else None).to(plan.device)
+        for stage, last in stages.items():
+            if stage != Stage.RESIDUALS:  # Which goes on with the batches of the stage before it.
+                work = PATH_BATCH_WORK if stage == Stage.PATH else BATCH_WORK
+                groups = make_groups(members, work, plan.batch_size, plan.peers.size)
+                shares = endless([Share(group, pattern, plan.device, plan.peers) for group in groups], self.rng)
+            descent = Descent(network, shares, stage, plan.learning_rate, plan.peers)
             first = min(progress(), last)
-            for mark in np.linspace(first, last, 1 + CHECKPOINTS // len(ends))[1:]:
+            for mark in np.linspace(first, last, 1 + CHECKPOINTS // len(stages))[1:]:
                 losses = []
                 while (now := progress()) < mark and plan.steps != 0:
                     losses.append(descent.step((now - first) / (last - first)))
                     self.step += 1
                     self._bar.update(min(now, 1.0) - self._bar.n)
                 weights = network.weights()
-                if losses and leads and all(np.isfinite(array).all() for array in weights.values()):
+                if losses and plan.peers.leads and all(np.isfinite(array).all() for array in weights.values()):
                     unrolled = stage != Stage.PATH or plan.layers is not None
                     candidate = dataclasses.replace(self.best, weights=weights, unrolled=unrolled)
                     self._checkpoint(self._weight_fit.fitted(candidate), float(np.mean(losses[len(losses) // 2 :])))
             # How the finish should open depends on the stage. Without a finish, one search at the end will do.
             if (fresh := self._scored[searched:]) and (plan.settings.polish or last == 1):
-                leader = self._validation.choose(fresh)
                 del self._scored[searched:]
-                self._keep(Search(leader, self._validation, self._left_before_report).run(), math.nan)
+                search = Search(self._validation.choose(fresh), self._validation, self._left_before_report)
+                self._keep(search.run(), math.nan)
                 searched += 1
 
     def _checkpoint(self, predictor: Predictor, loss: float) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from l2qp.jit import Vector
 from l2qp.learn.predictor import Predictor
+from l2qp.problem.measure import Gauge
 from l2qp.problem.prepared import Memory, Prepared
 from l2qp.solver import loop
 from l2qp.solver.clock import Clock
@@ -111,22 +112,26 @@ class Validation:
         self.seconds = perf_counter() - began
 
     def choose(self, candidates: list[Scored]) -> Scored:
-        """Of those whose work cannot be told from the least, the most accurate."""
+        """Of those whose work cannot be told from the least, the most accurate.
+
+        A finish makes any start exact, so there a cheaper prediction comes before a more accurate one.
+        """
         limit = min(scored.work for scored in candidates) * math.exp(CHANCE / len(self._cases) ** 0.5)
-        return min((s for s in candidates if s.work <= limit), key=lambda scored: (scored.error, scored.work))
+        tied = [scored for scored in candidates if scored.work <= limit]
+        return min(tied, key=lambda scored: (self.polish and scored.predictor.unrolled, scored.error, scored.work))
 
     def score(self, predictor: Predictor, seconds: float, rival: float = math.inf) -> Scored:
         """Infinite if it cannot be had in `seconds`, or once it is plain that the work will not be below `rival`."""
         deadline, work, error = perf_counter() + seconds, 0.0, 0.0
         for count, (member, settings, cold) in enumerate(self._cases, 1):
             with np.errstate(all="ignore"):
-                run, status = trial(member, settings, predictor.start(member), deadline - perf_counter())
+                start = predictor.start(member)
+                error += max(Gauge(member.original).measure(*member.to_original(start.x, start.y)).relative())
+                run, status = trial(member, settings, start, deadline - perf_counter())
             run.work += predictor.work(member.scaled)
             work += _log_work(run) - cold
             if status == Status.TIME_LIMIT or work / count > math.log(rival) + HOPELESS / count**0.5:
                 return Scored(predictor)
-            first = run.history[0]
-            error += max(first.primal_residual, first.dual_residual, first.gap)
         return Scored(predictor, math.exp(work / len(self._cases)), error / len(self._cases))
 
 

@@ -13,9 +13,16 @@ Six = tuple[float, float, float, float, float, float]
 @lean_kernel
 def fill_products(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector) -> None:
     """Write Ax, and into the rows of `pulls` Qx and Aᵀy."""
-    multiply(data.Q, x, pulls[0])
     multiply_transposed(data.A, y, pulls[1])
-    multiply(data.A, x, Ax)
+    for j in range(len(x)):
+        if x[j] != 0:
+            multiply(data.Q, x, pulls[0])
+            multiply(data.A, x, Ax)
+            return
+    for j in range(len(x)):  # Every solve measures the cold start, which is usually zero.
+        pulls[0, j] = 0.0
+    for i in range(len(y)):
+        Ax[i] = 0.0
 
 
 @lean_kernel

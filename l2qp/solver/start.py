@@ -7,6 +7,7 @@ import numpy as np
 
 from l2qp.jit import Vector
 from l2qp.problem.data import Data
+from l2qp.problem.measure import Gauge
 from l2qp.problem.prepared import Prepared, default_weight
 from l2qp.problem.projections import clamp
 from l2qp.problem.residuals import Residuals
@@ -37,9 +38,9 @@ def cold_start(prepared: Prepared) -> Start:
 
 def _step_length(data: Data, start: Start, weight: float) -> float:
     """How far a projected primal-dual step moves from the start."""
-    x, y = start.x, start.y
-    gradient = data.Q.dot(x) + data.c - data.A.transposed_dot(y)
-    new_x, new_y = clamp(data, x - gradient / weight, y + weight * (data.b - data.A.dot(x)))
+    x, y, gauge = start.x, start.y, Gauge(data)
+    gauge.measure(x, y)
+    new_x, new_y = clamp(data, x - gauge.gradient() / weight, y + weight * (data.b - gauge.Ax))
     return float(weight * np.square(new_x - x).sum() + np.square(new_y - y).sum() / weight)
 
 

@@ -61,6 +61,10 @@ class System(ABC):
     def _pull(self) -> Vector:
         return np.empty(self.n)
 
+    @functools.cached_property
+    def _curvature(self) -> Vector:
+        return np.maximum(diagonal(self.Q)[0], 0.0)
+
     @abstractmethod
     def _factor(self) -> bool: ...
 
@@ -135,7 +139,7 @@ class Dense(System):
         if self._buffers is None:
             shape = self._shape if self._by_rows else self._shape[::-1]
             self._buffers = np.zeros(shape), np.empty((self._shape[0], self._shape[0]))
-        self._inverse = 1 / (np.maximum(diagonal(self.Q)[0], 0.0) + self.p)
+        self._inverse = 1 / (self._curvature + self.p)
         if self._by_rows:
             return dense.factor_by_rows(self.A, self._inverse, self.d, *self._buffers)
         self._inverse[self._kept], self._folded = 0.0, self.d.copy()
@@ -178,7 +182,7 @@ class MatrixFree(System):
         return self._factor()
 
     def _factor(self) -> bool:
-        main = np.maximum(diagonal(self.Q)[0], 0.0)
+        main = self._curvature
         primal = 1 / (self.p + np.where(main > 0, main, main.max(initial=0.0) or 1.0))
         dual = 1 / (self.d + self.A._replace(values=np.square(self.A.values)).dot(primal))
         self._preconditioner = np.concatenate([primal, dual])
