@@ -157,8 +157,10 @@ def train(
         The share of the problems that chooses the checkpoint. As many again are held out for `Model.report`.
     specialize
         Learn parameters per variable and row if the problems share a sparsity pattern.
-    layers, learning_rate
-        Of a new network, and of AdamW. By default it has 4 layers, or 2 if it is specialised.
+    layers
+        Of a new network. By default it has 4, or if it is specialised 2, which are kept only if they save work.
+    learning_rate
+        Of AdamW.
     batch_size
         Members per step, over all ranks. By default it follows from their size.
     path

@@ -30,6 +30,7 @@ Point = tuple[Vector, Vector]
 TINY = 20  # Variables and rows. Up to this size, not even the caller's own model comes before a working-set method.
 CONDENSE_AFTER = 3  # Solves with the same matrices that make it likely that many more will follow.
 CONDENSING_SECONDS = 2.0  # A shorter time limit could not be kept while the table is built.
+MAX_SHORTFALLS = 3  # In a row, on problems that the loop then solved. After that a working-set method is given up.
 NEARLY_EXACT = (1e-9, 1e-12)  # An answer of a working-set method that is worse than this goes to the general loop.
 
 
@@ -56,6 +57,7 @@ class Session:
         self._prepared: Prepared | None = None
         self._working_set: Small | Condensed | None = None
         self._full_solves = 0  # With the present matrices.
+        self._shortfalls = 0
         compiled = settings.backend != "torch" and settings.device in ("auto", "cpu")
         self._direct = compiled and settings.polish and settings.method == "auto"
         self._own_model = model is not None and not is_general(model)
@@ -75,12 +77,17 @@ class Session:
         if last and (data.Q is not last.Q or data.A is not last.A):
             data = sharing(data, last)
             if data.Q is not last.Q or data.A is not last.A:
-                self._full_solves = 0
+                self._full_solves = self._shortfalls = 0
         self._data, previous = data, self.previous if warm else None
         if previous and (previous.certificate is not None or (len(previous.x), len(previous.y)) != (data.n, data.m)):
             previous = None
         result = self._solve_directly(qp, data, began, start, previous) if self._direct else None
         self.previous = result or self._solve_in_full(qp, data, began, start, previous)
+        if result:
+            self._shortfalls = 0
+        elif (direct := self._working_set) and self.previous.status == Status.OPTIMAL and direct.fits(data):
+            self._shortfalls += 1
+            direct.usable &= self._shortfalls < MAX_SHORTFALLS
         return self.previous
 
     def offers(self, prepared: Prepared, run: Run, start: Point | None, previous: Result | None) -> list[Start]:

@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import pickle
 from pathlib import Path
@@ -8,6 +9,7 @@ import safetensors.numpy
 
 import l2qp
 from l2qp.learn import storage
+from l2qp.learn.model import predictor_of
 
 DATA = Path(__file__).parent / "data"
 
@@ -27,7 +29,7 @@ def test_a_model_comes_back_whole(small_model, small_family, saved):
     assert "W_theta" in safetensors.numpy.load_file(saved)
 
 
-@pytest.mark.parametrize("kind", ["general", "specialized"])
+@pytest.mark.parametrize("kind", ["general", "specialized", "path"])
 def test_a_file_of_format_1_still_predicts_what_it_did(kind):
     """These files are never regenerated: a change that breaks this test needs a new version and a migration."""
     guess = l2qp.load_model(DATA / f"format-1-{kind}.safetensors").predict(l2qp.read(DATA / "format-1-problem.qps"))
@@ -77,6 +79,20 @@ def test_arrays_that_the_kernels_could_not_take_are_refused(name, change, saved)
     saved.write_bytes(storage.encode(arrays | {name: change(arrays[name])}, config))
     with pytest.raises(l2qp.ModelError, match="damaged"):
         l2qp.load_model(saved)
+
+
+@pytest.mark.parametrize("change", [{"smoothing": -1}, {"smoothing": "much"}, {"unrolled": False, "variables": None}])
+def test_a_configuration_out_of_range_is_refused(change, saved):
+    arrays, config = storage.decode(saved.read_bytes(), saved)
+    saved.write_bytes(storage.encode(arrays, config | change))
+    with pytest.raises(l2qp.ModelError, match="damaged"):
+        l2qp.load_model(saved)
+
+
+def test_how_the_solver_takes_up_a_prediction_is_saved(small_model, saved):
+    l2qp.Model(dataclasses.replace(predictor_of(small_model), eager=True, smoothing=0.3, unrolled=False)).save(saved)
+    loaded = predictor_of(l2qp.load_model(saved))
+    assert (loaded.eager, loaded.smoothing, loaded.unrolled) == (True, 0.3, False)
 
 
 def test_missing_and_oversized_files(saved):

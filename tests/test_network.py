@@ -8,12 +8,13 @@ import l2qp
 from l2qp.learn.batch import Batch
 from l2qp.learn.frame import frame_at
 from l2qp.learn.loss import kkt_loss, step_loss, training_loss
+from l2qp.learn.members import read_members
 from l2qp.learn.model import GENERAL_MODEL, predictor_of
 from l2qp.learn.network import PdqpNet, initial_weights, pdqp_weights
 from l2qp.learn.predictor import Predictor, frame_for
 from l2qp.solver.backends.base import CURRENT
 from l2qp.solver.start import cold_start
-from tests.reference import assert_optimal, planted, prepared
+from tests.reference import assert_optimal, changed, planted, prepared
 from tests.test_backends import CPU, DEVICES, PROBLEMS, started
 
 
@@ -55,12 +56,46 @@ def test_the_compiled_pass_matches_pytorch_when_specialized(small_model, small_f
     assert_passes_agree(scrambled(predictor_of(small_model)), prepared(small_family[125]), device)
 
 
-def test_members_of_a_batch_do_not_affect_each_other():
-    members = [(p := prepared(qp), frame_for(p, None)) for qp in l2qp.families.syn((150, 120, 0.1, 0.8), count=3)]
+def test_the_dense_path_alone_matches_pytorch(small_model, small_family):
+    predictor = dataclasses.replace(scrambled(predictor_of(small_model)), unrolled=False)
+    problem, pattern = prepared(small_family[125]), predictor.pattern
+    frame = frame_for(problem, pattern)
+    moves = PdqpNet(predictor.weights, pattern.spread).path(
+        Batch([(problem, frame)], CPU, codes=[pattern.code(problem)])
+    )
+    expected = np.concatenate(frame.point(problem.scaled, torch.cat(moves, 1).detach().numpy().ravel()))
+    assert np.abs(expected - np.r_[frame.x, frame.y]).max() > 0.01
+    np.testing.assert_allclose(np.concatenate(predictor.guess(problem)[:2]), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        l2qp.families.syn((150, 120, 0.1, 0.8), count=3),
+        l2qp.families.mpc(8, 4, 20, count=3),
+        l2qp.families.perturbed(planted(0, m=0)[0], count=3),
+    ],
+    ids=["own matrices", "shared matrices", "no rows"],
+)
+def test_members_of_a_batch_do_not_affect_each_other(family):
+    members = [(member, frame_for(member, None)) for member in read_members(family)]
     network = PdqpNet(predictor_of(l2qp.load_model("default")).weights)
-    together = Batch(members, CPU)
-    alone = [training_loss(batch, *network(batch)) for batch in (Batch([member], CPU) for member in members)]
-    torch.testing.assert_close(training_loss(together, *network(together)), sum(alone) / 3, atol=1e-3, rtol=0)
+
+    def loss_and_gradient(part):
+        batch = Batch(part, CPU)
+        loss = training_loss(batch, *network(batch))
+        return torch.cat([loss[None], torch.autograd.grad(loss, network.w["W_x"])[0].flatten()])
+
+    alone = sum(loss_and_gradient([member]) for member in members) / 3
+    torch.testing.assert_close(loss_and_gradient(members), alone, atol=1e-3, rtol=1e-2)
+
+
+def test_an_output_past_its_bound_is_drawn_back_only_towards_the_solution():
+    problem = prepared(l2qp.QP(np.eye(2), [-0.5, -2], l=0, u=1))
+    batch = Batch([(problem, frame_for(problem, None))], CPU)
+    dx = torch.full_like(batch.x, 50.0, requires_grad=True)
+    (gradient,) = torch.autograd.grad(training_loss(batch, dx, batch.y), dx)
+    assert gradient.flatten().sign().tolist() == [1, 0]
 
 
 def test_the_loss_vanishes_at_the_solution_and_has_finite_gradients():
@@ -95,3 +130,15 @@ def test_a_bad_prediction_is_dropped_with_its_weight(bias, note):
     result, cold = (l2qp.solve(qp, model=m, polish=False) for m in (model, None))
     assert result.start == "cold" and note in result.start_note
     np.testing.assert_array_equal(result.x, cold.x)
+
+
+@pytest.mark.parametrize("smoothing", [0.0, 0.3, 3.0])
+def test_an_eager_start_gets_the_finish_first_and_a_wrong_one_does_no_harm(smoothing, small_model, small_family):
+    predictor = dataclasses.replace(predictor_of(small_model), eager=True, smoothing=smoothing)
+    result = l2qp.solve(qp := small_family[125], model=l2qp.Model(predictor))
+    assert_optimal(qp, result)
+    assert result.start == "model" and {check.phase for check in result.history} == {"start", "finish"}
+    far = changed(qp, b=1e4 * qp.b)
+    assert_optimal(far, l2qp.solve(far, model=l2qp.Model(predictor)))
+    impossible = changed(qp, b=1e4 * qp.b, l=np.maximum(qp.l, -1), u=np.minimum(qp.u, 1))
+    assert l2qp.solve(impossible, model=l2qp.Model(predictor)).status == "infeasible"

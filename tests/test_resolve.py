@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 import l2qp
 from l2qp.problem import prepared
 from l2qp.solver.finish import ldl
+from l2qp.solver.finish.small import Small
+from l2qp.solver.finish.working_set import GAVE_UP
 from tests.reference import assert_optimal, changed, planted, seeds
 
 PARTS = ("c", "b", "l", "u", "Q", "A")
@@ -143,3 +145,15 @@ def test_long_sequences_on_singular_and_degenerate_problems(n, rank):
         solver.update(c=factor * qp.c, b=factor * qp.b, l=factor * qp.l, u=factor * qp.u)
         assert_optimal(solver.qp, result := solver.solve())
         assert result.objective == pytest.approx(factor**2 * objective, rel=1e-6)
+
+
+def test_a_working_set_method_that_keeps_falling_short_is_given_up(monkeypatch):
+    calls, solve = [], Small.solve
+
+    def short(self, data, most_changes):
+        calls.append(data)
+        return GAVE_UP, *solve(self, data, most_changes)[1:]
+
+    monkeypatch.setattr(Small, "solve", short)
+    solver = l2qp.Solver(l2qp.QP(np.eye(2), [1, -1], l=0))
+    assert [solver.solve().status for _ in range(6)] == ["optimal"] * 6 and len(calls) == 3

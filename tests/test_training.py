@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 import math
 
@@ -10,7 +11,11 @@ import qpsolvers
 import l2qp
 from l2qp.learn import descent, members, training
 from l2qp.learn.model import predictor_of
+from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Tally
+from l2qp.learn.trials import Scored
+from l2qp.learn.tuning import Search
+from l2qp.solver.settings import Settings
 from tests.reference import assert_optimal, planted
 from tests.test_backends import DEVICES
 
@@ -41,7 +46,7 @@ def test_gradient_steps_improve_the_prediction(small_model, small_family):
 def test_differing_patterns_give_a_model_for_any_size(device):
     model = l2qp.train(SYN[:40], steps=60, polish=False, device=device)
     losses = [checkpoint.loss for checkpoint in model.history if not math.isnan(checkpoint.loss)]
-    assert not model.specialized and losses[-1] < losses[0] - 0.3
+    assert not model.specialized and losses[2] < losses[0] - 0.3  # The first three are of one stage.
     x, y = model.predict(qp := planted(0)[0])
     assert (qp.l <= x).all() and (x <= qp.u).all() and (y[qp.I_y] >= 0).all()
 
@@ -63,15 +68,55 @@ def test_training_validation_and_report_members_are_apart():
     assert [len(part) for part in parts] == [40, 5, 5] and sorted(itertools.chain(*parts)) == list(range(50))
 
 
-def test_the_checkpoint_with_the_least_solver_work_is_kept(monkeypatch):
-    seen, scores = [], iter([0.9, 0.8, 0.3, 0.6])
+def trained_with_scores(monkeypatch, scores, problems, **options):
+    """The model, and the predictors that were scored. `scores` are the first (work, error) pairs."""
+    seen, scores = [], iter(scores)
 
-    def score(self, predictor, seconds):
+    def score(self, predictor, seconds, rival=math.inf):
         seen.append(predictor)
-        return next(scores, 0.7)
+        return Scored(predictor, *next(scores, (0.7, 1.0)))
 
     monkeypatch.setattr(training.Validation, "score", score)
-    assert predictor_of(l2qp.train(SYN[:12], steps=12)) is seen[2]
+    return predictor_of(l2qp.train(problems, steps=12, **options)), seen
+
+
+def test_the_checkpoint_with_the_least_solver_work_is_kept(monkeypatch):
+    kept, seen = trained_with_scores(monkeypatch, [(0.9, 1), (0.8, 1), (0.3, 1), (0.6, 0.01)], SYN[:12])
+    assert kept is seen[2]
+
+
+def test_a_tie_in_work_goes_to_the_more_accurate_checkpoint(monkeypatch):
+    kept, seen = trained_with_scores(monkeypatch, [(0.9, 0.1), (0.3, 0.5), (0.31, 0.2), (0.3, 0.4)], SYN[:12])
+    assert kept is seen[2]
+
+
+@pytest.mark.parametrize(
+    ("options", "unrolled"), [({}, False), ({"polish": False}, True), ({"layers": 3}, True)], ids=str
+)
+def test_layers_that_save_no_work_are_dropped_before_a_finish(options, unrolled, small_family, monkeypatch):
+    improving = ((0.5, 1 / k) for k in itertools.count(1))
+    assert trained_with_scores(monkeypatch, improving, small_family[:20], **options)[0].unrolled == unrolled
+
+
+def test_the_search_finds_the_best_opening_and_weight():
+    class Bowl:
+        polish = sees_the_end = True
+
+        def score(self, predictor, seconds, rival):
+            return Scored(predictor, 1 + abs(predictor.head[0] + 1.5 * math.log(3)) + (predictor.smoothing != 0.3))
+
+    first = Predictor({})
+    best = Search(Bowl().score(first, 0, 0), Bowl(), lambda: 1.0).run()
+    assert (best.predictor.eager, best.predictor.smoothing, best.work) == (True, 0.3, pytest.approx(1))
+
+
+def test_validation_charges_a_prediction_its_own_work(small_model, small_family):
+    validation = training.Validation(members.read_members(small_family[120:123]), Settings(), math.inf)
+    useless = {"g_x_out_bias": np.full(1, np.nan, np.float32)}
+    predictor = predictor_of(small_model)
+    predictor = dataclasses.replace(predictor, weights=predictor.weights | useless, unrolled=True)
+    assert 1.01 < validation.score(predictor, math.inf).work < 2
+    assert validation.score(predictor, math.inf, rival=0.1).work == math.inf
 
 
 def test_ctrl_c_keeps_the_best_model_so_far(monkeypatch, tmp_path, capsys):

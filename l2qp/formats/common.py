@@ -3,7 +3,7 @@
 import codecs
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +61,12 @@ def to_number(word: str, line: int, finite: bool = True) -> float:
 def refuse_integers(what: str, line: int) -> LineError:
     advice = "l2qp solves continuous problems only; pass relax_integers=True (--relax-integers) for the relaxation"
     return LineError(f"{what}: {advice}", line)
+
+
+def from_entries(entries: Mapping[Any, float], shape: tuple[int, int]) -> sp.csr_array:
+    """The matrix with these values at their (row, column)."""
+    places = np.array(list(entries), np.int64).reshape(-1, 2)
+    return sp.csr_array((np.fromiter(entries.values(), float), (places[:, 0], places[:, 1])), shape=shape)
 
 
 def from_two_sided(

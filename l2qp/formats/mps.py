@@ -8,13 +8,13 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 
 from l2qp.errors import FormatError
 from l2qp.formats.common import (
     BYTES_PER_ENTRY,
     Limit,
     LineError,
+    from_entries,
     from_two_sided,
     numbered_lines,
     refuse_integers,
@@ -212,7 +212,7 @@ class _Reader:
         n, m = len(self.columns), len(self.kinds)
         if self.objective is not None and self.objective not in self.rows:
             raise self.fail(f"the objective row {self.objective!r} has not been declared")
-        matrix = _sparse({(i % (m + 1), j): value for (i, j), value in self.matrix.items()}, (m + 1, n))
+        matrix = from_entries({(i % (m + 1), j): value for (i, j), value in self.matrix.items()}, (m + 1, n))
         kinds, side = np.array(self.kinds, "U1"), _dense(self.sides["RHS"], m + 1, 0.0)
         lower = np.where((kinds == "E") | (kinds == "G"), side[:m], -np.inf)
         upper = np.where((kinds == "E") | (kinds == "L"), side[:m], np.inf)
@@ -225,13 +225,8 @@ class _Reader:
                 lower[i] = upper[i] - abs(width)
         binary = dict.fromkeys(self.marked, 1.0)  # By convention, as no bound was given.
         bounds = _dense(self.lower, n, 0.0), _dense(self.upper | binary, n, np.inf)
-        hessian, cost = _sparse(self.hessian, (n, n)), matrix[[m]].toarray()
+        hessian, cost = from_entries(self.hessian, (n, n)), matrix[[m]].toarray()
         return from_two_sided(hessian, cost, matrix[:m], (lower, upper), bounds, -side[m], self.maximize)
-
-
-def _sparse(entries: Entries, shape: tuple[int, int]) -> sp.csr_array:
-    places = np.array(list(entries), np.int64).reshape(-1, 2)
-    return sp.csr_array((np.fromiter(entries.values(), float), (places[:, 0], places[:, 1])), shape=shape)
 
 
 def _dense(entries: dict[int, float], size: int, default: float) -> np.ndarray:

@@ -10,6 +10,7 @@ from l2qp.formats.common import (
     BYTES_PER_VARIABLE,
     Limit,
     LineError,
+    from_entries,
     from_two_sided,
     numbered_lines,
     refuse_integers,
@@ -63,9 +64,7 @@ class _Lines:
         return found
 
     def matrix(self, shape: tuple[int, int], what: str) -> sp.csr_array:
-        found = self.entries(shape, what)
-        places = np.array(list(found), np.int64).reshape(-1, 2)
-        return sp.csr_array((np.fromiter(found.values(), float), (places[:, 0], places[:, 1])), shape=shape)
+        return from_entries(self.entries(shape, what), shape)
 
     def vector(self, size: int, what: str, infinity: float | None = None) -> np.ndarray:
         vector = np.full(size, self.number(f"the default of {what}", infinity is None))

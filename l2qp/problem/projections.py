@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from l2qp.jit import Vector
+from l2qp.jit import Mask, Vector
 from l2qp.problem.data import Data
 from l2qp.problem.residuals import relu
 
@@ -19,6 +19,15 @@ def project_primal(x: Any, l: Any, u: Any, I_l: Any, I_u: Any, relu: Callable[[A
 def project_dual(y: Any, I_y: Any, floor: Any = 0.0, relu: Callable[[Any], Any] = relu) -> Any:
     """The projection onto y ≥ floor on inequality rows, in ReLU form."""
     return y + I_y * relu(floor - y)
+
+
+def bounded_variables(data: Data) -> Mask:
+    return np.isfinite(data.l) | np.isfinite(data.u)
+
+
+def sides_held(data: Data, x: Vector) -> Vector:
+    """1 where x is at its lower bound, −1 at its upper one, and 0 between."""
+    return np.where(x <= data.l, 1.0, -1.0 * (x >= data.u))
 
 
 def clamp(data: Data, x: Vector, y: Vector) -> tuple[Vector, Vector]:

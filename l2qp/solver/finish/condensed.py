@@ -9,10 +9,11 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
-from l2qp.jit import Mask, Vector
+from l2qp.jit import Vector
 from l2qp.problem.data import Data
 from l2qp.problem.measure import Gauge
 from l2qp.problem.prepared import Prepared
+from l2qp.problem.projections import bounded_variables, sides_held
 from l2qp.problem.residuals import absorbed
 from l2qp.problem.sparse import allocate
 from l2qp.solver.finish.working_set import FREE, GAVE_UP, MULTIPLIERS, settle
@@ -24,17 +25,13 @@ MAX_CHANGES = 3 * MAX_ACTIVE
 PINNED = 1e-12  # A constraint that moves this much less than the others is fixed by the equalities.
 
 
-def _bounded(data: Data) -> Mask:
-    return np.isfinite(data.l) | np.isfinite(data.u)
-
-
 def worth_condensing(prepared: Prepared, last: Result) -> bool:
     """Judged by the last solve with these matrices."""
     data, system = prepared.original, prepared.memory.system
     if last.status != Status.OPTIMAL or (system is None and data.n + data.m > MAX_CONSTRAINTS):
         return False
     solve_work = data.nnz + 20 * data.n + (system.solve_work if system else 0)
-    count = np.count_nonzero(data.I_y) + np.count_nonzero(_bounded(data))
+    count = np.count_nonzero(data.I_y) + np.count_nonzero(bounded_variables(data))
     active = np.count_nonzero(last.y[data.I_y] > 1e-6) + np.count_nonzero(np.abs(last.z) > 1e-6)
     return bool(count <= MAX_CONSTRAINTS and active <= MAX_ACTIVE and solve_work * (count + 100) <= MAX_WORK)
 
@@ -43,7 +40,7 @@ class Condensed:
     """`usable` says whether the equalities are independent, and Q is positive definite where they hold."""
 
     def __init__(self, data: Data) -> None:
-        self._data, self._mask = data, _bounded(data)
+        self._data, self._mask = data, bounded_variables(data)
         self.source: object = None  # The result whose working set `signs` is.
         self._bounded = np.flatnonzero(self._mask)
         self._rows, self._equal = np.flatnonzero(data.I_y), np.flatnonzero(~data.I_y)
@@ -71,14 +68,13 @@ class Condensed:
     def fits(self, data: Data) -> bool:
         mine = self._data
         shared = data.Q is mine.Q and data.A is mine.A
-        return shared and np.array_equal(data.I_y, mine.I_y) and np.array_equal(_bounded(data), self._mask)
+        return shared and np.array_equal(data.I_y, mine.I_y) and np.array_equal(bounded_variables(data), self._mask)
 
     def start_cold(self, data: Data) -> None:
         self.signs[:] = 0.0
 
     def start_from(self, data: Data, x: Vector, y: Vector) -> None:
-        at_bounds = np.where(x <= data.l, 1.0, -1.0 * (x >= data.u))
-        self.signs[:] = np.concatenate([y[self._rows] > 1e-9, at_bounds[self._bounded]])
+        self.signs[:] = np.concatenate([y[self._rows] > 1e-9, sides_held(data, x)[self._bounded]])
 
     @np.errstate(all="ignore")
     def solve(self, data: Data, most_changes: int) -> tuple[int, tuple[float, ...], Vector, Vector, Vector]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from l2qp.jit import Vector
 from l2qp.problem.prepared import Prepared, default_weight
+from l2qp.problem.projections import bounded_variables
 from l2qp.problem.sparse import diagonal
 from l2qp.solver.backends.base import step_work
 from l2qp.solver.finish.active_set import ActiveSet, Face
@@ -45,7 +46,7 @@ class Finish:
         self.best: Point | None = None  # The last scaled point that improved the run's answer.
         self._systems = Systems(prepared, run)
         self._flat = diagonal(self.data.Q)[0] <= 0
-        self.knows_face = not (self.data.I_y.any() or np.isfinite(self.data.l).any() or np.isfinite(self.data.u).any())
+        self.knows_face = not (self.data.I_y.any() or bounded_variables(self.data).any())
         self._active_due, self._attempts = ACTIVE_STEPS * self._systems.least_on_face() / ACTIVE_BUDGET, 0
         self._smoothed_due = 0.0
 

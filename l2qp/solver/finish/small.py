@@ -10,6 +10,7 @@ import numpy as np
 from l2qp.jit import Indices, Mask, Table, Vector, kernel
 from l2qp.problem.data import Data
 from l2qp.problem.measure import fill_products, from_products
+from l2qp.problem.projections import bounded_variables, sides_held
 from l2qp.problem.residuals import absorbed
 from l2qp.problem.sparse import Csr, multiply
 from l2qp.solver.finish import dense
@@ -122,10 +123,7 @@ class Small:
         self.signs[: data.m], self.signs[data.m :] = ~data.I_y, 0.0
 
     def start_from(self, data: Data, x: Vector, y: Vector) -> None:
-        self.signs[: data.m], self.signs[data.m :] = (
-            (y > 0) | ~data.I_y,
-            np.where(x <= data.l, 1.0, -1.0 * (x >= data.u)),
-        )
+        self.signs[: data.m], self.signs[data.m :] = (y > 0) | ~data.I_y, sides_held(data, x)
 
     def solve(self, data: Data, most_changes: int) -> tuple[int, tuple[float, ...], Vector, Vector, Vector]:
         (_, c, _, b, l, u, I_y), self.source = data, None
@@ -144,4 +142,4 @@ def is_small(data: Data) -> bool:
     if n <= MAX_VARIABLES:
         return entries >= n and m <= MAX_ROWS
     dense_enough = n <= 3 * MAX_VARIABLES and 4 * entries >= n * n
-    return dense_enough and m + int((np.isfinite(data.l) | np.isfinite(data.u)).sum()) <= FEW_CONSTRAINTS
+    return dense_enough and m + int(bounded_variables(data).sum()) <= FEW_CONSTRAINTS
