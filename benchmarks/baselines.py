@@ -21,9 +21,9 @@ from benchmarks.problems import family
 from benchmarks.tables import DOCS, keep, kept, publish
 from l2qp.learn.batch import Batch
 from l2qp.learn.descent import CLIP, rate_at
-from l2qp.learn.loss import training_loss
+from l2qp.learn.loss import project_output, training_loss
 from l2qp.learn.members import read_members
-from l2qp.learn.network import PdqpNet, initial_weights, project_x, project_y
+from l2qp.learn.network import PdqpNet, initial_weights
 from l2qp.learn.predictor import frame_for
 
 FAMILIES = ("SYN-small", "QPLIB_3547")
@@ -45,8 +45,7 @@ def unsupervised(network: torch.nn.Module, example: Example) -> torch.Tensor:
 
 
 def supervised(network: torch.nn.Module, example: Example) -> torch.Tensor:
-    dx, dy = network(example.batch)
-    output = torch.cat([project_x(example.batch, dx), project_y(example.batch, dy)], 1).flatten()
+    output = torch.cat(project_output(example.batch, *network(example.batch)), 1).flatten()
     return torch.linalg.vector_norm(output - example.label) / torch.linalg.vector_norm(example.label)
 
 

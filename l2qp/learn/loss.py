@@ -32,6 +32,10 @@ class _Inward(torch.autograd.Function):
         return gradient * (context.saved_tensors[0] * gradient >= 0), None
 
 
+def project_output(batch: Batch, dx: Tensor, dy: Tensor) -> tuple[Tensor, Tensor]:
+    return _Inward.apply(dx, project_x(batch, dx.detach())), _Inward.apply(dy, project_y(batch, dy.detach()))
+
+
 def _soft_peak(v: Tensor) -> Tensor:
     """The 8-norm: close to the maximum norm that termination reads, but its gradient reaches every large entry."""
     largest = peak(v.detach()) + 1e-30
@@ -60,7 +64,7 @@ def step_loss(batch: Batch, dx: Tensor, dy: Tensor) -> Tensor:
 
 def training_loss(batch: Batch, dx: Tensor, dy: Tensor, stage: Stage = Stage.WHOLE) -> Tensor:
     """A logarithm makes every member count alike, however well it is already predicted."""
-    dx, dy = _Inward.apply(dx, project_x(batch, dx.detach())), _Inward.apply(dy, project_y(batch, dy.detach()))
+    dx, dy = project_output(batch, dx, dy)
     if stage == Stage.RESIDUALS:
         return (kkt_loss(batch, dx, dy) + KKT_FLOOR).log().mean()
     loss = (step_loss(batch, dx, dy) + STEP_FLOOR).log()

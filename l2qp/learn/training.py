@@ -85,9 +85,8 @@ class Training:
             self.best, members, path_share = self._first_predictor(self.members.training)
             self.best = predictor_of(self.shared(self.model()))
             if peers.leads:
-                if plan.path is not None and not os.path.exists(
-                    plan.path
-                ):  # An older model stays until one is validated.
+                # An older model stays until one is validated.
+                if plan.path is not None and not os.path.exists(plan.path):
                     self._save()
                 self._weight_fit = WeightFit(members, self.best, plan.settings, self._seconds(PROBES))
                 self._validation = Validation(self.members.validation, plan.settings, self._seconds(ONE_VALIDATION))
@@ -108,6 +107,7 @@ class Training:
             if 2 * len(fitting) > len(members):
                 self._keep_held_out(given)
                 self._continues = True
+                given = dataclasses.replace(given, unrolled=given.unrolled or plan.layers is not None)
                 return given, fitting, 0.0 if given.unrolled else PATH_SHARE
         alike = majority(members) if plan.specialize else []
         layers = plan.layers or (SPECIALIZED_LAYERS if alike else LAYERS)
