@@ -29,7 +29,7 @@ PAPER = {
 }
 PAPER_FIVE = {"QSHIP04L": 0.32, "QISRAEL": 0.26, "CVXQP2_M": 0.16, "QBRANDY": 0.14, "DUAL4": -0.02}
 SLOW = ("QPLIB_8845", "QPLIB_8559", "SYN-mid", "SYN-large")  # A solve takes over 10 s, so 5 members are used.
-TRAINING_SECONDS = {"QPLIB_8559": 420, "SYN-mid": 480, "SYN-large": 1080}
+TRAINING_SECONDS = {"QPLIB_8559": 420, "SYN-mid": 420, "SYN-large": 900}
 
 
 def outcome(result: l2qp.Result) -> list[float]:

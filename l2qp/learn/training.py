@@ -22,7 +22,7 @@ from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Checkpoint
 from l2qp.learn.shapes import network_shapes
 from l2qp.learn.trials import Scored, Validation, WeightFit, pilot_points
-from l2qp.learn.tuning import TRIALS, Search
+from l2qp.learn.tuning import Search, search_seconds
 from l2qp.peers import MAX
 from l2qp.problem.prepared import Prepared
 from l2qp.problem.qp import QP
@@ -90,7 +90,9 @@ class Training:
                     self._save()
                 self._weight_fit = WeightFit(members, self.best, plan.settings, self._seconds(PROBES))
                 self._validation = Validation(self.members.validation, plan.settings, self._seconds(ONE_VALIDATION))
-                self._checkpoint(self.best if self._continues else self._weight_fit.fitted(self.best), math.nan)
+                # Runs that are cut short cannot judge between two weights, so then the probes' is taken.
+                as_given = self._continues and self._validation.sees_the_end
+                self._checkpoint(self.best if as_given else self._weight_fit.fitted(self.best), math.nan)
             self._descend(members, self._stages(path_share))
 
     def shared(self, model: Model) -> Model:
@@ -140,7 +142,7 @@ class Training:
     def _progress(self) -> Callable[[], float]:
         """The share of the descent that is done, from now on."""
         plan, began = self.plan, self.elapsed()
-        span = self._left_before_report() - (TRIALS + 1) * (self._validation.seconds if plan.peers.leads else 0)
+        span = self._left_before_report() - (search_seconds(self._validation) if plan.peers.leads else 0)
         span = max(span, 0.5 * self.left())
 
         def progress() -> float:

@@ -86,7 +86,7 @@ class WeightFit:
 
 
 class Scored(NamedTuple):
-    """`error` is the prediction's largest relative residual."""
+    """`error` is the 2-norm of the prediction's three relative residuals."""
 
     predictor: Predictor
     work: float = math.inf
@@ -126,7 +126,7 @@ class Validation:
         for count, (member, settings, cold) in enumerate(self._cases, 1):
             with np.errstate(all="ignore"):
                 start = predictor.start(member)
-                error += max(Gauge(member.original).measure(*member.to_original(start.x, start.y)).relative())
+                error += math.hypot(*Gauge(member.original).measure(*member.to_original(start.x, start.y)).relative())
                 run, status = trial(member, settings, start, deadline - perf_counter())
             run.work += predictor.work(member.scaled)
             work += _log_work(run) - cold

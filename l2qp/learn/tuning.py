@@ -12,7 +12,12 @@ from l2qp.learn.trials import Scored, Validation
 OPENINGS = ((False, 0.0), (True, 0.0), (True, 0.3), (True, 3.0))
 WEIGHT_STEP, WEIGHT_STEPS = math.log(3), 4
 GAIN = 1.02  # Work is counted in blocks of steps, so a smaller saving is chance.
-TRIALS = 5  # What a search typically costs, in validations. Hopeless candidates are dropped early.
+OPENING_TRIALS, WEIGHT_TRIALS = 2, 3  # What each typically costs, in validations, as hopeless ones are dropped early.
+
+
+def search_seconds(validation: Validation) -> float:
+    """The time to leave for one checkpoint and a search."""
+    return validation.seconds * (1 + OPENING_TRIALS * validation.polish + WEIGHT_TRIALS * validation.sees_the_end)
 
 
 class Search:
