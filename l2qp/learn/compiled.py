@@ -148,3 +148,12 @@ def dense_path(code: Vector32, first: Table32, bias: Vector32, second: Table32) 
     _add_combination(code, second, out)
     _add_combination(hidden, second[len(code) :], out)
     return out
+
+
+@kernel
+def with_path(embedding: Table32, path: Vector32, n: int, x_scale: float, y_scale: float) -> Table32:
+    """The embeddings, with the dense path's output added to every channel."""
+    state = np.empty_like(embedding)
+    for k in range(len(path)):
+        store(state, k, load(embedding, k) + splat(path[k] * (x_scale if k < n else y_scale)))
+    return state

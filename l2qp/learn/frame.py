@@ -9,7 +9,6 @@ from l2qp.learn.lanes import load, splat, store
 from l2qp.learn.shapes import STATISTICS, WIDTH
 from l2qp.problem.data import Data
 from l2qp.problem.measure import fill_products
-from l2qp.problem.projections import clamp
 from l2qp.problem.sparse import Csr, entries
 
 FAR = 1e4  # Costs, sides and bounds are cut off at this many units, which keeps single precision meaningful.
@@ -31,13 +30,28 @@ class Frame(NamedTuple):
     terms: Table32
     features: Table32
 
-    def point(self, data: Data, output: np.ndarray) -> tuple[Vector, Vector]:
+    def point(self, data: Data, output: Vector32) -> tuple[Vector, Vector]:
         """The point of the scaled problem that an output stands for. An output on a bound lands on it exactly."""
-        n, wide = data.n, output.astype(float)
-        v = np.concatenate([self.x + self.x_unit * wide[:n], self.y + self.y_unit * wide[n:]])
-        v[(output <= self.terms[:, LOWER]) & (output > -FAR)] = -np.inf
-        v[(output >= self.terms[:, UPPER]) & (output < FAR)] = np.inf
-        return clamp(data, v[:n], v[n:])
+        x, y = np.empty(data.n), np.empty(data.m)
+        _decode(data, self, output, x, y)
+        return x, y
+
+
+@lean_kernel
+def _decode(data: Data, frame: Frame, output: Vector32, x: Vector, y: Vector) -> None:
+    n, terms = len(x), frame.terms
+    for j in range(n):
+        move = output[j]
+        x[j] = frame.x[j] + frame.x_unit * move
+        if x[j] < data.l[j] or -FAR < move <= terms[j, LOWER]:
+            x[j] = data.l[j]
+        elif x[j] > data.u[j] or terms[j, UPPER] <= move < FAR:
+            x[j] = data.u[j]
+    for i in range(len(y)):
+        move = output[n + i]
+        y[i] = frame.y[i] + frame.y_unit * move
+        if data.I_y[i] and (y[i] < 0 or -FAR < move <= terms[n + i, LOWER]):
+            y[i] = 0.0
 
 
 @lean_kernel

@@ -50,6 +50,10 @@ class Predictor:
     def _packed(self) -> Table32:
         return compiled.pack(self.weights)
 
+    @cached_property
+    def _gain(self) -> Vector32:
+        return np.exp(self.weights["log_gain"])
+
     def work(self, data: Data) -> float:
         """Of one prediction, in the solver's unit."""
         work = PATH_WORK * self.weights["path_out"].size + CALL_WORK if self.pattern else 0.0
@@ -69,10 +73,9 @@ class Predictor:
             return self._torch_output(prepared, frame, device)
         extras = None
         if self.pattern:
-            path, n, (x_spread, y_spread) = self._path(prepared), self.pattern.n, self.pattern.spread
-            path[:n] *= x_spread / frame.x_unit
-            path[n:] *= y_spread / frame.y_unit
-            extras = self.weights["embedding"] + path[:, None], np.exp(self.weights["log_gain"])
+            scales = self.pattern.spread / (frame.x_unit, frame.y_unit)
+            state = compiled.with_path(self.weights["embedding"], self._path(prepared), self.pattern.n, *scales)
+            extras = state, self._gain
         return compiled.forward(prepared.scaled, frame, self._packed, extras)
 
     def _torch_output(self, prepared: Prepared, frame: Frame, device: Any) -> np.ndarray:
