@@ -27,7 +27,7 @@ from l2qp.learn.network import PdqpNet, initial_weights
 from l2qp.learn.predictor import frame_for
 
 FAMILIES = ("SYN-small", "QPLIB_3547")
-RATES, STEPS, TRAINING, VALIDATION = (1e-3, 3e-3, 1e-2, 3e-2), 200, 20, 5
+RATES, STEPS, TRAINING, VALIDATION = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1), 200, 20, 5
 
 
 class Example:

@@ -39,11 +39,20 @@ def miss(outcome: Outcome, optimum: float) -> float:
 
 
 def maros(labels: str = "") -> None:
-    """Run the named solvers, or all. The table takes the others from their last run."""
+    """Run the named solvers, or all, in turn on each problem so that they share the machine's moods.
+
+    The table takes the others from their last run.
+    """
     (problems, optima), runs, rows = folder("maros_meszaros"), {}, []
-    for label, (solver, extra) in CONTENDERS.items():
-        if not labels or solver in labels.split(","):
-            keep(f"maros-{label}", list(solve_each(problems.values(), solver, LIMIT, **extra)))
+    streams = {
+        label: solve_each(problems.values(), solver, LIMIT, **extra)
+        for label, (solver, extra) in CONTENDERS.items()
+        if not labels or solver in labels.split(",")
+    }
+    by_problem = list(zip(*streams.values(), strict=True))
+    for label, column in zip(streams, zip(*by_problem, strict=True), strict=True):
+        keep(f"maros-{label}", column)
+    for label in CONTENDERS:
         if not (last := kept(f"maros-{label}")):
             continue
         runs[label] = outcomes = [Outcome(*row) for row in last]
