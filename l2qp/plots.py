@@ -1,6 +1,5 @@
 """Plots of solves and of training. They need matplotlib: pip install 'l2qp[plot]' from the checkout."""
 
-import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -44,7 +43,11 @@ def plot_training(model: "Model", ax: Any = None) -> Any:
     ax.axhline(1, color="gray", linestyle=":")
     ax.set(xlabel="seconds of training", ylim=(0, None))
     ax.set_ylabel("solver work / cold start's (validation)", color="C0")
-    losses, right = [c for c in model.history if not math.isnan(c.loss)], ax.twinx()
-    right.plot([c.seconds for c in losses], [c.loss for c in losses], "s--", color="C1")
+    right = ax.twinx()
+    for stage, style in zip(("path", "whole", "residuals"), ("^--", "s--", "v--"), strict=True):
+        if losses := [c for c in model.history if c.stage == stage]:
+            right.plot([c.seconds for c in losses], [c.loss for c in losses], style, color="C1", label=stage)
+    if right.lines:
+        right.legend(title="stage, with its own loss")
     right.set_ylabel("training loss", color="C1")
     return ax

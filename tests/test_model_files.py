@@ -25,7 +25,7 @@ def test_a_model_comes_back_whole(small_model, small_family, saved):
     mine, theirs = loaded.predict(small_family[125]), small_model.predict(small_family[125])
     assert (mine.x == theirs.x).all() and (mine.y == theirs.y).all() and mine.primal_weight == theirs.primal_weight
     assert (loaded.report, loaded.training_seconds) == (small_model.report, small_model.training_seconds)
-    np.testing.assert_array_equal(loaded.history, small_model.history)
+    assert repr(loaded.history) == repr(small_model.history)  # Some losses are NaN.
     assert "W_theta" in safetensors.numpy.load_file(saved)
 
 

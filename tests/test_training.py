@@ -45,8 +45,8 @@ def test_gradient_steps_improve_the_prediction(small_model, small_family):
 @pytest.mark.parametrize("device", DEVICES)
 def test_differing_patterns_give_a_model_for_any_size(device):
     model = l2qp.train(SYN[:40], steps=60, polish=False, device=device)
-    losses = [checkpoint.loss for checkpoint in model.history if not math.isnan(checkpoint.loss)]
-    assert not model.specialized and losses[2] < losses[0] - 0.3  # The first three are of one stage.
+    losses = [checkpoint.loss for checkpoint in model.history if checkpoint.stage == "whole"]
+    assert not model.specialized and losses[-1] < losses[0] - 0.3
     x, y = model.predict(qp := planted(0)[0])
     assert (qp.l <= x).all() and (x <= qp.u).all() and (y[qp.I_y] >= 0).all()
 
@@ -235,3 +235,5 @@ def test_plots_show_the_histories(small_model):
     assert list(lines[2].get_ydata()[1:]) == [check.gap for check in result.history[1:]]
     assert [line.get_label() for line in l2qp.plot_convergence({"a": result, "b": result}).lines] == ["a", "b"]
     assert list(l2qp.plot_training(small_model).lines[0].get_ydata()) == [c.work for c in small_model.history]
+    stages = l2qp.plot_training(small_model).figure.axes[1].lines
+    assert [(line.get_label(), len(line.get_ydata())) for line in stages] == [("path", 3), ("whole", 3)]

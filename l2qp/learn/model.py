@@ -116,7 +116,7 @@ def load_model(path: str | os.PathLike[str], *, max_bytes: float = storage.MAX_B
 
 def encode(model: Model) -> bytes:
     arrays, config = model._predictor.to_arrays()
-    history = [[value if math.isfinite(value) else None for value in checkpoint] for checkpoint in model.history]
+    history = [[*(value if math.isfinite(value) else None for value in row[:-1]), row.stage] for row in model.history]
     report = astuple(model.report) if model.report else None
     return storage.encode(
         arrays, config | {"history": history, "training_seconds": model.training_seconds, "report": report}
@@ -131,7 +131,7 @@ def decode(content: bytes, path: str | os.PathLike[str]) -> Model:
             count, mine, other, *rest = config["report"]
             report = Report(count, Tally(*mine), Tally(*other), *rest)
         history = tuple(
-            Checkpoint._make(math.nan if value is None else value for value in row) for row in config["history"]
+            Checkpoint(*(math.nan if value is None else value for value in row)) for row in config["history"]
         )
         return Model(Predictor.from_arrays(arrays, config), history, float(config["training_seconds"]), report)
     except (KeyError, TypeError, ValueError) as error:

@@ -8,12 +8,16 @@ CLEAR_GAIN = 0.05  # A smaller saving cannot be told from the noise of a timing.
 
 
 class Checkpoint(NamedTuple):
-    """One validation during training. `work` is the solver's with the model, relative to a cold start."""
+    """One validation during training. `work` is the solver's with the model, relative to a cold start.
+
+    Each `stage` has a loss of its own. There is neither before the first step, nor after a search.
+    """
 
     step: int
     seconds: float
     loss: float
     work: float
+    stage: str = ""
 
 
 class Tally(NamedTuple):

@@ -92,7 +92,7 @@ class Training:
                 self._validation = Validation(self.members.validation, plan.settings, self._seconds(ONE_VALIDATION))
                 # Runs that are cut short cannot judge between two weights, so then the probes' is taken.
                 as_given = self._continues and self._validation.sees_the_end
-                self._checkpoint(self.best if as_given else self._weight_fit.fitted(self.best), math.nan)
+                self._checkpoint(self.best if as_given else self._weight_fit.fitted(self.best))
             self._descend(members, self._stages(path_share))
 
     def shared(self, model: Model) -> Model:
@@ -172,20 +172,21 @@ class Training:
                 if losses and plan.peers.leads and all(np.isfinite(array).all() for array in weights.values()):
                     unrolled = stage != Stage.PATH or plan.layers is not None
                     candidate = dataclasses.replace(self.best, weights=weights, unrolled=unrolled)
-                    self._checkpoint(self._weight_fit.fitted(candidate), float(np.mean(losses[len(losses) // 2 :])))
+                    loss = float(np.mean(losses[len(losses) // 2 :]))
+                    self._checkpoint(self._weight_fit.fitted(candidate), loss, stage.name.lower())
             # How the finish should open depends on the stage. Without a finish, one search at the end will do.
             if (fresh := self._scored[searched:]) and (plan.settings.polish or last == 1):
                 del self._scored[searched:]
                 search = Search(self._validation.choose(fresh), self._validation, self._left_before_report)
-                self._keep(search.run(), math.nan)
+                self._keep(search.run())
                 searched += 1
 
-    def _checkpoint(self, predictor: Predictor, loss: float) -> None:
-        self._keep(self._validation.score(predictor, self.left()), loss)
+    def _checkpoint(self, predictor: Predictor, loss: float = math.nan, stage: str = "") -> None:
+        self._keep(self._validation.score(predictor, self.left()), loss, stage)
 
-    def _keep(self, scored: Scored, loss: float) -> None:
+    def _keep(self, scored: Scored, loss: float = math.nan, stage: str = "") -> None:
         self._scored.append(scored)
-        self.history.append(Checkpoint(self.step, self.elapsed(), loss, scored.work))
+        self.history.append(Checkpoint(self.step, self.elapsed(), loss, scored.work, stage))
         self.best, work, _ = self._validation.choose(self._scored)
         self._save()
         self._bar.set_postfix_str(f"step {self.step}, solver work {work:.2f} of a cold start's")
