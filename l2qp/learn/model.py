@@ -28,7 +28,7 @@ GENERAL_MODEL = Path(__file__).with_name("general.safetensors")
 
 # The general model saves first-order steps, so it is asked only where those are most of the solve.
 LEAST_NONZEROS = 500  # Without the finish.
-LEAST_NONZEROS_WITH_FINISH = 100_000
+LEAST_NONZEROS_WITH_FINISH = 200_000
 LEAST_DENSITY_WITH_FINISH = 20  # Entries of A per variable or row; sparser problems usually factor cheaply.
 MOST_VECTOR_ENTRIES = 500_000  # Past this the channels would take more memory than the solve itself.
 TOO_SMALL = "a prediction would cost more than it could save on this problem"
@@ -131,7 +131,7 @@ def decode(content: bytes, path: str | os.PathLike[str]) -> Model:
             count, mine, other, *rest = config["report"]
             report = Report(count, Tally(*mine), Tally(*other), *rest)
         history = tuple(
-            Checkpoint(*(math.nan if value is None else value for value in row)) for row in config["history"]
+            Checkpoint._make(math.nan if value is None else value for value in row) for row in config["history"]
         )
         return Model(Predictor.from_arrays(arrays, config), history, float(config["training_seconds"]), report)
     except (KeyError, TypeError, ValueError) as error:

@@ -17,7 +17,7 @@ class Checkpoint(NamedTuple):
     seconds: float
     loss: float
     work: float
-    stage: str = ""
+    stage: str
 
 
 class Tally(NamedTuple):
