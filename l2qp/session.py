@@ -85,9 +85,9 @@ class Session:
         self.previous = result or self._solve_in_full(qp, data, began, start, previous)
         if result:
             self._shortfalls = 0
-        elif (direct := self._working_set) and self.previous.status == Status.OPTIMAL and direct.fits(data):
-            self._shortfalls += 1
-            direct.usable &= self._shortfalls < MAX_SHORTFALLS
+        elif (direct := self._working_set) and direct.usable and direct.fits(data):
+            self._shortfalls += self.previous.status == Status.OPTIMAL
+            direct.usable = self._shortfalls < MAX_SHORTFALLS
         return self.previous
 
     def offers(self, prepared: Prepared, run: Run, start: Point | None, previous: Result | None) -> list[Start]:
