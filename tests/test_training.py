@@ -98,6 +98,12 @@ def test_layers_that_save_no_work_are_dropped_before_a_finish(options, unrolled,
     assert trained_with_scores(monkeypatch, improving, small_family[:20], **options)[0].unrolled == unrolled
 
 
+def test_new_checkpoints_are_searched_before_they_lose_to_the_given_model(monkeypatch):
+    scores = [(0.3, 1), *[(0.4, 1)] * 6, (0.2, 1)]
+    kept, seen = trained_with_scores(monkeypatch, scores, SYN[:12], model="default")
+    assert kept is seen[7] and kept.weights is seen[1].weights
+
+
 def test_the_search_finds_the_best_opening_and_weight():
     class Bowl:
         polish = sees_the_end = True

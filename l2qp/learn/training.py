@@ -49,6 +49,7 @@ class Training:
         self.history: list[Checkpoint] = []
         self.members = Split([], [], [])
         self._scored: list[Scored] = []
+        self._searched = 0  # How many of those, from the first, have had their search.
         self._continues = False  # Whether the first predictor is a given one, whose weight head is already fitted.
 
     def elapsed(self) -> float:
@@ -93,6 +94,8 @@ class Training:
                 # Runs that are cut short cannot judge between two weights, so then the probes' is taken.
                 as_given = self._continues and self._validation.sees_the_end
                 self._checkpoint(self.best if as_given else self._weight_fit.fitted(self.best))
+                # A given model has had its search, so new checkpoints need theirs to compete with it.
+                self._searched = int(as_given and plan.steps != 0)
             self._descend(members, self._stages(path_share))
 
     def shared(self, model: Model) -> Model:
@@ -153,7 +156,7 @@ class Training:
 
     def _descend(self, members: list[Prepared], stages: dict[Stage, float]) -> None:
         assert self.best is not None
-        plan, pattern, progress, searched = self.plan, self.best.pattern, self._progress(), 0
+        plan, pattern, progress = self.plan, self.best.pattern, self._progress()
         network = PdqpNet(self.best.weights, pattern.spread if pattern else None).to(plan.device)
         for stage, last in stages.items():
             if stage != Stage.RESIDUALS:  # Which goes on with the batches of the stage before it.
@@ -175,11 +178,11 @@ class Training:
                     loss = float(np.mean(losses[len(losses) // 2 :]))
                     self._checkpoint(self._weight_fit.fitted(candidate), loss, stage.name.lower())
             # How the finish should open depends on the stage. Without a finish, one search at the end will do.
-            if (fresh := self._scored[searched:]) and (plan.settings.polish or last == 1):
-                del self._scored[searched:]
+            if (fresh := self._scored[self._searched :]) and (plan.settings.polish or last == 1):
+                del self._scored[self._searched :]
                 search = Search(self._validation.choose(fresh), self._validation, self._left_before_report)
                 self._keep(search.run())
-                searched += 1
+                self._searched += 1
 
     def _checkpoint(self, predictor: Predictor, loss: float = math.nan, stage: str = "") -> None:
         self._keep(self._validation.score(predictor, self.left()), loss, stage)
