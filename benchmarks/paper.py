@@ -42,8 +42,12 @@ def residuals(qp: l2qp.QP, x: np.ndarray, y: np.ndarray) -> tuple[float, float, 
     return Gauge(data_of(qp)).measure(x, y).relative()
 
 
+def count(name: str) -> int:
+    return 5 if name in SLOW else 10
+
+
 def tested(name: str) -> Sequence[l2qp.QP]:
-    return family(name)[1][: 5 if name in SLOW else 10]
+    return family(name)[1][: count(name)]
 
 
 def solve_all(name: str, variant: str, options: Callable[[l2qp.QP], dict[str, Any]]) -> None:
@@ -100,18 +104,18 @@ def tables() -> None:
             errors = (f"{mine:.4f} ({its:g})" for mine, its in zip(training["residuals"], paper, strict=False))
             quality.append([name, f"{training['seconds'] // 60} min, {training['peak'] / 1e9:.1f} GB", *errors])
         runs = {variant: kept(f"paper-{name}-{variant}") or [] for variant in ("cold", "start", "weight", "warm")}
-        mean = {variant: np.mean(rows, 0) for variant, rows in runs.items() if len(rows) == len(tested(name))}
+        mean = {variant: np.mean(rows, 0) for variant, rows in runs.items() if len(rows) == count(name)}
         if "cold" not in mean or "warm" not in mean:
             continue
-        cold, both = mean.pop("cold"), mean["warm"]
+        cold, both = mean["cold"], mean["warm"]
         solved = f"{sum(row[4] for row in runs['cold'])}, {sum(row[4] for row in runs['warm'])} of {len(runs['cold'])}"
         counts = [f"{cold[k]:,.0f} → {both[k]:,.0f}" for k in (0, 1)]
         shares = saved(cold[0], both[0]), f"{saved(cold[1], both[1])} ({paper[3]:.0%})"
         steps.append(
             [name, solved, counts[0], shares[0], counts[1], shares[1], f"{duration(both[3])}, {both[3] / both[2]:.2%}"]
         )
-        if len(mean) == 3:
-            ablation.append([name, *(saved(cold[1], row[1]) for row in mean.values())])
+        if "start" in mean and "weight" in mean:
+            ablation.append([name, *(saved(cold[1], mean[variant][1]) for variant in ("start", "weight", "warm"))])
     header = ["Family", "Training, peak memory", "r_primal (paper)", "r_dual (paper)", "gap (paper)"]
     publish("paper-residuals", header, quality)
     header = ["Family", "Solved cold, warm", "Steps to 1e-4", "Saved", "Steps to 1e-6", "Saved (paper)"]

@@ -53,7 +53,7 @@ class Batch:
         problems, frames = [prepared.scaled for prepared, _ in members], [frame for _, frame in members]
         D, E = (stacked(prepared.scaling[side] for prepared, _ in members).T for side in range(2))
         self.scales = D, E
-        self.size, self.n, self.m = len(members), problems[0].n, problems[0].m
+        self.n, self.m = problems[0].n, problems[0].m
         Q, A = joined([p.Q for p in problems]), joined([p.A for p in problems])
         self._Q, self._A, self._At = (matrix_tensor(matrix, device, dtype) for matrix in (Q, A, A.transposed()))
         self.vectors = Vectors(
@@ -69,19 +69,19 @@ class Batch:
         self.I_l, self.I_u, self.I_y = (limit.isfinite().to(dtype) for limit in limits)
         self.codes = None if codes is None else stacked(codes)
 
-    def _product(self, v: Tensor, matrix: Tensor, transposed: Tensor) -> Tensor:
-        (size, length, channels), rows = v.shape, len(matrix)
-        if size > 1 and matrix.shape[1] == length:  # A shared matrix takes the members as further channels.
+    def _product(self, v: Tensor, matrix: Tensor, transposed: Tensor, rows: int) -> Tensor:
+        size, length, channels = v.shape
+        if size > 1 and matrix.shape == (rows, length):  # A shared matrix takes the members as further channels.
             wide = v.transpose(0, 1).reshape(length, size * channels)
             return _Product.apply(wide, matrix, transposed).view(rows, size, channels).transpose(0, 1)
         flat = v.reshape(-1) if channels == 1 else v.reshape(matrix.shape[1], channels)
-        return _Product.apply(flat, matrix, transposed).view(size, rows // size, channels)
+        return _Product.apply(flat, matrix, transposed).view(size, rows, channels)
 
     def Q(self, x: Tensor) -> Tensor:
-        return self._product(x, self._Q, self._Q)
+        return self._product(x, self._Q, self._Q, self.n)
 
     def A(self, x: Tensor) -> Tensor:
-        return self._product(x, self._A, self._At)
+        return self._product(x, self._A, self._At, self.m)
 
     def At(self, y: Tensor) -> Tensor:
-        return self._product(y, self._At, self._A) if self.m else torch.zeros_like(self.x)
+        return self._product(y, self._At, self._A, self.n)
