@@ -4,8 +4,9 @@ A kernel is compiled, or loaded from the cache, when its module is imported. No 
 compile, and `import l2qp` imports no such module.
 """
 
-import hashlib
+import functools
 import inspect
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
@@ -37,21 +38,32 @@ intrinsic: Any = extending.intrinsic
 _SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
-# Numba notices a change to a kernel's own file only. These files are compiled into kernels elsewhere, so their
-# digest goes into every cached name.
-_SHARED = (
-    "jit.py",
-    "learn/lanes.py",
-    "problem/data.py",
-    "problem/measure.py",
-    "problem/residuals.py",
-    "problem/sparse.py",
-    "solver/backends/operators.py",
-    "solver/backends/team.py",
-    "solver/finish/dense.py",
-    "solver/finish/working_set.py",
-)
-_DIGEST = hashlib.sha256(b"".join((Path(__file__).parent / name).read_bytes() for name in _SHARED)).hexdigest()[:8]
+
+@functools.cache
+def _file_digest(path: str) -> int:
+    return zlib.crc32(Path(path).read_bytes()) if Path(path).is_file() else 0
+
+
+@functools.cache
+def _digest(function: Any) -> int:
+    """Of all that is compiled into a function: its file, the constants that it reads and the functions that it calls.
+
+    Numba notices a change to a kernel's own file only, so this goes into the cached name.
+    """
+    names = function.__code__.co_names
+    values = [function.__globals__.get(name) for name in names]
+    values += [vars(module).get(name) for module in values if _is_ours(module) for name in names]
+    parts: list[Any] = [_file_digest(__file__), _file_digest(function.__code__.co_filename)]
+    for value in map(inspect.unwrap, values):
+        if isinstance(value, int | float | tuple):
+            parts.append(value)
+        elif inspect.isfunction(value) and _is_ours(inspect.getmodule(value)) and value is not function:
+            parts.append(_digest(value))
+    return zlib.crc32(repr(parts).encode())
+
+
+def _is_ours(module: Any) -> bool:
+    return inspect.ismodule(module) and module.__name__.startswith("l2qp.")
 
 
 def _numba_type(annotation: Any) -> Any:
@@ -65,7 +77,7 @@ def _numba_type(annotation: Any) -> Any:
 
 def _compile(function: Any, **options: Any) -> Any:
     signature = tuple(_numba_type(p.annotation) for p in inspect.signature(function).parameters.values())
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ += f"_{_digest(function):08x}"
     try:
         return _njit(signature, cache=True, **_OPTIONS, **options)(function)
     except (RuntimeError, OSError):  # No folder can be written, not even the user's cache.

@@ -142,10 +142,10 @@ class Session:
             direct.start_cold(data)
         elif previous is not direct.source:
             direct.start_from(data, previous.x, previous.y)
-        changes, numbers, x, y, z = direct.solve(data, settings.max_iter)
+        changes, numbers, excess, x, y, z = direct.solve(data, settings.max_iter, settings.tolerance)
         residuals = Residuals(*numbers)
         tolerance = min(settings.eps_abs, NEARLY_EXACT[0]), min(settings.eps_rel, NEARLY_EXACT[1])
-        if changes == GAVE_UP or residuals.excess(*tolerance) > 1:
+        if changes == GAVE_UP or residuals.excess(*tolerance) > 1 or excess > 1:
             return None
         objective = (-1.0 if qp.maximize else 1.0) * (residuals.primal_objective + qp.constant)
         relative, total = residuals.relative(), perf_counter() - began

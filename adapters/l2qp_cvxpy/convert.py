@@ -8,7 +8,7 @@ import numpy as np
 
 from l2qp.errors import ProblemError
 from l2qp.jit import Vector
-from l2qp.problem.arrays import as_bound, as_rows
+from l2qp.problem.arrays import as_rows
 from l2qp.problem.hessian import as_hessian
 from l2qp.problem.presolve import Presolve
 from l2qp.problem.qp import QP, as_cost, data_of, from_upper_form, wrap
@@ -30,8 +30,8 @@ class Conversion:
             cost,
             as_rows(data[keys.F], data[keys.G], ("the inequality matrix", "the inequalities' constant"), n),
             as_rows(data[keys.A], data[keys.B], ("the equality matrix", "the equalities' constant"), n),
-            as_bound(data.get(keys.LOWER_BOUNDS), "the lower bound", n, -np.inf),
-            as_bound(data.get(keys.UPPER_BOUNDS), "the upper bound", n, np.inf),
+            np.full(n, -np.inf),
+            np.full(n, np.inf),
         )
         self._presolve = Presolve(stacked, level="bounds")
         self._inequalities = data[keys.F].shape[0]

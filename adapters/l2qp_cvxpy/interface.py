@@ -32,7 +32,9 @@ CITATION = """@misc{pdqpnet,
 
 
 class PdqpNetSolver(QpSolver):
-    BOUNDED_VARIABLES = True
+    # With this on, cvxpy derives bounds for its auxiliary variables, and gets them wrong wherever 0·∞ arises. Off,
+    # bounds arrive as rows, which presolve turns back.
+    BOUNDED_VARIABLES = False
 
     def name(self) -> str:
         return "PDQPNET"

@@ -136,5 +136,5 @@ class Validation:
 
 
 def _log_work(run: Run) -> float:
-    excess = min(run.best.excess, 1e20) if run.best else 1e20
+    excess = min(run.best.excess.residual, 1e20) if run.best else 1e20
     return math.log(run.work + 20 * run.data.nnz + 1e5) + UNSOLVED_PENALTY * math.log(max(excess, 1.0))

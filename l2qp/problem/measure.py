@@ -4,8 +4,9 @@ import numpy as np
 
 from l2qp.jit import Table, Vector, lean_kernel
 from l2qp.problem.data import Data
-from l2qp.problem.residuals import Residuals, absorbed, bound_value, violation
+from l2qp.problem.residuals import Residuals, absorbed, bound_value, is_near, violation
 from l2qp.problem.sparse import multiply, multiply_transposed
+from l2qp.problem.stopping import Tolerance, kkt_excess
 
 Six = tuple[float, float, float, float, float, float]
 
@@ -39,7 +40,7 @@ def from_products(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, D:
             poison += 0.0 * Ax[i]
     for j in range(len(x)):
         scale = D[j] if len(D) else 1.0
-        I_l, I_u = data.l[j] > -np.inf, data.u[j] < np.inf
+        I_l, I_u = is_near(data.l[j], x[j], scale), is_near(data.u[j], x[j], scale)
         g = pulls[0, j] + data.c[j] - pulls[1, j]
         r = absorbed(g, 1.0 * I_l, 1.0 * I_u)
         dual = max(dual, scale * abs(g - r))
@@ -49,6 +50,13 @@ def from_products(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, D:
         quadratic += 0.5 * x[j] * pulls[0, j]
     # A maximum can lose a NaN; a sum cannot.
     return primal + poison, primal_size, dual, dual_size, quadratic + linear, support - quadratic
+
+
+@lean_kernel
+def fill_bound_multipliers(data: Data, x: Vector, pulls: Table, z: Vector) -> None:
+    for j in range(len(x)):
+        gradient = pulls[0, j] + data.c[j] - pulls[1, j]
+        z[j] = absorbed(gradient, 1.0 * is_near(data.l[j], x[j]), 1.0 * is_near(data.u[j], x[j]))
 
 
 UNSCALED = np.empty(0)
@@ -65,6 +73,16 @@ class Gauge:
     def measure(self, x: Vector, y: Vector) -> Residuals:
         fill_products(self.data, x, y, self.pulls, self.Ax)
         return Residuals(*from_products(self.data, x, y, self.pulls, self.Ax, UNSCALED, UNSCALED))
+
+    def kkt_excess(self, x: Vector, y: Vector, eps: tuple[float, float]) -> float:
+        """By how many times the last point misses the stopping test. At most 1 passes."""
+        return kkt_excess(self.data, x, y, self.pulls, self.Ax, np.empty(len(x)), Tolerance(*eps))
+
+    def bound_multipliers(self, x: Vector) -> Vector:
+        """z at the last point."""
+        z = np.empty(len(x))
+        fill_bound_multipliers(self.data, x, self.pulls, z)
+        return z
 
     def gradient(self) -> Vector:
         """Qx + c − Aᵀy at the last point."""

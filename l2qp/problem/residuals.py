@@ -17,6 +17,8 @@ from typing import Any, NamedTuple
 
 from numba.extending import register_jitable
 
+FAR = 1e5  # A bound this many times 1 + |x| away absorbs nothing: rounding in g, times the distance, would be the gap.
+
 
 @register_jitable
 def relu(v: Any) -> Any:
@@ -27,6 +29,11 @@ def relu(v: Any) -> Any:
 def violation(Ax: Any, b: Any, I_y: Any) -> Any:
     """b − Ax, without the slack of inequality rows."""
     return b - Ax + I_y * relu(Ax - b)
+
+
+@register_jitable
+def is_near(bound: Any, x: Any, unit: Any = 1.0) -> Any:
+    return abs(bound - x) <= FAR * (unit + abs(x))
 
 
 @register_jitable
@@ -65,7 +72,7 @@ class Residuals(NamedTuple):
         return primal, dual, gap
 
     def excess(self, eps_abs: float, eps_rel: float) -> float:
-        """How many times its tolerance the worst numerator is. At most 1 means optimal."""
+        """How many times its tolerance the worst numerator is. An optimal point has at most 1."""
         return max(_or_infinite(top / (eps_abs + eps_rel * size + 1e-300)) for top, size in self.parts())
 
 

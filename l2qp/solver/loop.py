@@ -161,7 +161,7 @@ class Steps:
             raise Stop(Status.OPTIMAL)
         if finish.stalled and not self.proofs.searched:
             self.proofs.search()
-        if finish.best is None or run.best is None or not run.best.excess < 0.1 * self.least:
+        if finish.best is None or run.best is None or not run.best.excess.residual < 0.1 * self.least:
             return False
         self.method.load(*clamp(self.prepared.scaled, *finish.best))
         return True

@@ -12,7 +12,7 @@ from l2qp.jit import Vector
 from l2qp.problem.data import Data
 from l2qp.problem.measure import Gauge
 from l2qp.problem.projections import clamp
-from l2qp.problem.residuals import Residuals, absorbed
+from l2qp.problem.residuals import Residuals
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.printing import Log
 from l2qp.solver.result import Check, Result, Status
@@ -21,14 +21,24 @@ from l2qp.solver.settings import Settings
 HISTORY_ROWS = 4096  # A longer history is thinned to every other row.
 
 
+class Excess(NamedTuple):
+    """Multiples of the tolerance, at least 1: in the three residuals, and once they pass, in the stopping test."""
+
+    residual: float = math.inf
+    kkt: float = math.inf
+
+    def beats(self, other: "Excess", factor: float) -> bool:
+        return self.residual < factor * other.residual or self.kkt < factor * other.kkt
+
+
 class Judged(NamedTuple):
     """A point of the original problem and its measurements."""
 
     x: Vector
     y: Vector
-    gradient: Vector
+    z: Vector
     residuals: Residuals
-    excess: float
+    excess: Excess
 
 
 class Run:
@@ -58,19 +68,22 @@ class Run:
 
     @property
     def solved(self) -> bool:
-        return self.best is not None and self.best.excess <= 1
+        return self.best is not None and self.best.excess.kkt <= 1
 
     def excess(self, residuals: Residuals) -> float:
-        return residuals.excess(self.settings.eps_abs, self.settings.eps_rel)
+        return residuals.excess(*self.settings.tolerance)
 
-    def offer(self, x: Vector, y: Vector) -> Residuals:
+    def offer(self, x: Vector, y: Vector) -> tuple[Residuals, Excess]:
         """Measure a point of the original problem, and keep it if it is the best so far."""
         residuals = self._gauge.measure(x, y)
-        excess = self.excess(residuals)
-        if self.best is None or excess < self.best.excess:
+        excess = Excess(max(self.excess(residuals), 1.0))
+        if excess.residual == 1:
+            excess = Excess(1.0, max(self._gauge.kkt_excess(x, y, self.settings.tolerance), 1.0))
+        tied = self.solved and excess.kkt == 1 and self.excess(residuals) < self.excess(self.best.residuals)
+        if self.best is None or excess < self.best.excess or tied:
             self.best = None  # Frees its vectors before the new ones are made.
-            self.best = Judged(x, y, self._gauge.gradient(), residuals, excess)
-        return residuals
+            self.best = Judged(x, y, self._gauge.bound_multipliers(x), residuals, excess)
+        return residuals, excess
 
     def note(self, text: str) -> None:
         self.start_note = f"{self.start_note}; {text}" if self.start_note else text
@@ -111,7 +124,7 @@ class Run:
             x, y = clamp(data, np.zeros(data.n), np.zeros(data.m))
             self.offer(np.nan_to_num(x, posinf=0.0, neginf=0.0), y)
         assert self.best is not None
-        x, y, gradient, residuals, _ = self.best
+        x, y, z, residuals, _ = self.best
         proven = {Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}
         if self.solved and status not in proven:
             status = Status.OPTIMAL
@@ -119,7 +132,7 @@ class Run:
             status,
             x,
             y,
-            absorbed(gradient, data.l > -np.inf, data.u < np.inf),
+            z,
             self._sense * proven.get(status, residuals.primal_objective + self._constant),
             self.iterations,
             self.factorizations,

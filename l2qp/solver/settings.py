@@ -55,6 +55,10 @@ class Settings:
                 raise OptionError(f"backend='numba' runs on the CPU only, not on device='{device}'")
 
     @property
+    def tolerance(self) -> tuple[float, float]:
+        return float(self.eps_abs), float(self.eps_rel)
+
+    @property
     def thread_count(self) -> int:
         return self.threads or available_threads()
 

@@ -25,6 +25,7 @@ from l2qp.problem.residuals import Residuals
 from l2qp.problem.scaling import MAX_NORM, equilibrate
 from l2qp.problem.sparse import allocate
 from l2qp.problem.spectrum import operator_norms
+from l2qp.problem.stopping import Tolerance, fill_pull_terms, kkt_parts
 from l2qp.solver import loop
 from l2qp.solver.backends.base import step_work
 from l2qp.solver.backends.tensor_steps import TensorProblem
@@ -63,6 +64,12 @@ class ShardGauge(Gauge):
         self.pulls[1] = self._peers.combine(self.pulls[1])
         numbers = np.array(from_products(self.data, x, y, self.pulls, self.Ax, UNSCALED, UNSCALED))
         return Residuals(*_complete(self._peers, numbers, (self.data.b[y != 0] * y[y != 0]).sum()).tolist())
+
+    def kkt_excess(self, x: Vector, y: Vector, eps: tuple[float, float]) -> float:
+        pull_terms, combine = np.empty(len(x)), self._peers.combine
+        fill_pull_terms(self.data.A, y, pull_terms)
+        worst, column_gap, row_gap = kkt_parts(self.data, x, y, self.pulls, self.Ax, combine(pull_terms), Tolerance(*eps))
+        return float(combine(np.nan_to_num([worst, column_gap + combine(row_gap)], nan=np.inf), MAX).max())
 
 
 class ShardProblem(TensorProblem):

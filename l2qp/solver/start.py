@@ -51,7 +51,7 @@ def choose_start(prepared: Prepared, run: Run, offers: list[Start]) -> Start:
     """
 
     def judge(start: Start) -> tuple[float, Start, Residuals]:
-        residuals = run.offer(*prepared.to_original(start.x, start.y))
+        residuals, _ = run.offer(*prepared.to_original(start.x, start.y))
         return sum(residuals.relative()), start, residuals
 
     data, judged = prepared.scaled, [judge(start) for start in offers]

@@ -10,11 +10,17 @@ from torch import Tensor
 
 from l2qp.problem.data import Data
 from l2qp.problem.prepared import Prepared
+from l2qp.problem.residuals import is_near
 from l2qp.problem.sparse import diagonal
 from l2qp.problem.tensors import Vectors, matrix_tensor, tensor_residuals, vector_tensors
 
 BAR, PLAIN, ANCHOR = 0, 1, 2  # Rows of the Halpern state: z̄, z and z₀.
 X, W, QW, ATY = 0, 1, 2, 3
+
+
+def _without_far_bounds(vectors: Vectors, x: Tensor, unit: Tensor | float) -> Vectors:
+    I_l, I_u = vectors.I_l * is_near(vectors.l, x, unit), vectors.I_u * is_near(vectors.u, x, unit)
+    return vectors._replace(I_l=I_l, I_u=I_u)
 
 
 class TensorProblem:
@@ -55,7 +61,10 @@ class TensorProblem:
         """The fields of `Residuals` on the scaled data, and then before scaling."""
         vectors = self.vectors if members is None else Vectors(*(vector[:, members] for vector in self.vectors))
         products = self.Q(x), self.At(y), self.A(x)
-        both = [tensor_residuals(vectors, x, y, products, scales) for scales in ((1.0, 1.0), self.scales)]
+        both = [
+            tensor_residuals(_without_far_bounds(vectors, x, scales[0]), x, y, products, scales)
+            for scales in ((1.0, 1.0), self.scales)
+        ]
         return torch.stack([*both[0], *both[1]])
 
     def Q(self, x: Tensor) -> Tensor:

@@ -14,7 +14,6 @@ from l2qp.problem.data import Data
 from l2qp.problem.measure import Gauge
 from l2qp.problem.prepared import Prepared
 from l2qp.problem.projections import bounded_variables, sides_held
-from l2qp.problem.residuals import absorbed
 from l2qp.problem.sparse import allocate
 from l2qp.solver.finish.working_set import FREE, GAVE_UP, MULTIPLIERS, settle
 from l2qp.solver.result import Result, Status
@@ -77,7 +76,7 @@ class Condensed:
         self.signs[:] = np.concatenate([y[self._rows] > 1e-9, sides_held(data, x)[self._bounded]])
 
     @np.errstate(all="ignore")
-    def solve(self, data: Data, most_changes: int) -> tuple[int, tuple[float, ...], Vector, Vector, Vector]:
+    def solve(self, data: Data, most_changes: int, eps: tuple[float, float]) -> tuple[int, tuple[float, ...], float, Vector, Vector, Vector]:
         n, rows, bounded, self.source = data.n, len(self._rows), self._bounded, None
         side, table = np.concatenate([-data.c, data.b[self._equal]]), np.zeros((4, len(self.signs) + 1))
         x = self._lu.solve(side)[:n]
@@ -100,5 +99,5 @@ class Condensed:
         y[self._rows], y[self._equal] = np.maximum(multipliers[:rows], 0.0), -solution[n:]
         self._gauge.data = data
         residuals = self._gauge.measure(x, y)
-        z = absorbed(self._gauge.gradient(), data.l > -np.inf, data.u < np.inf)
-        return changes if np.isfinite(side).all() else GAVE_UP, residuals, x, y, z
+        excess, z = self._gauge.kkt_excess(x, y, eps), self._gauge.bound_multipliers(x)
+        return changes if np.isfinite(side).all() else GAVE_UP, residuals, excess, x, y, z

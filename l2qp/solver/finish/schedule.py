@@ -13,7 +13,7 @@ from l2qp.solver.backends.base import step_work
 from l2qp.solver.finish.active_set import ActiveSet, Face
 from l2qp.solver.finish.choice import ACTIVE_STEPS, SMOOTHED_STEPS, Systems
 from l2qp.solver.finish.smoothed import Smoothed
-from l2qp.solver.run import Run
+from l2qp.solver.run import Excess, Run
 from l2qp.solver.start import cold_start
 
 Point = tuple[Vector, Vector]
@@ -119,16 +119,16 @@ class Finish:
         small = self.data.n + self.data.m <= SMALL_SIZE and self._systems.step_cost() < SMALL_WORK
         return small and best.residuals.excess(*EXACT) > 1
 
-    def _offer(self, x: Vector, y: Vector) -> float:
+    def _offer(self, x: Vector, y: Vector) -> Excess:
         """Count a step and judge its point. Refining an answer that is already optimal is not an iteration."""
         run, before = self.run, self.run.best
         run.iterations += not run.solved
-        residuals = run.offer(*self.prepared.to_original(x, y))
+        residuals, excess = run.offer(*self.prepared.to_original(x, y))
         run.work += 2 * self._systems.product_work
         run.record("finish", residuals)
         if run.best is not before:
             self.best = x.copy(), y.copy()
-        return run.excess(residuals)
+        return excess
 
     def _is_regular(self, face: Face) -> bool:
         """By counts alone: the active rows do not outnumber the free variables, and pin those without curvature."""
@@ -145,7 +145,7 @@ class Finish:
         if not (close or self._is_regular(face)):
             return False
         system = self._systems.recall(face, newton)
-        changes, fewest, least, misses = int(system is None), math.inf, math.inf, 0
+        changes, fewest, least, misses = int(system is None), math.inf, Excess(), 0
         for count in range(MAX_ACTIVE_STEPS):
             if not run.solved:
                 run.allowance()
@@ -164,7 +164,7 @@ class Finish:
             previous, face = face, newton.guess()
             changes = face.distance(previous)
             settling = 0 < changes < 0.8 * fewest and (close or run.solved or self._is_regular(face))
-            misses += not (settling or excess < 0.3 * least) or (count == 0 and not settling and changes > 0)
+            misses += not (settling or excess.beats(least, 0.3)) or (count == 0 and not settling and changes > 0)
             fewest, least = min(fewest, changes or fewest), min(least, excess)
             if misses > (0 if run.solved else 1):
                 break
@@ -173,7 +173,7 @@ class Finish:
     def smoothed_steps(self, x: Vector, y: Vector, weight: float, caution: float) -> None:
         """Step until solved, or until neither the error falls nor the steps get anywhere."""
         run, newton = self.run, Smoothed(self.data, self._systems.whole())
-        least, travelled, idle, refinements = math.inf, 0.0, 0, 0
+        least, travelled, idle, refinements = Excess(), 0.0, 0, 0
         if newton.system.factor_work == math.inf:
             return
         run.allowance()
@@ -181,7 +181,7 @@ class Finish:
         for count, point in enumerate(newton.steps(x, y, weight, caution)):
             excess = self._offer(*point)
             # Short steps mean that the solution is still far, however small the residuals. Go on, if that is cheap.
-            doubtful = may_doubt and not refinements and (newton.length < LONG_STEP or excess > 1)
+            doubtful = may_doubt and not refinements and (newton.length < LONG_STEP or excess.kkt > 1)
             if run.solved and not doubtful:
                 if refinements == 1 or not newton.pairs.size:
                     self.refine(*point, weight, newton.face())
@@ -191,7 +191,7 @@ class Finish:
             elif not run.solved:
                 run.allowance()
             travelled, idle = travelled + (newton.length if newton.length < 0.5 else 0.0), idle + 1
-            if excess < 0.7 * least or travelled > 0.5:
+            if excess.beats(least, 0.7) or travelled > 0.5:
                 least, travelled, idle = min(least, excess), 0.0, 0
             if idle >= STALL_STEPS or count >= MAX_SMOOTHED_STEPS:
                 break

@@ -9,10 +9,10 @@ import numpy as np
 
 from l2qp.jit import Indices, Mask, Table, Vector, kernel
 from l2qp.problem.data import Data
-from l2qp.problem.measure import fill_products, from_products
+from l2qp.problem.measure import fill_bound_multipliers, fill_products, from_products
 from l2qp.problem.projections import bounded_variables, sides_held
-from l2qp.problem.residuals import absorbed
 from l2qp.problem.sparse import Csr, multiply
+from l2qp.problem.stopping import Tolerance, kkt_excess
 from l2qp.solver.finish import dense
 from l2qp.solver.finish.working_set import (
     FREE,
@@ -52,11 +52,13 @@ def _solve(
     I_y: Mask,
     signs: Vector,
     most_changes: int,
+    eps_abs: float,
+    eps_rel: float,
     x: Vector,
     y: Vector,
     z: Vector,
-) -> tuple[int, tuple[float, float, float, float, float, float]]:
-    """Returns the number of changes to the working set, and the fields of `Residuals`.
+) -> tuple[int, tuple[float, float, float, float, float, float], float]:
+    """Returns the number of changes to the working set, the fields of `Residuals`, and the KKT excess.
 
     The arrays come one by one because Numba takes ten microseconds to recognise a nested tuple.
     """
@@ -70,7 +72,7 @@ def _solve(
     multiply(data.A, free[m:], free[:m])
     changes, size = settle(data, factor, columns, known, norms, signs, table, members, lower, most_changes)
     if changes == GAVE_UP:
-        return GAVE_UP, (np.inf, 0.0, 0.0, 0.0, 0.0, 0.0)
+        return GAVE_UP, (np.inf, 0.0, 0.0, 0.0, 0.0, 0.0), np.inf
     for refinement in range(REFINEMENTS + 1):
         for k in range(m):
             y[k] = 0.0
@@ -98,9 +100,9 @@ def _solve(
         for i in range(size):
             multipliers[i] += target[i]
             add(values, target[i], columns[members[i]])
-    for j in range(n):
-        z[j] = absorbed(pulls[0, j] + c[j] - pulls[1, j], 1.0 * (l[j] > -np.inf), 1.0 * (u[j] < np.inf))
-    return changes, from_products(data, x, y, pulls, values[:m], norms[:0], norms[:0])
+    fill_bound_multipliers(data, x, pulls, z)
+    excess = kkt_excess(data, x, y, pulls, values[:m], free[m:], Tolerance(eps_abs, eps_rel))
+    return changes, from_products(data, x, y, pulls, values[:m], norms[:0], norms[:0]), excess
 
 
 class Small:
@@ -125,11 +127,11 @@ class Small:
     def start_from(self, data: Data, x: Vector, y: Vector) -> None:
         self.signs[: data.m], self.signs[data.m :] = (y > 0) | ~data.I_y, sides_held(data, x)
 
-    def solve(self, data: Data, most_changes: int) -> tuple[int, tuple[float, ...], Vector, Vector, Vector]:
+    def solve(self, data: Data, most_changes: int, eps: tuple[float, float]) -> tuple[int, tuple[float, ...], float, Vector, Vector, Vector]:
         (_, c, _, b, l, u, I_y), self.source = data, None
         x, y, z = np.empty(len(c)), np.empty(len(b)), np.empty(len(c))
         return (
-            *_solve(*self._fixed, c, b, l, u, I_y, self.signs, min(most_changes, 4 * len(self.signs)), x, y, z),
+            *_solve(*self._fixed, c, b, l, u, I_y, self.signs, min(most_changes, 4 * len(self.signs)), *eps, x, y, z),
             x,
             y,
             z,

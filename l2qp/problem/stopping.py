@@ -1,0 +1,160 @@
+"""The stopping test: what `optimal` means. docs/method.md states it in full.
+
+The three residuals are maxima over maxima, so one large number anywhere loosens them for every row and column. They
+are necessary, and cheap, so they come first. A point that meets them must then pass `kkt_excess`, which holds each row
+and each column to its own terms, and the objective to all that is still violated.
+
+Sizes are taken with x cut off at ±1. They shrink with the variables, but do not grow when the origin moves away.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from l2qp.jit import Table, Vector, helper, lean_kernel, unsigned
+from l2qp.problem.data import Data
+from l2qp.problem.sparse import Csr, entries
+
+# Where terms cancel or vanish, this share of them, or of the problem's unit, stands in as their size.
+SHARE = 1e-3
+ROUNDING = 4e-15  # Of the terms of a sum. No point in double precision can promise less.
+
+
+class Tolerance(NamedTuple):
+    absolute: float
+    relative: float
+
+
+@helper
+def _allowed(eps: Tolerance, size: float) -> float:
+    """The absolute part shrinks with the size, so that it never dwarfs it."""
+    return eps.absolute * min(size, 1.0) + eps.relative * size
+
+
+@helper
+def _cancellation(eps: Tolerance) -> float:
+    """The share of its terms to which a sum is held when they are far above its size: at most twice the digits."""
+    return max(eps.relative**2, ROUNDING)
+
+
+@helper
+def _cut(value: float) -> float:
+    return min(max(value, -1.0), 1.0)
+
+
+@helper
+def _least(least: float, value: float) -> float:
+    """The least size that is not zero. Nothing that is added to a problem can raise it."""
+    return abs(value) if 0.0 < abs(value) < least else least
+
+
+@lean_kernel
+def fill_pull_terms(A: Csr, y: Vector, out: Vector) -> None:
+    """out = |A|ᵀ|y|."""
+    for j in range(len(out)):
+        out[j] = 0.0
+    for i in range(len(y)):
+        if y[i] != 0.0:
+            for p in entries(A, i):
+                out[unsigned(A.indices[p])] += abs(A.values[p] * y[i])
+
+
+@lean_kernel
+def _length_unit(data: Data, x: Vector) -> float:
+    """The size of x, at most 1. Where x vanishes, the shortest length that the data names."""
+    largest, least = 0.0, 1.0
+    for j in range(len(x)):
+        largest, least = max(largest, abs(x[j])), _least(_least(least, data.l[j]), data.u[j])
+    if largest < least:
+        for j in range(len(x)):
+            for p in entries(data.Q, j):
+                least = _least(least, data.c[j] / data.Q.values[p])
+        for i in range(len(data.b)):
+            for p in entries(data.A, i):
+                least = _least(least, data.b[i] / data.A.values[p])
+    return min(max(largest, least), 1.0)
+
+
+@lean_kernel
+def _columns(
+    data: Data, x: Vector, pulls: Table, sizes: Vector, length: float, eps: Tolerance
+) -> tuple[float, float, float]:
+    """Turn `sizes` from |A|ᵀ|y| into the gradient that each column may have.
+
+    Returns the worst excess, the columns' part of the gap, and the gap that is allowed.
+    """
+    price, least, curvature = 0.0, np.inf, 0.0  # The first is the size of a gradient, without costs that bounds absorb.
+    for j in range(len(x)):
+        price, least = max(price, max(sizes[j], abs(pulls[0, j]))), _least(least, data.c[j])
+        for p in entries(data.Q, j):
+            least = _least(least, data.Q.values[p] * length)
+    price = min(max(price, least), 1.0)
+    worst = gap = slopes = all_slopes = objective = 0.0
+    for j in range(len(x)):
+        slope, curved, terms = pulls[0, j] + data.c[j], 0.0, abs(data.c[j]) + sizes[j]
+        for p in entries(data.Q, j):
+            term = abs(x[unsigned(data.Q.indices[p])])
+            curved += abs(data.Q.values[p]) * min(term, 1.0)
+            terms += abs(data.Q.values[p]) * term
+        size = abs(slope) + sizes[j] + SHARE * (curved + (0.0 if data.c[j] else price))
+        sizes[j] = _allowed(eps, size) + _cancellation(eps) * (terms + price)
+        gradient, extent = slope - pulls[1, j], min(abs(x[j]), 1.0)
+        room = x[j] - data.l[j] if gradient > 0 else data.u[j] - x[j]
+        worst = max(worst, abs(gradient) * min(room / length, 1.0) / sizes[j])
+        gap += max(abs(gradient) - ROUNDING * terms, 0.0) * min(room, max(extent, SHARE * length))
+        slopes, all_slopes = slopes + abs(slope) * extent, all_slopes + abs(slope * x[j])
+        curvature += curved * extent
+        objective += (0.5 * pulls[0, j] + data.c[j]) * x[j]
+    size = min(slopes, max(abs(objective), SHARE * all_slopes)) + SHARE * curvature
+    return worst, gap, _allowed(eps, size) + _cancellation(eps) * (all_slopes + price * length)
+
+
+@lean_kernel
+def _rows(
+    data: Data, x: Vector, y: Vector, Ax: Vector, gradients: Vector, length: float, eps: Tolerance
+) -> tuple[float, float]:
+    """The worst excess, and the rows' part of the gap, given the gradient that each column may have."""
+    worst = gap = 0.0
+    for i in range(len(y)):
+        b = data.b[i]
+        slack = Ax[i] - b
+        if data.I_y[i] and slack >= 0.0 and y[i] == 0.0:
+            continue
+        terms, cut_sum, cut_terms, smallest, largest, weight = abs(b), 0.0, 0.0, np.inf, 0.0, 0.0
+        for p in entries(data.A, i):
+            j, a = unsigned(data.A.indices[p]), data.A.values[p]
+            terms += abs(a * x[j])
+            cut_sum += a * _cut(x[j])
+            cut_terms += abs(a * _cut(x[j]))
+            smallest, largest = min(smallest, abs(a)), max(largest, abs(a))
+            weight = max(weight, abs(a) / gradients[j])
+        size = min(abs(cut_sum) + SHARE * cut_terms, abs(b) + SHARE * terms)
+        size += 0.0 if b else SHARE * min(smallest, largest) * length
+        excess = abs(slack) / (_allowed(eps, size) + _cancellation(eps) * (terms + largest * length) + 1e-300)
+        if data.I_y[i] and slack > 0.0:  # Then it is the multiplier that must be too small for any column to notice.
+            excess = min(excess, y[i] * weight * min(slack / (largest * length + 1e-300), 1.0))
+        worst = max(worst, excess)
+        gap += abs(y[i]) * max(abs(slack) - ROUNDING * terms, 0.0)
+    return worst, gap
+
+
+@lean_kernel
+def kkt_parts(
+    data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, pull_terms: Vector, eps: Tolerance
+) -> tuple[float, float, float]:
+    """Multiples of what is allowed: for the worst row or column, and for the columns' and the rows' parts of the gap.
+
+    The point keeps its bounds and signs, and its products are finite. `pull_terms` is |A|ᵀ|y|, and is overwritten.
+    """
+    length = _length_unit(data, x)
+    worst_column, column_gap, allowed_gap = _columns(data, x, pulls, pull_terms, length, eps)
+    worst_row, row_gap = _rows(data, x, y, Ax, pull_terms, length, eps)
+    return max(worst_column, worst_row), column_gap / allowed_gap, row_gap / allowed_gap
+
+
+@lean_kernel
+def kkt_excess(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, spare: Vector, eps: Tolerance) -> float:
+    """By how many times the point misses the test. At most 1 passes. `spare` is as long as x."""
+    fill_pull_terms(data.A, y, spare)
+    worst, column_gap, row_gap = kkt_parts(data, x, y, pulls, Ax, spare, eps)
+    return max(worst, column_gap + row_gap) if column_gap + row_gap < np.inf else np.inf
