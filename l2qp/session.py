@@ -31,7 +31,6 @@ TINY = 20  # Variables and rows. Up to this size, not even the caller's own mode
 CONDENSE_AFTER = 3  # Solves with the same matrices that make it likely that many more will follow.
 CONDENSING_SECONDS = 2.0  # A shorter time limit could not be kept while the table is built.
 MAX_SHORTFALLS = 3  # In a row, on problems that the loop then solved. After that a working-set method is given up.
-NEARLY_EXACT = (1e-9, 1e-12)  # An answer of a working-set method that is worse than this goes to the general loop.
 
 
 def parse_options(options: dict[str, Any]) -> tuple[Settings, Model | None]:
@@ -144,8 +143,7 @@ class Session:
             direct.start_from(data, previous.x, previous.y)
         changes, numbers, excess, x, y, z = direct.solve(data, settings.max_iter, settings.tolerance)
         residuals = Residuals(*numbers)
-        tolerance = min(settings.eps_abs, NEARLY_EXACT[0]), min(settings.eps_rel, NEARLY_EXACT[1])
-        if changes == GAVE_UP or residuals.excess(*tolerance) > 1 or excess > 1:
+        if changes == GAVE_UP or residuals.excess(*settings.tolerance) > 1 or excess > 1:
             return None
         objective = (-1.0 if qp.maximize else 1.0) * (residuals.primal_objective + qp.constant)
         relative, total = residuals.relative(), perf_counter() - began

@@ -86,6 +86,7 @@ def test_where_factoring_is_too_dear_the_finish_is_matrix_free(monkeypatch):
 
 def test_a_finish_that_fails_hands_back_to_the_steps(monkeypatch):
     monkeypatch.setattr(systems.System, "solve", lambda self, side, tolerance: (1e3 * np.cos(side), 0.0))
+    monkeypatch.setattr(systems.System, "solve_unshifted", lambda self, side, *_: 1e3 * np.cos(side))
     qp, _ = planted(2, 30, 20)
     result = l2qp.solve(qp)
     assert_optimal(qp, result)
@@ -95,6 +96,7 @@ def test_a_finish_that_fails_hands_back_to_the_steps(monkeypatch):
 def test_the_finish_never_makes_an_answer_worse(monkeypatch):
     monkeypatch.setattr(Finish, "due", lambda self, error: False)
     monkeypatch.setattr(systems.System, "solve", lambda self, side, tolerance: (np.ones(len(side)), 0.0))
+    monkeypatch.setattr(systems.System, "solve_unshifted", lambda self, side, *_: np.ones(len(side)))
     qp, _ = planted(2, 30, 20)
     spoiled = l2qp.solve(qp, model=None)
     assert spoiled.factorizations > 0

@@ -151,12 +151,35 @@ def test_integers_are_refused_unless_relaxed(read):
         (FREE.replace("LO BND", "LI BND"), "p.mps", 4, (-2, INF)),
         (FREE.replace("UP BND       X1", "UI BND X1"), "p.mps", 0, (0, 5)),
         (FREE.replace("UP BND       X1", "LO BND X1 2\n SC BND X1"), "p.mps", 0, (0, 5)),
+        (FREE.replace("UP BND       X1", "SC BND X1 5\n LO BND X1 2 $"), "p.mps", 0, (0, 5)),
         (typed, "p.qplib", 1, (0, 1)),
     ]:
         with pytest.raises(l2qp.FormatError, match="relax_integers=True"):
             read(text, name)
         qp = read(text, name, relax_integers=True)
         assert (qp.l[j], qp.u[j]) == bounds
+
+
+COMMENTED = """NAME
+ROWS
+ N  COST      $ the objective
+ G  $ROW
+COLUMNS
+    X ONE     COST                 1   $ROW                 1
+    EMPTY     $ROW                 0   $ empty column, as GLPK writes it
+    BARE      $no entry at all, and far past the columns
+RHS
+    RHS1      $ROW                 3   $ COST 7
+BOUNDS
+ UP BND1      EMPTY                4   $ 5
+ FR BND1      BARE      $ free
+ENDATA
+"""
+
+
+@pytest.mark.parametrize("text", [COMMENTED.replace("BARE      $ free", "BARE"), COMMENTED.replace("X ONE", "X")])
+def test_a_dollar_begins_a_comment_unless_it_begins_a_declared_name(text, read):
+    assert contents(read(text))[1:] == [[1, 0, 0], [[1, 0, 0]], [3], [0, 0, -INF], [INF, 4, INF], [True], 0, False]
 
 
 def mat_file(**changes):

@@ -127,6 +127,8 @@ def test_a_covariance_that_is_indefinite_by_rounding_only_is_taken(seed, dtype, 
     qp = l2qp.QP(returns.T @ returns, np.zeros(n), np.ones(n), 1, 0, I_y=False)
     if n < 100 and (spread == 0 or dtype is np.float64):  # Otherwise the rounding itself can exceed the tolerance.
         assert l2qp.solve(qp, max_iter=10_000).status == "optimal"
+        tilted = l2qp.QP(qp.Q, 1e-2 * rng.normal(size=n), np.ones(n), 1, 0, I_y=False)
+        assert l2qp.solve(tilted, max_iter=10_000).status == "optimal"
     assert qp.Q.nnz == n * n
 
 

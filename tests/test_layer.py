@@ -75,6 +75,24 @@ def test_changing_the_output_in_place_does_not_change_the_gradient():
     np.testing.assert_allclose(Q.grad, np.ones((2, 2)))
 
 
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+@pytest.mark.usefixtures("either_path")
+def test_gradients_do_not_depend_on_the_scale_of_the_objective(scale):
+    (t,) = tensors([1, -1])
+    layer(scale * torch.eye(2, dtype=torch.float64), -scale * t, l=0).sum().backward()
+    np.testing.assert_allclose(t.grad, [1, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", [3, 4, 6])
+@pytest.mark.parametrize(("objective", "rows", "length"), [(1e-12, 1, 1), (1e10, 1e-6, 1), (1, 1e6, 1e-7), (1, 1, 1e6)])
+def test_gradients_do_not_depend_on_units(seed, objective, rows, length):
+    inputs, I_y = parts(seed)
+    Q, c, A, b, l, u = inputs
+    scaled = objective * Q / length**2, objective * c / length, rows * A / length, rows * b, l * length, u * length
+    plain, other = (torch.autograd.grad(x.square().sum(), inputs) for x in (layer(*inputs, I_y), layer(*scaled, I_y) / length))
+    np.testing.assert_allclose(*(torch.cat([part.flatten() for part in both]) for both in (plain, other)), atol=1e-6)
+
+
 def test_an_unsolved_or_malformed_member_raises():
     Q, c = tensors(np.eye(2), [0, 0])
     with pytest.raises(l2qp.SolveError, match=r"member 1 .* infeasible"):

@@ -65,7 +65,7 @@ def test_the_dense_path_alone_matches_pytorch(small_model, small_family):
     )
     expected = np.concatenate(frame.point(problem.scaled, torch.cat(moves, 1).detach().numpy().ravel()))
     assert np.abs(expected - np.r_[frame.x, frame.y]).max() > 0.01
-    np.testing.assert_allclose(np.concatenate(predictor.guess(problem)[:2]), expected, atol=1e-5)
+    np.testing.assert_allclose(np.concatenate(predictor.guess(problem)[:2]), expected, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize(

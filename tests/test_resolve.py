@@ -150,9 +150,9 @@ def test_long_sequences_on_singular_and_degenerate_problems(n, rank):
 def test_a_working_set_method_that_keeps_falling_short_is_given_up(monkeypatch):
     calls, solve = [], Small.solve
 
-    def short(self, data, most_changes):
+    def short(self, data, *limits):
         calls.append(data)
-        return GAVE_UP, *solve(self, data, most_changes)[1:]
+        return GAVE_UP, *solve(self, data, *limits)[1:]
 
     monkeypatch.setattr(Small, "solve", short)
     solver = l2qp.Solver(l2qp.QP(np.eye(2), [1, -1], l=0))

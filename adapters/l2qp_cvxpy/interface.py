@@ -1,5 +1,6 @@
 """The solver class that cvxpy calls. It holds no state; that goes in each problem's solver cache."""
 
+import math
 from time import perf_counter
 from typing import Any
 
@@ -21,7 +22,7 @@ STATUSES = {
     Status.UNBOUNDED: keys.UNBOUNDED,
     Status.TIME_LIMIT: keys.USER_LIMIT,
     Status.ITERATION_LIMIT: keys.USER_LIMIT,
-    Status.NUMERICAL_ERROR: keys.SOLVER_ERROR,
+    Status.NUMERICAL_ERROR: keys.USER_LIMIT,  # The one status that passes on a best point and claims nothing.
 }
 
 CITATION = """@misc{pdqpnet,
@@ -82,7 +83,9 @@ class PdqpNetSolver(QpSolver):
             keys.NUM_ITERS: result.iterations,
             keys.EXTRA_STATS: result,
         }
-        if status in (keys.UNBOUNDED, keys.SOLVER_ERROR):
+        if result.status == Status.NUMERICAL_ERROR and not all(math.isfinite(check.gap) for check in result.history[-1:]):
+            return failure_solution(keys.SOLVER_ERROR, statistics)  # It overflowed.
+        if status == keys.UNBOUNDED:
             return failure_solution(status, statistics)
         equalities, inequalities = conversion.duals(result)
         duals = get_dual_values(equalities.copy(), extract_dual_value, inverse_data[self.EQ_CONSTR])

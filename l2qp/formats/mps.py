@@ -37,9 +37,11 @@ def _fixed_fields(text: str) -> list[str]:
     """The fields by position, so that names may hold spaces. A line that does not keep to the columns is split."""
     if "\t" in text:
         return [field.strip() for field in text.split("\t") if field.strip()]
-    if text[61:].strip() or any(text[k : k + 1].strip() for k in FIXED_GAPS):
-        return text.split()
-    return [field for place in FIXED_FIELDS if (field := text[place].strip())]
+    starts = FIXED_FIELDS[4].start, FIXED_FIELDS[2].start  # A comment need not keep to them.
+    for line in (text, *(text[: k + 1] for k in starts if text[k : k + 1] == "$")):
+        if not (line[61:].strip() or any(line[k : k + 1].strip() for k in FIXED_GAPS)):
+            return [field for place in FIXED_FIELDS if (field := line[place].strip())]
+    return text.split()
 
 
 def parse(content: bytes, limit: Limit, relax_integers: bool) -> QP:
@@ -68,6 +70,7 @@ class _Reader:
         self.lower: dict[int, float] = {}
         self.upper: dict[int, float] = {}
         self.marked: set[int] = set()
+        self.semicontinuous: set[int] = set()
         self.first_set: dict[str, str] = {}
 
     def fail(self, message: str) -> LineError:
@@ -82,12 +85,24 @@ class _Reader:
             if alone or (keyword in WITH_ARGUMENT and (not text[0].isspace() or section in ("", "NAME"))):
                 section = self._enter(keyword, words[1:])
             else:
-                self._data(section, split(text))
+                fields = self._without_comment(section, whole := split(text))
+                if len(fields) > 1 or fields == whole or section.startswith("OBJ"):
+                    self._data(section, fields)
+                elif section == "COLUMNS":
+                    self._declare(fields[0])
         if section != "ENDATA":
             raise self.fail("the file ends without ENDATA, so it is truncated")
         if not self.columns:
             raise self.fail("the file has no COLUMNS")
         return self._problem()
+
+    def _without_comment(self, section: str, fields: list[str]) -> list[str]:
+        """A `$` that begins the third or the fifth field begins a comment, unless it is a declared name."""
+        names = self.rows if section in ("COLUMNS", *self.sides) else self.columns
+        for k in range(2 if section == "ROWS" else 1, len(fields)):
+            if fields[k].startswith("$") and fields[k] not in names and (section, k) != ("BOUNDS", 1):
+                return fields[:k]
+        return fields
 
     def _enter(self, section: str, arguments: list[str]) -> str:
         name = " ".join(arguments)
@@ -146,14 +161,18 @@ class _Reader:
                 raise self.fail(f"the marker {fields[2]} is not supported")
             self.in_integers = marker == "INTORG"
             return
-        j = self.columns.setdefault(fields[0], len(self.columns))
-        if self.in_integers:
-            self._integer(fields[0], "integer")
-            self.marked.add(j)
+        j = self._declare(fields[0])
         for row, value in self._pairs(fields[1:]):
             if (place := (self._find(self.rows, row, "row"), j)) in self.matrix:
                 raise self.fail(f"the column {fields[0]!r} has a second entry in the row {row!r}")
             self.matrix[place] = value
+
+    def _declare(self, name: str) -> int:
+        j = self.columns.setdefault(name, len(self.columns))
+        if self.in_integers:
+            self._integer(name, "integer")
+            self.marked.add(j)
+        return j
 
     def _integer(self, name: str, kind: str) -> None:
         if not self.relax_integers:
@@ -189,8 +208,9 @@ class _Reader:
         self.marked.discard(j)
         lower = {"LO": value, "LI": value, "FX": value, "FR": -math.inf, "MI": -math.inf, "BV": 0.0}
         upper = {"UP": value, "UI": value, "FX": value, "FR": math.inf, "PL": math.inf, "BV": 1.0}
-        if kind in ("SC", "SI"):  # The variable is 0 or within its bounds; the relaxation takes the hull.
-            lower[kind], upper[kind] = min(self.lower.get(j, 0.0), 0.0), value or math.inf
+        if kind in ("SC", "SI"):
+            self.semicontinuous.add(j)
+            upper[kind] = value or math.inf
         elif kind in ("UP", "UI") and value < 0 and j not in self.lower:
             lower[kind] = -math.inf
         if kind in lower:
@@ -225,6 +245,8 @@ class _Reader:
                 lower[i] = upper[i] - abs(width)
         binary = dict.fromkeys(self.marked, 1.0)  # By convention, as no bound was given.
         bounds = _dense(self.lower, n, 0.0), _dense(self.upper | binary, n, np.inf)
+        for j in self.semicontinuous:  # It is 0 or within its bounds; the relaxation takes the hull.
+            bounds[0][j], bounds[1][j] = min(bounds[0][j], 0.0), max(bounds[1][j], 0.0)
         hessian, cost = from_entries(self.hessian, (n, n)), matrix[[m]].toarray()
         return from_two_sided(hessian, cost, matrix[:m], (lower, upper), bounds, -side[m], self.maximize)
 

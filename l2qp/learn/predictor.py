@@ -12,7 +12,7 @@ from l2qp.learn.frame import Frame, frame_at, statistics
 from l2qp.learn.pattern import Pattern
 from l2qp.learn.shapes import STATISTICS, Shapes, member_shapes, network_shapes, pattern_shapes
 from l2qp.problem.data import Data
-from l2qp.problem.prepared import Prepared, default_weight
+from l2qp.problem.prepared import Prepared, norm_ratio
 from l2qp.solver.start import Start, cold_start
 
 MAX_LOG_WEIGHT = 12.0  # Relative to the frame's units. Beyond it the head would be extrapolating wildly.
@@ -95,7 +95,7 @@ class Predictor:
             return Guess(*self.pattern.point(prepared, self._path(prepared)), y_spread / x_spread, CONSTANT)
         frame = frame_for(prepared, self.pattern)
         output = self.output(prepared, frame, device)
-        inputs = statistics(frame, output, default_weight(prepared.scaled))
+        inputs = statistics(frame, output, norm_ratio(prepared.scaled.c, prepared.scaled.b))
         return Guess(*frame.point(prepared.scaled, output), frame.y_unit / frame.x_unit, inputs)
 
     def start(self, prepared: Prepared, device: Any = None) -> Start:

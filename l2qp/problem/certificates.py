@@ -12,7 +12,7 @@ import numpy as np
 
 from l2qp.jit import Vector, lean_kernel
 from l2qp.problem.data import Data
-from l2qp.problem.residuals import absorbed, violation
+from l2qp.problem.residuals import absorbed, is_near, violation
 from l2qp.problem.sparse import Csr
 
 Total = Callable[[Any], Any]  # Completes a sum over rows, where other processes hold further ones.
@@ -45,8 +45,18 @@ def farkas_terms(data: Data, y: Vector, total: Total = lambda v: v) -> tuple[flo
     return float(value), leftover, bounds
 
 
+def without_far_bounds(data: Data, x: Vector) -> Data:
+    """A relaxation, in which rounding in Aᵀy is not multiplied by a huge distance."""
+    l, u = np.where(is_near(data.l, x), data.l, -np.inf), np.where(is_near(data.u, x), data.u, np.inf)
+    return data._replace(l=l, u=u)
+
+
 def proves_infeasible(data: Data, y: Vector, x: Vector, total: Total = lambda v: v) -> bool:
     """Whether no point within the bounds meets the rows combined by y. x gives the scale of the variables."""
+    return _proves_infeasible(without_far_bounds(data, x), y, x, total) or _proves_infeasible(data, y, x, total)
+
+
+def _proves_infeasible(data: Data, y: Vector, x: Vector, total: Total) -> bool:
     value, leftover, bounds = farkas_terms(data, y, total)
     terms, used = total(_magnitudes(data.A).transposed_dot(np.abs(y))), y != 0
     size = total(np.abs(data.b[used] * y[used]).sum()) + (np.abs(bounds) * terms).sum()

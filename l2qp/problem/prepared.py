@@ -6,13 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from l2qp.jit import Vector
+from l2qp.jit import Mask, Vector
 from l2qp.problem.data import Data
 from l2qp.problem.presolve import Presolve
 from l2qp.problem.projections import clamp
-from l2qp.problem.scaling import Scaling, equilibrate
+from l2qp.problem.scaling import Scaling, equilibrate, geometric_scaling
 from l2qp.problem.sparse import same, same_pattern
 from l2qp.problem.spectrum import operator_norms
+
+OUTLIER = 1e4
+NOISE = 1e-10
+
+Reduce = Callable[[float], Any]
 
 
 @dataclass
@@ -48,6 +53,13 @@ class Prepared:
         if earlier and same_pattern(data.Q, earlier.scaled.Q) and same_pattern(data.A, earlier.scaled.A):
             self.memory.order = earlier.memory.order
 
+    def rescaled(self, tick: Callable[[], None] = lambda: None) -> "Prepared":
+        """The same problem under a scaling that does not depend on its units."""
+        data = self.presolve.reduced
+        other = Prepared(self.presolve, scaling=equilibrate(data, tick, start=geometric_scaling(data, tick)))
+        other.memory.order = self.memory.order
+        return other
+
     def norms(self, tick: Callable[[], None] = lambda: None) -> tuple[float, float]:
         """‖Q‖ and ‖A‖ of the scaled problem."""
         if self.memory.norms is None:
@@ -74,7 +86,36 @@ def sharing(data: Data, last: Data) -> Data:
     return data._replace(Q=last.Q if same(data.Q, last.Q) else data.Q, A=last.A if same(data.A, last.A) else data.A)
 
 
-def default_weight(data: Data) -> float:
-    """The primal weight ‖c‖/‖b‖, or 1 if either is about zero."""
-    cost, side = float(np.square(data.c).sum()) ** 0.5, float(np.square(data.b).sum()) ** 0.5
-    return cost / side if min(cost, side) > 1e-10 and max(cost, side) < np.inf else 1.0
+def norm_ratio(cost: Vector, side: Vector) -> float:
+    """‖c‖/‖b‖, or 1 if either is about zero."""
+    top, bottom = float(np.square(cost).sum()) ** 0.5, float(np.square(side).sum()) ** 0.5
+    return top / bottom if min(top, bottom) > NOISE and max(top, bottom) < np.inf else 1.0
+
+
+def default_weight(data: Data, peak: Reduce = float, total: Reduce = float) -> float:
+    """The primal weight ‖c‖/‖b‖, without huge penalties and loose rows, which say nothing about the solution.
+
+    Where other processes hold further rows, `peak` and `total` take the maximum and the sum of a number over them.
+    """
+    x = np.minimum(np.maximum(data.l, 0.0), data.u)
+    cost = _without_outliers(data.c, np.where(data.c > 0, data.l >= x, data.u <= x), (), float)
+    side = _without_outliers(data.b, data.I_y & (data.b < 0), (data.l, data.u), peak)
+    top, bottom = float(np.square(cost).sum()) ** 0.5, float(total(np.square(side).sum())) ** 0.5
+    curvature = data.Q.values.max(initial=0.0)
+    if top > NOISE * curvature and bottom > NOISE and max(top, bottom) < np.inf:
+        return top / bottom
+    # Without that ratio it is 1, unless the objective is in extreme units.
+    slope = max(np.abs(cost).max(initial=0.0), curvature) or 1.0
+    return min(max(1.0, slope / OUTLIER**2), slope * OUTLIER)
+
+
+def _without_outliers(v: Vector, idle: Mask, alike: tuple[Vector, ...], peak: Reduce) -> Vector:
+    """v without those idle entries that dwarf both the others and the lower quartile of the sizes in v and `alike`."""
+    sizes = np.abs(v)
+    limit = OUTLIER * peak(sizes.max(initial=0.0, where=~idle))
+    if peak(sizes.max(initial=0.0)) <= limit:
+        return v
+    known = np.abs(np.concatenate([v, *alike]))
+    known = np.sort(known[(known > 0) & (known < np.inf)])
+    quartile = -peak(-known[len(known) // 4] if len(known) else -np.inf)
+    return v[sizes <= max(limit, OUTLIER * quartile)]

@@ -9,9 +9,24 @@ import numpy as np
 from l2qp.jit import Indices, Mask, Vector, kernel, lean_kernel, signed
 from l2qp.problem.data import Data
 from l2qp.problem.sparse import Csr, entries
+from l2qp.problem.stopping import SHARE
 
 SWEEPS = 4  # Later sweeps find too little to pay for themselves.
 ROUNDING = 1e-13  # A row missed by this share of its terms is missed by rounding only.
+
+
+@lean_kernel
+def _longest_length(data: Data) -> float:
+    """Of those that the bounds and the sides name, up to 1. A side far below it may be the rounding of a zero."""
+    length = 0.0
+    for j in range(len(data.c)):
+        for bound in (data.l[j], data.u[j]):
+            length = max(length, abs(bound)) if abs(bound) < np.inf else length
+    for i in range(len(data.b)):
+        if length < 1.0 and abs(data.b[i]) < np.inf:
+            for p in entries(data.A, i):
+                length = max(length, abs(data.b[i] / data.A.values[p]))
+    return min(length, 1.0)
 
 
 @kernel
@@ -25,7 +40,7 @@ def _sweep(
     """
     A = data.A
     log, count, conflict, conflict_sign = np.empty(2 * len(rows), np.int32), 0, -1, 0.0
-    fixing = False
+    fixing, length = False, _longest_length(data)
     for j in range(len(l)):
         fixing |= l[j] == u[j] and not bounds_only
     for _ in range(SWEEPS):
@@ -52,7 +67,11 @@ def _sweep(
             if live:
                 j, a = A.indices[entry], A.values[entry]
                 low, high = (a * l[j], a * u[j]) if a > 0 else (a * u[j], a * l[j])
-            allowed = slack + ROUNDING * terms
+            largest = 0.0
+            for p in entries(A, i):
+                largest = max(largest, abs(A.values[p]))
+            size = abs(data.b[i]) + SHARE * terms if largest else SHARE
+            allowed = slack * min(size, 1.0) + ROUNDING * (terms + largest * length)
             if rest - high > allowed or (not data.I_y[i] and low - rest > allowed):
                 if conflict < 0:
                     conflict, conflict_sign = i, 1.0 if rest > high else -1.0
@@ -94,7 +113,7 @@ class Presolve:
     original
         A problem whose bounds do not cross.
     slack
-        By how much a row may be out of reach and still be dropped.
+        By how much a row of size 1 or more may be out of reach and still be dropped. A smaller row gets less.
     level
         "bounds" only turns inequality rows with one entry into bounds, and "rows" only drops rows without a side.
     earlier

@@ -17,7 +17,8 @@ from typing import Any, NamedTuple
 
 from numba.extending import register_jitable
 
-FAR = 1e5  # A bound this many times 1 + |x| away absorbs nothing: rounding in g, times the distance, would be the gap.
+# A bound further than 1e5 + 10|x| away absorbs nothing, or rounding in g, times the distance, would be the gap.
+FAR = (1e5, 10.0)
 
 
 @register_jitable
@@ -33,7 +34,7 @@ def violation(Ax: Any, b: Any, I_y: Any) -> Any:
 
 @register_jitable
 def is_near(bound: Any, x: Any, unit: Any = 1.0) -> Any:
-    return abs(bound - x) <= FAR * (unit + abs(x))
+    return abs(bound - x) <= FAR[0] * unit + FAR[1] * abs(x)
 
 
 @register_jitable

@@ -7,12 +7,13 @@ import numpy as np
 
 from l2qp.jit import Table, Vector, helper, lean_kernel, unsigned
 from l2qp.problem.data import Data
-from l2qp.problem.sparse import Csr, entries
+from l2qp.problem.sparse import Csr, diagonal, entries
 
 MAX_NORM = 0
 PASSES = (MAX_NORM,) * 10 + (2, 1)  # The last pass leaves ‖A‖ ≤ 1 and ‖Q‖ ≤ 1.
 # Each pass in the maximum norm halves the logarithm of the imbalance, so once it is this small the rest do nothing.
 BALANCED = 1.05
+GEOMETRIC_PASSES = 20
 FACTOR, NORM = 0, 1  # Of each row or column. Side by side, they cost one cache miss per entry and not two.
 
 
@@ -81,14 +82,17 @@ def _divide(lines: Table, order: int) -> float:
 
 
 def equilibrate(
-    data: Data, tick: Callable[[], None] = lambda: None, combine: Callable[[Any, int], Any] | None = None
+    data: Data,
+    tick: Callable[[], None] = lambda: None,
+    combine: Callable[[Any, int], Any] | None = None,
+    start: Scaling | None = None,
 ) -> Scaling:
     """Divide each column of [Q; A] and each row of A by the root of its norm, once per pass.
 
     Where other processes hold further rows, `combine` takes the maximum or, for other orders, the sum over them.
     """
     lines = np.zeros((data.n + data.m, 2))
-    lines[:, FACTOR] = 1.0
+    lines[:, FACTOR] = 1.0 if start is None else 1 / np.concatenate(start)
     columns, rows, imbalance = lines[: data.n], lines[data.n :], np.inf
     for order in PASSES:
         if order != MAX_NORM or imbalance > BALANCED:
@@ -98,3 +102,23 @@ def equilibrate(
                 columns[:, NORM] = combine(columns[:, NORM], order)
             imbalance = combine(_divide(lines, order), MAX_NORM) if combine else _divide(lines, order)
     return Scaling(1 / columns[:, FACTOR], 1 / rows[:, FACTOR])
+
+
+def geometric_scaling(data: Data, tick: Callable[[], None] = lambda: None) -> Scaling:
+    """Bring the entries of A and of Q's diagonal as near 1 as least squares on their logarithms can (Curtis and Reid).
+
+    Equilibration keeps a trace of the units that it starts from. This does not, but it heeds negligible entries too.
+    """
+    A, curvature = data.A, diagonal(data.Q)[0]
+    curved, lengths = curvature > 0, np.diff(A.indptr)
+    log_Q = np.log(curvature, out=np.zeros(data.n), where=curved)
+    ones, logs = A._replace(values=np.ones(A.nnz)), A._replace(values=np.log(np.abs(A.values)))
+    row_logs, column_logs = logs.dot(np.ones(data.n)), logs.transposed_dot(np.ones(data.m))
+    counts = np.maximum(ones.transposed_dot(np.ones(data.m)) + 4 * curved, 1)
+    log_D, log_E, level = np.zeros(data.n), np.zeros(data.m), 0.0  # The last is the logarithm of the objective's unit.
+    for _ in range(GEOMETRIC_PASSES):
+        tick()
+        log_E = (row_logs - ones.dot(log_D)) / np.maximum(lengths, 1)
+        level = (log_Q - 2 * log_D)[curved].mean() if curved.any() else 0.0
+        log_D = (column_logs - ones.transposed_dot(log_E) + 2 * curved * (log_Q - level)) / counts
+    return Scaling(np.exp(log_D + level / 2), np.exp(log_E - level / 2))

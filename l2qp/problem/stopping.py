@@ -25,6 +25,13 @@ class Tolerance(NamedTuple):
     relative: float
 
 
+class Unit(NamedTuple):
+    """The size of a whole vector, at most 1, and the error that its large entries leave in those that vanish."""
+
+    size: float
+    noise: float
+
+
 @helper
 def _allowed(eps: Tolerance, size: float) -> float:
     """The absolute part shrinks with the size, so that it never dwarfs it."""
@@ -59,59 +66,88 @@ def fill_pull_terms(A: Csr, y: Vector, out: Vector) -> None:
                 out[unsigned(A.indices[p])] += abs(A.values[p] * y[i])
 
 
+@helper
+def _unit(largest: float, least: float, eps: Tolerance) -> Unit:
+    size = min(max(largest, least), 1.0)
+    noise = min(ROUNDING * largest, (eps.absolute + eps.relative) * max(least, 1.0))
+    return Unit(size, _cancellation(eps) * size + noise)
+
+
 @lean_kernel
-def _length_unit(data: Data, x: Vector) -> float:
-    """The size of x, at most 1. Where x vanishes, the shortest length that the data names."""
-    largest, least = 0.0, 1.0
+def _length_unit(data: Data, x: Vector, eps: Tolerance) -> Unit:
+    """Of x. Where x vanishes, it is the shortest length that the data names."""
+    largest, least = 0.0, np.inf
     for j in range(len(x)):
         largest, least = max(largest, abs(x[j])), _least(_least(least, data.l[j]), data.u[j])
-    if largest < least:
+    if largest < least or ROUNDING * largest > eps.absolute + eps.relative:  # Only then does the least one matter.
         for j in range(len(x)):
             for p in entries(data.Q, j):
                 least = _least(least, data.c[j] / data.Q.values[p])
         for i in range(len(data.b)):
             for p in entries(data.A, i):
                 least = _least(least, data.b[i] / data.A.values[p])
-    return min(max(largest, least), 1.0)
+    return _unit(largest, least, eps)
+
+
+@lean_kernel
+def _price_unit(data: Data, Qx: Vector, pull_terms: Vector, length: float, eps: Tolerance) -> Unit:
+    """Of the gradient. Costs that only a bound answers, as that of an idle penalty, cannot raise it."""
+    largest, least = 0.0, np.inf
+    for j in range(len(Qx)):
+        largest, least = max(largest, max(pull_terms[j], abs(Qx[j]))), _least(least, data.c[j])
+    if largest < least:
+        for p in range(len(data.Q.values)):
+            least = _least(least, data.Q.values[p] * length)
+    return _unit(largest, least, eps)
+
+
+@lean_kernel
+def _is_indefinite_at(Q: Csr, x: Vector, Qx: Vector) -> bool:
+    """A singular Q that was computed in single precision can be, and then has no more digits than that."""
+    curvature = terms = 0.0
+    for j in range(len(x)):
+        curvature += x[j] * Qx[j]
+    if curvature < 0.0:
+        for j in range(len(x)):
+            for p in entries(Q, j):
+                terms += abs(x[j] * Q.values[p] * x[unsigned(Q.indices[p])])
+    return curvature < -ROUNDING * terms
 
 
 @lean_kernel
 def _columns(
-    data: Data, x: Vector, pulls: Table, sizes: Vector, length: float, eps: Tolerance
+    data: Data, x: Vector, pulls: Table, sizes: Vector, length: Unit, eps: Tolerance
 ) -> tuple[float, float, float]:
     """Turn `sizes` from |A|ᵀ|y| into the gradient that each column may have.
 
     Returns the worst excess, the columns' part of the gap, and the gap that is allowed.
     """
-    price, least, curvature = 0.0, np.inf, 0.0  # The first is the size of a gradient, without costs that bounds absorb.
-    for j in range(len(x)):
-        price, least = max(price, max(sizes[j], abs(pulls[0, j]))), _least(least, data.c[j])
-        for p in entries(data.Q, j):
-            least = _least(least, data.Q.values[p] * length)
-    price = min(max(price, least), 1.0)
-    worst = gap = slopes = all_slopes = objective = 0.0
+    price = _price_unit(data, pulls[0], sizes, length.size, eps)
+    curved_share = 1.0 if _is_indefinite_at(data.Q, x, pulls[0]) else SHARE
+    worst = gap = slopes = all_slopes = curvature = objective = 0.0
     for j in range(len(x)):
         slope, curved, terms = pulls[0, j] + data.c[j], 0.0, abs(data.c[j]) + sizes[j]
         for p in entries(data.Q, j):
             term = abs(x[unsigned(data.Q.indices[p])])
             curved += abs(data.Q.values[p]) * min(term, 1.0)
             terms += abs(data.Q.values[p]) * term
-        size = abs(slope) + sizes[j] + SHARE * (curved + (0.0 if data.c[j] else price))
-        sizes[j] = _allowed(eps, size) + _cancellation(eps) * (terms + price)
+        size = abs(slope) + sizes[j] + curved_share * curved + (0.0 if data.c[j] else SHARE * price.size)
+        sizes[j] = _allowed(eps, size) + _cancellation(eps) * terms + price.noise
         gradient, extent = slope - pulls[1, j], min(abs(x[j]), 1.0)
         room = x[j] - data.l[j] if gradient > 0 else data.u[j] - x[j]
-        worst = max(worst, abs(gradient) * min(room / length, 1.0) / sizes[j])
-        gap += max(abs(gradient) - ROUNDING * terms, 0.0) * min(room, max(extent, SHARE * length))
+        worst = max(worst, abs(gradient) * min(room / length.size, 1.0) / sizes[j])
+        harmless = ROUNDING * terms + curved_share * _allowed(eps, curved)  # Curvature soon stops so slight a descent.
+        gap += max(abs(gradient) - harmless, 0.0) * min(room, max(extent, SHARE * length.size))
         slopes, all_slopes = slopes + abs(slope) * extent, all_slopes + abs(slope * x[j])
         curvature += curved * extent
         objective += (0.5 * pulls[0, j] + data.c[j]) * x[j]
-    size = min(slopes, max(abs(objective), SHARE * all_slopes)) + SHARE * curvature
-    return worst, gap, _allowed(eps, size) + _cancellation(eps) * (all_slopes + price * length)
+    allowed = _allowed(eps, min(slopes, max(abs(objective), SHARE * all_slopes)))
+    return worst, gap, allowed + _cancellation(eps) * (all_slopes + curvature + price.size * length.size)
 
 
 @lean_kernel
 def _rows(
-    data: Data, x: Vector, y: Vector, Ax: Vector, gradients: Vector, length: float, eps: Tolerance
+    data: Data, x: Vector, y: Vector, Ax: Vector, gradients: Vector, length: Unit, eps: Tolerance
 ) -> tuple[float, float]:
     """The worst excess, and the rows' part of the gap, given the gradient that each column may have."""
     worst = gap = 0.0
@@ -129,10 +165,13 @@ def _rows(
             smallest, largest = min(smallest, abs(a)), max(largest, abs(a))
             weight = max(weight, abs(a) / gradients[j])
         size = min(abs(cut_sum) + SHARE * cut_terms, abs(b) + SHARE * terms)
-        size += 0.0 if b else SHARE * min(smallest, largest) * length
-        excess = abs(slack) / (_allowed(eps, size) + _cancellation(eps) * (terms + largest * length) + 1e-300)
+        if not largest:  # An empty row has no units, and its side is often the rounding of some other sum.
+            size = SHARE
+        elif not b:
+            size += SHARE * smallest * length.size
+        excess = abs(slack) / (_allowed(eps, size) + _cancellation(eps) * terms + largest * length.noise + 1e-300)
         if data.I_y[i] and slack > 0.0:  # Then it is the multiplier that must be too small for any column to notice.
-            excess = min(excess, y[i] * weight * min(slack / (largest * length + 1e-300), 1.0))
+            excess = min(excess, y[i] * weight * min(slack / (largest * length.size + 1e-300), 1.0))
         worst = max(worst, excess)
         gap += abs(y[i]) * max(abs(slack) - ROUNDING * terms, 0.0)
     return worst, gap
@@ -146,7 +185,7 @@ def kkt_parts(
 
     The point keeps its bounds and signs, and its products are finite. `pull_terms` is |A|ᵀ|y|, and is overwritten.
     """
-    length = _length_unit(data, x)
+    length = _length_unit(data, x, eps)
     worst_column, column_gap, allowed_gap = _columns(data, x, pulls, pull_terms, length, eps)
     worst_row, row_gap = _rows(data, x, y, Ax, pull_terms, length, eps)
     return max(worst_column, worst_row), column_gap / allowed_gap, row_gap / allowed_gap

@@ -17,7 +17,7 @@ from l2qp.solver.finish.schedule import Finish
 from l2qp.solver.methods import Method
 from l2qp.solver.proofs import Proofs, check_sides, try_farkas
 from l2qp.solver.result import Status
-from l2qp.solver.run import Run
+from l2qp.solver.run import Excess, Run
 from l2qp.solver.selection import build_method
 from l2qp.solver.start import Start, choose_start
 
@@ -26,6 +26,10 @@ EARLY_STEPS, EARLY_BLOCK = 120, 10  # The first weight is often far off, and onl
 CHUNK_WORK = 3e7  # A longer block is taken in parts, with a look at the clock and at Ctrl-C between them.
 PROOF_SPACING = 1.25  # The drift is tested at step counts that grow by this factor.
 MAX_RECOVERIES = 2
+# A solve has stalled if its error has not halved for this many steps, and for three times as many as came before.
+# First-order steps cross long plateaus, so they get long, unless there is other evidence that nothing will come.
+PLATEAU, HOPELESS_PLATEAU = 200_000, 2_000
+HOPELESS_FAILURES, ROUNDING_ERROR = 4, 1e-13
 
 Offers = Callable[[Prepared], list[Start]]
 
@@ -93,6 +97,7 @@ class Steps:
         self.prepared, self.run, self.method, self.finish = prepared, run, method, finish
         self.proofs, self.proof_due = proofs or Proofs(prepared, run), 2 * BLOCK
         self.least = math.inf
+        self._milestone, self._milestone_at = Excess(), 0
         self.recoveries, self.first_weight = 0, method.weight
 
     def repeat(self) -> NoReturn:
@@ -135,10 +140,20 @@ class Steps:
         if method.t >= self.proof_due:
             self.proof_due = int(PROOF_SPACING * method.t)
             self.proofs.follow(*iterates.point(which))
+        if self._has_stalled(error):
+            raise Stop(Status.NUMERICAL_ERROR)
         if not (finish and finish.due(error) and self._try_finish(finish, which, error)):
             iterates.adapt(error)
             method.restart_if_due()
             run.weight = method.weight
+
+    def _has_stalled(self, error: float) -> bool:
+        run, steps = self.run, self.method.t
+        reached = min(Excess(max(self.least, 1.0)), run.best.excess if run.best else Excess())
+        if reached.beats(self._milestone, 0.5):
+            self._milestone, self._milestone_at = reached, steps
+        hopeless = error < ROUNDING_ERROR or (self.finish is not None and self.finish.failures >= HOPELESS_FAILURES)
+        return steps - self._milestone_at > max(HOPELESS_PLATEAU if hopeless else PLATEAU, 3 * self._milestone_at)
 
     def _measure(self) -> tuple[int, Residuals, float]:
         """The better candidate, measured before scaling. It is kept if it is the best so far."""
@@ -159,7 +174,7 @@ class Steps:
         finish.attempt(*self.method.iterates.point(which), self.method.weight, error)
         if run.solved:
             raise Stop(Status.OPTIMAL)
-        if finish.stalled and not self.proofs.searched:
+        if finish.failures and not self.proofs.searched:
             self.proofs.search()
         if finish.best is None or run.best is None or not run.best.excess.residual < 0.1 * self.least:
             return False

@@ -56,8 +56,8 @@ class Proofs:
         self.searched = False
         self._open = bool(np.isinf(self.data.l).any() or np.isinf(self.data.u).any())  # A box holds no ray.
 
-    def _try_multipliers(self, y: Vector) -> None:
-        data, y = self.data, np.where(self.data.I_y, np.maximum(y, 0.0), y)
+    def _try_multipliers(self, y: Vector, x: Vector) -> None:
+        data, y = certificates.without_far_bounds(self.data, x), np.where(self.data.I_y, np.maximum(y, 0.0), y)
         cone = Cone(data.A.transposed(), data.l == -np.inf, data.u == np.inf)
         for ray in candidates(cone, y, self.run, self.searched):
             try_farkas(self.run, self.prepared.presolve.recover_farkas(ray / self.prepared.scaling.E))
@@ -76,8 +76,8 @@ class Proofs:
         if last is None:
             return
         dy = np.where(data.I_y, np.maximum(y - last[1], 0.0), y - last[1])
-        if self._promises_infeasibility(dy):
-            self._try_multipliers(dy)
+        if self._promises_infeasibility(dy, x):
+            self._try_multipliers(dy, x)
         if not self._open:
             return
         dx = certificates.within_recession_cone(data, x - last[0])
@@ -86,17 +86,20 @@ class Proofs:
             if error <= PROMISING * np.abs(dx).max():
                 self._try_direction(dx)
 
-    def _promises_infeasibility(self, dy: Vector) -> bool:
-        gain, leftover, _ = certificates.farkas_terms(self.data, dy)
-        return bool(gain > 0 and leftover.max(initial=0.0) <= PROMISING * np.abs(dy).max())
+    def _promises_infeasibility(self, dy: Vector, x: Vector) -> bool:
+        for data in (self.data, certificates.without_far_bounds(self.data, x)):
+            gain, leftover, _ = certificates.farkas_terms(data, dy)
+            if gain > 0 and leftover.max(initial=0.0) <= PROMISING * np.abs(dy).max():
+                return True
+        return False
 
     def search(self) -> None:
         """Solve the auxiliary programs."""
         self.searched = True
         if self.data.m:
-            _, y, violation = self._solve(_least_violation(self.data))
+            x, y, violation = self._solve(_least_violation(self.data))
             if violation > NEGLIGIBLE:
-                self._try_multipliers(y)
+                self._try_multipliers(y, x[: self.data.n])
         if self.data.c.any() and self._open:
             direction, _, slope = self._solve(_steepest_ray(self.data))
             if slope < -NEGLIGIBLE:
@@ -104,7 +107,7 @@ class Proofs:
 
     def _solve(self, data: Data) -> tuple[Vector, Vector, float]:
         tight = dataclasses.replace(self.run.settings, eps_abs=AUXILIARY_TOLERANCE, eps_rel=1e-16)
-        with self.run.side_problem(data, tight) as run:
+        with self.run.side_problem(data, tight, strict=False) as run:
             prepared = Prepared(Presolve(data), run.clock.tick)
             x, y = clamp(prepared.scaled, np.zeros(prepared.scaled.n), np.zeros(prepared.scaled.m))
             run.offer(*prepared.to_original(x, y))

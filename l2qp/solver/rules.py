@@ -9,8 +9,8 @@ STEP_MARGIN = 0.99
 SUFFICIENT_DECAY, NECESSARY_DECAY = 0.2, 0.8  # Restart constants of PDQP and HPR-QP alike.
 WEIGHT_SMOOTHING = 0.2
 NORM_MARGIN = 1.05  # The Halpern step needs upper bounds on the norms, and Lanczos estimates from below.
-TINY_MOVE = 1e-14
-WEIGHT_RANGE = (1e-12, 1e12)  # Diverging iterates must not drive the steps to 0 or ∞.
+TINY_MOVE = 1e-24
+WEIGHT_RANGE = (1e-20, 1e20)  # Diverging iterates must not drive the steps to 0 or ∞.
 
 
 @lean_kernel

@@ -18,6 +18,7 @@ from l2qp.solver.printing import Log
 from l2qp.solver.result import Check, Result, Status
 from l2qp.solver.settings import Settings
 
+EXACT, EXACT_RESIDUALS = (0.0, 1e-11), (1e-10, 4e-15)
 HISTORY_ROWS = 4096  # A longer history is thinned to every other row.
 
 
@@ -39,6 +40,7 @@ class Judged(NamedTuple):
     z: Vector
     residuals: Residuals
     excess: Excess
+    inexactness: float  # Of a point that passes, how far it is from being exact to rounding.
 
 
 class Run:
@@ -52,7 +54,10 @@ class Run:
         constant: float = 0.0,
         maximize: bool = False,
         gauge: Callable[[Data], Gauge] = Gauge,
+        strict: bool = True,
     ) -> None:
+        """The three residuals alone end a run that is not `strict`. That is for answers with a check of their own."""
+        self._strict = strict
         self.data, self.settings, self.clock = data, settings, clock
         self._constant, self._sense = constant, -1.0 if maximize else 1.0
         self.iterations = self.factorizations = 0
@@ -78,11 +83,13 @@ class Run:
         residuals = self._gauge.measure(x, y)
         excess = Excess(max(self.excess(residuals), 1.0))
         if excess.residual == 1:
-            excess = Excess(1.0, max(self._gauge.kkt_excess(x, y, self.settings.tolerance), 1.0))
-        tied = self.solved and excess.kkt == 1 and self.excess(residuals) < self.excess(self.best.residuals)
-        if self.best is None or excess < self.best.excess or tied:
+            excess = Excess(1.0, max(self._gauge.kkt_excess(x, y, self.settings.tolerance), 1.0) if self._strict else 1.0)
+        inexactness = math.inf
+        if excess.kkt == 1:
+            inexactness = max(self._gauge.kkt_excess(x, y, EXACT), min(residuals.excess(*EXACT_RESIDUALS), 2.0))
+        if self.best is None or (excess, inexactness) < (self.best.excess, self.best.inexactness):
             self.best = None  # Frees its vectors before the new ones are made.
-            self.best = Judged(x, y, self._gauge.bound_multipliers(x), residuals, excess)
+            self.best = Judged(x, y, self._gauge.bound_multipliers(x), residuals, excess, inexactness)
         return residuals, excess
 
     def note(self, text: str) -> None:
@@ -105,10 +112,10 @@ class Run:
         return min(wanted, self.settings.max_iter - self.iterations)
 
     @contextlib.contextmanager
-    def side_problem(self, data: Data, settings: Settings) -> Iterator["Run"]:
+    def side_problem(self, data: Data, settings: Settings, strict: bool = True) -> Iterator["Run"]:
         """A silent run for an auxiliary problem, which shares this one's limits and counts."""
         side = Run(
-            data, dataclasses.replace(settings, verbose=False, primal_weight=None), self.clock, gauge=self._new_gauge
+            data, dataclasses.replace(settings, verbose=False, primal_weight=None), self.clock, gauge=self._new_gauge, strict=strict
         )
         side.iterations = self.iterations
         try:
@@ -124,7 +131,7 @@ class Run:
             x, y = clamp(data, np.zeros(data.n), np.zeros(data.m))
             self.offer(np.nan_to_num(x, posinf=0.0, neginf=0.0), y)
         assert self.best is not None
-        x, y, z, residuals, _ = self.best
+        x, y, z, residuals, *_ = self.best
         proven = {Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}
         if self.solved and status not in proven:
             status = Status.OPTIMAL

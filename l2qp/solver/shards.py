@@ -142,7 +142,7 @@ def solver_for(peers: Peers, device: torch.device, given: tuple[Vector, Vector] 
             prepared = _prepare(run, peers)
             data = prepared.scaled
             point = prepared.to_scaled(*given or (np.zeros(run.data.n), np.zeros(run.data.m)))
-            weight = peers.agree(default_weight(data._replace(b=np.sqrt(peers.combine([np.square(data.b).sum()])))))
+            weight = peers.agree(default_weight(data, lambda v: peers.combine(v, MAX), peers.combine))
             start = choose_start(prepared, run, [Start("user" if given else "cold", *point, weight)])
             loop.begin(prepared, start, run)
             work = float(peers.combine(step_work(data), MAX))

@@ -15,8 +15,10 @@ from l2qp.solver.finish.systems import System
 
 PROXIMITY_PER_ERROR = 1e-3
 PROXIMITY_RANGE = (1e-9, 1e-2)
+STALE = 1e3  # Factors with this many times the wanted proximal term are not used for an exact step.
 RETRIES = 3  # Each with a hundred times the proximal term.
 TOLERANCE = 1e-10
+ROUNDING = 1e-15
 FROZEN = 1e40  # A diagonal entry that pins its unknown, when the system of the whole problem stands in for the face's.
 
 
@@ -49,6 +51,10 @@ def _guess(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, weight: f
     return (moved / (size + moved + 1e-300)) ** 0.5
 
 
+def _norm(v: Vector, weights: Vector) -> float:
+    return float(np.sqrt((weights * v * v).sum()))
+
+
 class ActiveSet:
     """The point need not keep its bounds and signs between steps."""
 
@@ -68,12 +74,11 @@ class ActiveSet:
     def wanted_proximity(self) -> float:
         return min(max(PROXIMITY_PER_ERROR * self.error, PROXIMITY_RANGE[0]), PROXIMITY_RANGE[1])
 
-    def is_stale(self) -> bool:
-        """Whether the last factorisation's proximal term is far larger than the point now needs."""
-        return self.proximity > 1e3 * self.wanted_proximity()
+    def step(self, face: Face, system: System, refactor: bool, exact: bool) -> bool:
+        """Move to the solution on the face. The system is the face's own or the whole problem's.
 
-    def step(self, face: Face, system: System, refactor: bool) -> bool:
-        """Move to the solution on the face. The system is the face's own or the whole problem's."""
+        An `exact` step has no proximal term, so it suits only a face that is likely to be the last.
+        """
         data, n = self.data, self.data.n
         np.copyto(self.x, data.l, where=face.lower)
         np.copyto(self.x, data.u, where=face.upper)
@@ -83,10 +88,18 @@ class ActiveSet:
         side = np.concatenate([self._pulls[1] - self._pulls[0] - data.c, data.b - self._Ax])
         whole = system.n + system.A.rows == len(side)
         side = side * unknowns if whole else side[unknowns]
-        proximity = self.wanted_proximity() if refactor else self.proximity
+        wanted = PROXIMITY_RANGE[0] if exact else self.wanted_proximity()
+        refactor = refactor or (exact and self.proximity > STALE * wanted)
+        proximity = wanted if refactor else self.proximity
         for _ in range(RETRIES + 1):
             if not refactor or self._factor(system, proximity, unknowns if whole else None):
-                solution, error = system.solve(side, TOLERANCE)
+                if exact:
+                    weights = unknowns * np.repeat([1 / self.weight, self.weight], [n, data.m])
+                    terms = np.concatenate([np.abs(self._pulls).sum(0), self._Ax])
+                    noise = max(ROUNDING * _norm(terms, weights), ROUNDING * _norm(side, weights if whole else weights[unknowns]))
+                    solution, error = system.solve_unshifted(side, weights if whole else weights[unknowns], noise), 0.0
+                else:
+                    solution, error = system.solve(side, TOLERANCE)
                 if error < system.useless_error:
                     change = np.zeros(len(unknowns))
                     change[unknowns] = solution[unknowns] if whole else solution

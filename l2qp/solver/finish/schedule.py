@@ -25,10 +25,11 @@ TRUSTED_STEPS = 400  # A start from a similar problem is worth a budget of this 
 CLOSE = 1e-3  # Below this error a face is tried even if its counts show that it is degenerate.
 CAUTION_RANGE, CAUTION_PER_ERROR = (3.0, 100.0), 1e3  # The residual understates the distance most when it is large.
 STALL_STEPS = 12
-LONG_STEP, DOUBTING_WORK = 0.6, 2e7  # A share of the full Newton step, and the cost of one that counts as cheap.
+FAR_EXCESS = 1e3
+FACE_EXCESS, FACE_SPACING, MAX_REFINEMENTS = 300, 6, 3
 DEAR_WORK = 5e10  # First-order steps get as much work as a smoothed attempt this dear; before a cheap one, far less.
 SMALL_SIZE, SMALL_WORK = 1500, 5e6  # Within this size and this cost of a step, answers are refined until exact.
-EXACT = (1e-10, 4e-15)  # Absolute and relative.
+FEW = 0.1  # So are those of larger problems with this share of inequalities, such as fits, which may be ill-conditioned.
 
 
 def patience(cost: float) -> float:
@@ -42,11 +43,13 @@ class Finish:
         self._spent: list[float] = []  # First-order work at each check, and the least error by then.
         self._errors: list[float] = []
         self.work = 0.0
-        self.stalled = False  # Whether a smoothed attempt has failed, which suggests that there is no solution.
+        self.failures = 0  # Of smoothed attempts. One suggests that there is no solution.
         self.best: Point | None = None  # The last scaled point that improved the run's answer.
         self._systems = Systems(prepared, run)
         self._flat = diagonal(self.data.Q)[0] <= 0
-        self.knows_face = not (self.data.I_y.any() or bounded_variables(self.data).any())
+        size = self.data.n + self.data.m
+        inequalities = np.count_nonzero(self.data.I_y) + np.count_nonzero(bounded_variables(self.data))
+        self.knows_face, self._may_refine = not inequalities, size <= SMALL_SIZE or inequalities <= FEW * size
         self._active_due, self._attempts = ACTIVE_STEPS * self._systems.least_on_face() / ACTIVE_BUDGET, 0
         self._smoothed_due = 0.0
 
@@ -86,38 +89,43 @@ class Finish:
             self._systems.whole()
             if self._smoothed_is_due(spent):
                 caution = min(max(CAUTION_PER_ERROR * error * (not self._near), CAUTION_RANGE[0]), CAUTION_RANGE[1])
-                if self._attempts == 1:  # The iterate itself may be what misled the first attempt.
-                    (_, x, y, *_), weight = cold_start(self.prepared), default_weight(self.data)
-                self.smoothed_steps(
-                    x, y, weight, CAUTION_RANGE[1] * 30 ** (self._attempts % 3) if self._attempts else caution
-                )
+                if self._attempts % 2:
+                    self._attempt_afresh()
+                else:
+                    self.smoothed_steps(x, y, weight, CAUTION_RANGE[1] * 30 if self._attempts else caution)
                 self._attempts += 1
                 self._smoothed_due = spent + (run.work - spent) * (0.1 if self._attempts < 3 else 1.0)
         self.work = run.work - spent
+
+    def _attempt_afresh(self) -> None:
+        """From zero and in other units, as the iterate or the scaling may be what misled the last attempt."""
+        prepared = self.prepared.rescaled(self.run.clock.tick) if self._attempts % 4 == 1 else self.prepared
+        other, (_, x, y, *_) = Finish(prepared, self.run), cold_start(prepared)
+        other.smoothed_steps(x, y, default_weight(prepared.scaled), CAUTION_RANGE[1] * self._attempts**3)
+        self.failures += other.failures
 
     def attempt_at_start(self, x: Vector, y: Vector, weight: float, smoothing: float) -> None:
         """Try the finish at once, from a start that is likely to be good."""
         self.run.clock.enter("finish")
         if smoothing:
             self.smoothed_steps(x, y, weight, smoothing)
-            self.stalled = False  # The start is the likelier cause, so the solve goes on as if nothing had been tried.
+            self.failures = 0  # The start is the likelier cause, so the solve goes on as if nothing had been tried.
         else:
             budget = max(TRUSTED_STEPS * step_work(self.data), ACTIVE_SHARE * self._smoothed_cost())
             self._active_steps(x, y, weight, budget, True)
         self.work = self.run.work
 
-    def refine(self, x: Vector, y: Vector, weight: float, face: Face | None = None) -> None:
+    def refine(self, x: Vector, y: Vector, weight: float) -> None:
         """Make an answer that meets the tolerance exact, if that is cheap."""
         if self._wants_more():
             self.run.clock.enter("finish")
-            self._active_steps(x, y, weight, ACTIVE_STEPS * SMALL_WORK, True, face)
+            self._active_steps(x, y, weight, ACTIVE_STEPS * SMALL_WORK, True)
 
     def _wants_more(self) -> bool:
         best = self.run.best
         if best is None or not self.run.solved:
             return True
-        small = self.data.n + self.data.m <= SMALL_SIZE and self._systems.step_cost() < SMALL_WORK
-        return small and best.residuals.excess(*EXACT) > 1
+        return self._may_refine and self._systems.step_cost() < SMALL_WORK and best.inexactness > 1
 
     def _offer(self, x: Vector, y: Vector) -> Excess:
         """Count a step and judge its point. Refining an answer that is already optimal is not an iteration."""
@@ -136,26 +144,25 @@ class Finish:
         return bool(np.count_nonzero(free & self._flat) <= np.count_nonzero(face.rows) <= np.count_nonzero(free))
 
     def _active_steps(
-        self, x: Vector, y: Vector, weight: float, budget: float, close: bool, face: Face | None = None
+        self, x: Vector, y: Vector, weight: float, budget: float, close: bool, face: Face | None = None, most: int = MAX_ACTIVE_STEPS
     ) -> bool:
         """Step until solved, out of budget, or the guesses stop settling. Returns whether anything was analysed."""
         run, newton, begun = self.run, ActiveSet(self.data, x, y, weight), self.run.work
         guess = newton.guess()
-        face = face or guess
+        face, known = face or guess, face is not None or self.knows_face
         if not (close or self._is_regular(face)):
             return False
         system = self._systems.recall(face, newton)
         changes, fewest, least, misses = int(system is None), math.inf, Excess(), 0
-        for count in range(MAX_ACTIVE_STEPS):
+        for count in range(most):
             if not run.solved:
                 run.allowance()
             if changes:
                 # Once the guesses are settling, what has been spent is no reason to stop.
                 left = budget / ACTIVE_STEPS if count == 0 else budget - (run.work - begun) * (misses > 0)
                 system = self._systems.on_face(face, left)
-            if system is None or not newton.step(
-                face, system, bool(changes) or (count > 0 and newton.is_stale() and not run.solved)
-            ):
+            exact = run.solved or known or (count > 0 and not changes)
+            if system is None or not newton.step(face, system, bool(changes), exact):
                 break
             self._systems.remember(face, system, newton)
             excess = self._offer(newton.x, newton.y)
@@ -174,25 +181,30 @@ class Finish:
         """Step until solved, or until neither the error falls nor the steps get anywhere."""
         run, newton = self.run, Smoothed(self.data, self._systems.whole())
         least, travelled, idle, refinements = Excess(), 0.0, 0, 0
+        gap, point = math.inf, (x, y)
         if newton.system.factor_work == math.inf:
             return
         run.allowance()
-        may_doubt = self._systems.step_cost() < DOUBTING_WORK
+        next_try = 0
         for count, point in enumerate(newton.steps(x, y, weight, caution)):
             excess = self._offer(*point)
-            # Short steps mean that the solution is still far, however small the residuals. Go on, if that is cheap.
-            doubtful = may_doubt and not refinements and (newton.length < LONG_STEP or excess.kkt > 1)
-            if run.solved and not doubtful:
-                if refinements == 1 or not newton.pairs.size:
-                    self.refine(*point, weight, newton.face())
-                refinements += 1
-                if refinements > 4 or not self._wants_more():
-                    return
-            elif not run.solved:
+            if not self._wants_more():
+                return
+            # An exact step on the face saves the slow approach to constraints whose slack and multiplier both vanish.
+            if count >= next_try and (run.solved or FACE_EXCESS < excess.kkt < math.inf):
+                self._active_steps(*point, weight, ACTIVE_STEPS * self._systems.step_cost(), True, newton.face(), 1 + run.solved)
+                next_try = count + (1 if run.solved else FACE_SPACING)
+            refinements += run.solved
+            if refinements > MAX_REFINEMENTS or not self._wants_more():
+                return
+            if not run.solved:
                 run.allowance()
             travelled, idle = travelled + (newton.length if newton.length < 0.5 else 0.0), idle + 1
-            if excess.beats(least, 0.7) or travelled > 0.5:
-                least, travelled, idle = min(least, excess), 0.0, 0
+            closing = excess.residual > FAR_EXCESS and newton.gap < 0.1 * gap
+            if excess.beats(least, 0.7) or travelled > 0.5 or closing:
+                least, travelled, idle, gap = min(least, excess), 0.0, 0, newton.gap
             if idle >= STALL_STEPS or count >= MAX_SMOOTHED_STEPS:
                 break
-        self.stalled = not run.solved
+        if not run.solved:  # The face may be known by now.
+            self._active_steps(*point, weight, ACTIVE_STEPS * self._systems.step_cost(), True, newton.face())
+        self.failures += not run.solved

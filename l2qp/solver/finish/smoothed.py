@@ -145,10 +145,10 @@ class Proximity:
     def __init__(self) -> None:
         self.size, self.floor, self.drag = [FIRST_PROXIMITY] * 2, [LEAST_PROXIMITY] * 2, [0.0, 0.0]
 
-    def after_failure(self) -> None:
+    def after_failure(self, again: bool) -> None:
         least = min(self.drag)
         for k in range(2):
-            if not self.drag[k] > 30 * least:
+            if again or not self.drag[k] > 30 * least:
                 self.size[k] = self.floor[k] = 100 * self.size[k]
                 self.drag[k] *= 100
 
@@ -165,6 +165,7 @@ class Smoothed:
         self.data, self.system, self.sides = data, system, sides_of(data)
         self.pairs = np.zeros((6, len(self.sides.place)))
         self.length = 0.0  # Of the last step, as a share of the full Newton step.
+        self.gap = math.inf  # The sum of sz.
 
     def _center(self, x: Vector, y: Vector, weight: float, caution: float) -> Vector:
         """Put every pair on sz = μ next to the given point, rounding the kink over `caution` times its error."""
@@ -200,7 +201,7 @@ class Smoothed:
                 step, error = system.solve(side, PREDICTOR_TOLERANCE if count else 0.0)
             if not error < system.useless_error:
                 failures += 1
-                proximity.after_failure()
+                proximity.after_failure(failures > 2)
                 continue
             failures, self.length = 0, 1.0
             if count and recenterings and (length := _complete(sides, pairs, n, delta, step)[0]) < BLOCKED:
@@ -215,7 +216,7 @@ class Smoothed:
                 step, _ = system.solve(side, CORRECTOR_TOLERANCE)
                 inside = min(max(1 - centering, TO_BOUNDARY[0]), TO_BOUNDARY[1])
                 self.length = inside * _complete(sides, pairs, n, delta, step)[0]
-            gap = _move(pairs, v, step, self.length)
+            self.gap = gap = _move(pairs, v, step, self.length)
             proximity.after_step([rho * _drag(v[:n], step[:n]), delta * _drag(v[n:], step[n:])], gap)
             yield v[:n], v[n:]
 

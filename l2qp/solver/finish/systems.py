@@ -29,8 +29,17 @@ FILL_WORK = 4  # Per entry of the factor, to count it.
 DEGREE_WORK = 4  # Where rows and columns are both long, ordering is quadratic in their length.
 LINEAR_ANALYSIS = 100_000  # Past this size, ordering a matrix that fills in takes far more than linear time.
 MAX_REFINEMENTS = 5
+MAX_EXACT_STEPS, IDLE_EXACT_STEPS = 20, 5
 KRYLOV_STEPS = 400  # Per solve. The next Newton step goes on from where they end.
 KRYLOV_TOLERANCE = 1e-7
+
+
+@lean_kernel
+def _inner(left: Vector, right: Vector, weights: Vector) -> float:
+    total = 0.0
+    for j in range(len(left)):
+        total += left[j] * right[j] * weights[j]
+    return total
 
 
 @lean_kernel
@@ -45,6 +54,23 @@ def _residual(Q: Csr, A: Csr, p: Vector, d: Vector, v: Vector, side: Vector, out
         largest, size = max(largest, abs(out[k])), max(size, abs(side[k]))
         poison += 0.0 * out[k]
     return largest / size + poison
+
+
+@lean_kernel
+def _minimize_residual(moves: Table, images: Table, weights: Vector, v: Vector, residual: Vector) -> float:
+    """Make the last image orthogonal to the others, and add the best multiple of its move. Returns the new norm."""
+    move, image = moves[-1], images[-1]
+    for _ in range(2):  # The images are nearly parallel, so once is not enough.
+        for k in range(len(moves) - 1):
+            overlap = _inner(images[k], image, weights)
+            for j in range(len(v)):
+                move[j], image[j] = move[j] - overlap * moves[k, j], image[j] - overlap * images[k, j]
+    norm = np.sqrt(_inner(image, image, weights))
+    length = _inner(image, residual, weights) / norm
+    for j in range(len(v)):
+        move[j], image[j] = move[j] / norm, image[j] / norm
+        v[j], residual[j] = v[j] + length * move[j], residual[j] - length * image[j]
+    return np.sqrt(_inner(residual, residual, weights))
 
 
 class System(ABC):
@@ -95,6 +121,32 @@ class System(ABC):
                 break
             self.run.clock.tick()
         return best, least
+
+    def solve_unshifted(self, side: Vector, weights: Vector, noise: float) -> Vector:
+        """Solve with p = d = 0, until the weighted residual is down to `noise`. Unknowns of weight 0 are left out.
+
+        The shifts hide directions of slighter curvature, as in a badly conditioned fit. A minimal-residual iteration,
+        with the factors as its preconditioner, recovers about one of them per step.
+        """
+        moves, images = np.empty((2, MAX_EXACT_STEPS, len(side)))
+        zero, present = np.zeros(len(side)), weights > 0
+        v, best, residual, feed = zero.copy(), zero, side.copy(), side
+        norm = least = math.sqrt(_inner(side, side, weights))
+        idle = 0
+        for k in range(MAX_EXACT_STEPS):
+            self.run.clock.tick()
+            self.run.work += self.solve_work + self.product_work
+            moves[k] = self._solve(feed) * present
+            _residual(self.Q, self.A, zero[: self.n], zero[self.n :], -moves[k], zero, images[k], self._pull)
+            images[k] *= present
+            before, norm = norm, _minimize_residual(moves[: k + 1], images[: k + 1], weights, v, residual)
+            idle += 1
+            if norm < 0.5 * least:  # A slighter gain, on a singular face, can come with a huge step.
+                best, least, idle = v.copy(), norm, 0
+            if not norm > noise or idle == IDLE_EXACT_STEPS:
+                break
+            feed = residual if norm < 0.9 * before else images[k]
+        return best
 
 
 class Sparse(System):
@@ -202,6 +254,9 @@ class MatrixFree(System):
         operator = LinearOperator(shape, product, dtype=float)
         preconditioner = LinearOperator(shape, lambda v: self._preconditioner * v, dtype=float)
         return signs * minres(operator, side, M=preconditioner, rtol=KRYLOV_TOLERANCE, maxiter=KRYLOV_STEPS)[0]
+
+    def solve_unshifted(self, side: Vector, weights: Vector, noise: float) -> Vector:
+        return self._solve(side)  # It is too inexact for the shifts to matter.
 
     def solve(self, side: Vector, tolerance: float) -> tuple[Vector, float]:
         step = self._solve(side)
