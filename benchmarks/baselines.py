@@ -88,7 +88,7 @@ def compare(name: str) -> None:
                 output = torch.cat(network(test.batch), 1).flatten().numpy()
             x, y = test.prepared.to_original(*test.frame.point(test.prepared.scaled, output))
             distance = np.linalg.norm(x - test.solution.x) / np.linalg.norm(test.solution.x)
-            rows.append([*residuals(test.qp, x, y), distance, l2qp.solve(test.qp, x, y, **PDQP).iterations])
+            rows.append([*residuals(test.qp, x, y), distance, outcome(l2qp.solve(test.qp, x, y, **PDQP))[1]])
         runs[learner] = rate, rows
         print(name, learner, rate, np.mean(rows, 0), flush=True)
     keep(f"baselines-{name}", runs)

@@ -32,10 +32,16 @@ SLOW = ("QPLIB_8845", "QPLIB_8559", "SYN-mid", "SYN-large")  # A solve takes ove
 TRAINING_SECONDS = {"QPLIB_8559": 420, "SYN-mid": 420, "SYN-large": 900}
 
 
+def steps_to(result: l2qp.Result, eps: float) -> int:
+    """The paper stops at the three residuals, which comes before l2qp's own stopping test passes."""
+    return next((check.iteration for check in result.history if max(check[4:]) <= eps), result.iterations)
+
+
 def outcome(result: l2qp.Result) -> list[float]:
     """Steps to 1e-4 and to 1e-6, seconds, seconds of inference, and whether it was solved."""
-    rough = next((check.iteration for check in result.history if max(check[4:]) <= 1e-4), result.iterations)
-    return [rough, result.iterations, result.times["total"], result.times["predict"], result.status == "optimal"]
+    steps = [steps_to(result, eps) for eps in (1e-4, 1e-6)]
+    solved = min(max(check[4:]) for check in result.history) <= 1e-6
+    return [*steps, result.times["total"], result.times["predict"], solved]
 
 
 def residuals(qp: l2qp.QP, x: np.ndarray, y: np.ndarray) -> tuple[float, float, float]:

@@ -48,8 +48,18 @@ def largest(*vectors: np.ndarray) -> float:
     return max(float(np.abs(v).max(initial=0)) for v in vectors)
 
 
+def worst_row(qp: l2qp.QP, x: np.ndarray) -> float:
+    """Each row and bound is measured by itself, so that a large one excuses no other."""
+    A, shortfall = abs(qp.A), qp.b - qp.A @ x
+    widest = A.max(axis=1).toarray() if qp.m else qp.b
+    sizes = np.where((widest > 0) & (widest < 1), widest, 1) + np.abs(qp.b) + A @ np.abs(x) / 1000
+    rows = np.where(qp.I_y, shortfall.clip(0), shortfall) / sizes
+    inside = np.clip(x, qp.l, qp.u)
+    return largest(rows, (x - inside) / (1 + np.abs(inside)))
+
+
 def kkt_error(qp: l2qp.QP, x: np.ndarray, y: np.ndarray, z: np.ndarray | None = None) -> float:
-    """The largest relative residual. Without the bounds' multipliers z, the best ones are taken."""
+    """The largest relative residual, or a tenth of the worst row. Without the bounds' multipliers z, the best ones are taken."""
     y = np.where(qp.I_y, np.maximum(y, 0), y)
     Qx, Ax, Aty = qp.Q @ x, qp.A @ x, qp.A.T @ y
     z = Qx + qp.c - Aty if z is None else z
@@ -59,7 +69,8 @@ def kkt_error(qp: l2qp.QP, x: np.ndarray, y: np.ndarray, z: np.ndarray | None = 
     dual = largest(Qx + qp.c - Aty - z * (at_lower | at_upper)) / (1 + largest(qp.c, Qx, Aty))
     P = x @ Qx / 2 + qp.c @ x
     D = qp.b @ y - x @ Qx / 2 + qp.l[at_lower] @ z[at_lower] + qp.u[at_upper] @ z[at_upper]
-    return float(np.nan_to_num(np.max([primal, dual, abs(P - D) / (1 + max(abs(P), abs(D)))]), nan=np.inf))
+    gap = abs(P - D) / (1 + max(abs(P), abs(D)))
+    return float(np.nan_to_num(np.max([primal, dual, gap, worst_row(qp, x) / 10]), nan=np.inf))
 
 
 def solve_once(qp: l2qp.QP, solver: str, limit: float, dense: bool = False, **extra: Any) -> Outcome:

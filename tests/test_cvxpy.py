@@ -37,7 +37,11 @@ def test_it_agrees_with_osqp_in_x_objective_and_duals(seed):
 # Without those that ask for native bounds, which are off.
 STANDARD = [
     *(getattr(standard.StandardTestLPs, f"test_lp_{k}") for k in range(7)),
-    *(getattr(standard.StandardTestQPs, name) for name in dir(standard.StandardTestQPs) if name.startswith("test_qp") and "bound_attr" not in name),
+    *(
+        getattr(standard.StandardTestQPs, name)
+        for name in dir(standard.StandardTestQPs)
+        if name.startswith("test_qp") and "bound_attr" not in name
+    ),
     standard.StandardTestInfeasibleProblems.test_lp_ineq_constraints,
     standard.StandardTestInfeasibleProblems.test_lp_eq_constraints,
 ]

@@ -89,7 +89,9 @@ def test_gradients_do_not_depend_on_units(seed, objective, rows, length):
     inputs, I_y = parts(seed)
     Q, c, A, b, l, u = inputs
     scaled = objective * Q / length**2, objective * c / length, rows * A / length, rows * b, l * length, u * length
-    plain, other = (torch.autograd.grad(x.square().sum(), inputs) for x in (layer(*inputs, I_y), layer(*scaled, I_y) / length))
+    plain, other = (
+        torch.autograd.grad(x.square().sum(), inputs) for x in (layer(*inputs, I_y), layer(*scaled, I_y) / length)
+    )
     np.testing.assert_allclose(*(torch.cat([part.flatten() for part in both]) for both in (plain, other)), atol=1e-6)
 
 

@@ -78,7 +78,9 @@ def test_a_tiny_objective_is_minimised(options):
     index = returns @ rng.dirichlet(np.full(20, 0.3)) + 3e-4 * rng.normal(size=250)
     w = cp.Variable(20, nonneg=True)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(returns @ w - index) / 250))
-    assert problem.solve(solver=l2qp.PDQPNET, **options) == pytest.approx(nnls(returns, index)[1] ** 2 / 250, rel=1e-5, abs=0)
+    assert problem.solve(solver=l2qp.PDQPNET, **options) == pytest.approx(
+        nnls(returns, index)[1] ** 2 / 250, rel=1e-5, abs=0
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"polish": False}])

@@ -83,7 +83,9 @@ class PdqpNetSolver(QpSolver):
             keys.NUM_ITERS: result.iterations,
             keys.EXTRA_STATS: result,
         }
-        if result.status == Status.NUMERICAL_ERROR and not all(math.isfinite(check.gap) for check in result.history[-1:]):
+        if result.status == Status.NUMERICAL_ERROR and not all(
+            math.isfinite(check.gap) for check in result.history[-1:]
+        ):
             return failure_solution(keys.SOLVER_ERROR, statistics)  # It overflowed.
         if status == keys.UNBOUNDED:
             return failure_solution(status, statistics)

@@ -168,8 +168,9 @@ def _rows(
         if not largest:  # An empty row has no units, and its side is often the rounding of some other sum.
             size = SHARE
         elif not b:
-            size += SHARE * smallest * length.size
-        excess = abs(slack) / (_allowed(eps, size) + _cancellation(eps) * terms + largest * length.noise + 1e-300)
+            size += min(SHARE * smallest * length.size, 1.0)
+        noise = _cancellation(eps) * terms + (np.sqrt(smallest * largest) * length.noise if largest else 0.0)
+        excess = abs(slack) / (_allowed(eps, size) + noise + 1e-300)
         if data.I_y[i] and slack > 0.0:  # Then it is the multiplier that must be too small for any column to notice.
             excess = min(excess, y[i] * weight * min(slack / (largest * length.size + 1e-300), 1.0))
         worst = max(worst, excess)

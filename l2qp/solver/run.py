@@ -83,7 +83,9 @@ class Run:
         residuals = self._gauge.measure(x, y)
         excess = Excess(max(self.excess(residuals), 1.0))
         if excess.residual == 1:
-            excess = Excess(1.0, max(self._gauge.kkt_excess(x, y, self.settings.tolerance), 1.0) if self._strict else 1.0)
+            excess = Excess(
+                1.0, max(self._gauge.kkt_excess(x, y, self.settings.tolerance), 1.0) if self._strict else 1.0
+            )
         inexactness = math.inf
         if excess.kkt == 1:
             inexactness = max(self._gauge.kkt_excess(x, y, EXACT), min(residuals.excess(*EXACT_RESIDUALS), 2.0))
@@ -115,7 +117,11 @@ class Run:
     def side_problem(self, data: Data, settings: Settings, strict: bool = True) -> Iterator["Run"]:
         """A silent run for an auxiliary problem, which shares this one's limits and counts."""
         side = Run(
-            data, dataclasses.replace(settings, verbose=False, primal_weight=None), self.clock, gauge=self._new_gauge, strict=strict
+            data,
+            dataclasses.replace(settings, verbose=False, primal_weight=None),
+            self.clock,
+            gauge=self._new_gauge,
+            strict=strict,
         )
         side.iterations = self.iterations
         try:

@@ -68,7 +68,9 @@ class ShardGauge(Gauge):
     def kkt_excess(self, x: Vector, y: Vector, eps: tuple[float, float]) -> float:
         pull_terms, combine = np.empty(len(x)), self._peers.combine
         fill_pull_terms(self.data.A, y, pull_terms)
-        worst, column_gap, row_gap = kkt_parts(self.data, x, y, self.pulls, self.Ax, combine(pull_terms), Tolerance(*eps))
+        worst, column_gap, row_gap = kkt_parts(
+            self.data, x, y, self.pulls, self.Ax, combine(pull_terms), Tolerance(*eps)
+        )
         return float(combine(np.nan_to_num([worst, column_gap + combine(row_gap)], nan=np.inf), MAX).max())
 
 

@@ -96,7 +96,10 @@ class ActiveSet:
                 if exact:
                     weights = unknowns * np.repeat([1 / self.weight, self.weight], [n, data.m])
                     terms = np.concatenate([np.abs(self._pulls).sum(0), self._Ax])
-                    noise = max(ROUNDING * _norm(terms, weights), ROUNDING * _norm(side, weights if whole else weights[unknowns]))
+                    noise = max(
+                        ROUNDING * _norm(terms, weights),
+                        ROUNDING * _norm(side, weights if whole else weights[unknowns]),
+                    )
                     solution, error = system.solve_unshifted(side, weights if whole else weights[unknowns], noise), 0.0
                 else:
                     solution, error = system.solve(side, TOLERANCE)

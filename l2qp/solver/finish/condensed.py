@@ -76,7 +76,9 @@ class Condensed:
         self.signs[:] = np.concatenate([y[self._rows] > 1e-9, sides_held(data, x)[self._bounded]])
 
     @np.errstate(all="ignore")
-    def solve(self, data: Data, most_changes: int, eps: tuple[float, float]) -> tuple[int, tuple[float, ...], float, Vector, Vector, Vector]:
+    def solve(
+        self, data: Data, most_changes: int, eps: tuple[float, float]
+    ) -> tuple[int, tuple[float, ...], float, Vector, Vector, Vector]:
         n, rows, bounded, self.source = data.n, len(self._rows), self._bounded, None
         side, table = np.concatenate([-data.c, data.b[self._equal]]), np.zeros((4, len(self.signs) + 1))
         x = self._lu.solve(side)[:n]

@@ -29,7 +29,9 @@ FAR_EXCESS = 1e3
 FACE_EXCESS, FACE_SPACING, MAX_REFINEMENTS = 300, 6, 3
 DEAR_WORK = 5e10  # First-order steps get as much work as a smoothed attempt this dear; before a cheap one, far less.
 SMALL_SIZE, SMALL_WORK = 1500, 5e6  # Within this size and this cost of a step, answers are refined until exact.
-FEW = 0.1  # So are those of larger problems with this share of inequalities, such as fits, which may be ill-conditioned.
+FEW = (
+    0.1  # So are those of larger problems with this share of inequalities, such as fits, which may be ill-conditioned.
+)
 
 
 def patience(cost: float) -> float:
@@ -144,7 +146,14 @@ class Finish:
         return bool(np.count_nonzero(free & self._flat) <= np.count_nonzero(face.rows) <= np.count_nonzero(free))
 
     def _active_steps(
-        self, x: Vector, y: Vector, weight: float, budget: float, close: bool, face: Face | None = None, most: int = MAX_ACTIVE_STEPS
+        self,
+        x: Vector,
+        y: Vector,
+        weight: float,
+        budget: float,
+        close: bool,
+        face: Face | None = None,
+        most: int = MAX_ACTIVE_STEPS,
     ) -> bool:
         """Step until solved, out of budget, or the guesses stop settling. Returns whether anything was analysed."""
         run, newton, begun = self.run, ActiveSet(self.data, x, y, weight), self.run.work
@@ -192,7 +201,9 @@ class Finish:
                 return
             # An exact step on the face saves the slow approach to constraints whose slack and multiplier both vanish.
             if count >= next_try and (run.solved or FACE_EXCESS < excess.kkt < math.inf):
-                self._active_steps(*point, weight, ACTIVE_STEPS * self._systems.step_cost(), True, newton.face(), 1 + run.solved)
+                self._active_steps(
+                    *point, weight, ACTIVE_STEPS * self._systems.step_cost(), True, newton.face(), 1 + run.solved
+                )
                 next_try = count + (1 if run.solved else FACE_SPACING)
             refinements += run.solved
             if refinements > MAX_REFINEMENTS or not self._wants_more():

@@ -127,7 +127,9 @@ class Small:
     def start_from(self, data: Data, x: Vector, y: Vector) -> None:
         self.signs[: data.m], self.signs[data.m :] = (y > 0) | ~data.I_y, sides_held(data, x)
 
-    def solve(self, data: Data, most_changes: int, eps: tuple[float, float]) -> tuple[int, tuple[float, ...], float, Vector, Vector, Vector]:
+    def solve(
+        self, data: Data, most_changes: int, eps: tuple[float, float]
+    ) -> tuple[int, tuple[float, ...], float, Vector, Vector, Vector]:
         (_, c, _, b, l, u, I_y), self.source = data, None
         x, y, z = np.empty(len(c)), np.empty(len(b)), np.empty(len(c))
         return (
