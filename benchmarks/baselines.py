@@ -20,11 +20,11 @@ from benchmarks.paper import PDQP, outcome, residuals, saved
 from benchmarks.problems import family
 from benchmarks.tables import DOCS, keep, kept, publish
 from l2qp.learn.batch import Batch
-from l2qp.learn.descent import CLIP, rate_at
-from l2qp.learn.loss import project_output, training_loss
-from l2qp.learn.members import read_members
 from l2qp.learn.network import PdqpNet, initial_weights
 from l2qp.learn.predictor import frame_for
+from l2qp.learn.training.descent import CLIP, rate_at
+from l2qp.learn.training.loss import project_output, training_loss
+from l2qp.learn.training.members import read_members
 
 FAMILIES = ("SYN-small", "QPLIB_3547")
 RATES, STEPS, TRAINING, VALIDATION = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1), 200, 20, 5

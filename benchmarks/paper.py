@@ -14,7 +14,7 @@ import numpy as np
 import l2qp
 from benchmarks.problems import family, public
 from benchmarks.tables import RESULTS, duration, keep, kept, publish
-from l2qp.problem.measure import Gauge
+from l2qp.problem.measure import Evaluator
 from l2qp.problem.qp import data_of
 
 PDQP: dict[str, Any] = {"method": "pdqp", "polish": False}
@@ -45,7 +45,7 @@ def outcome(result: l2qp.Result) -> list[float]:
 
 
 def residuals(qp: l2qp.QP, x: np.ndarray, y: np.ndarray) -> tuple[float, float, float]:
-    return Gauge(data_of(qp)).measure(x, y).relative()
+    return Evaluator(data_of(qp)).measure(x, y).relative()
 
 
 def count(name: str) -> int:

@@ -59,7 +59,7 @@ def worst_row(qp: l2qp.QP, x: np.ndarray) -> float:
 
 
 def kkt_error(qp: l2qp.QP, x: np.ndarray, y: np.ndarray, z: np.ndarray | None = None) -> float:
-    """The largest relative residual, or a tenth of the worst row. Without the bounds' multipliers z, the best ones are taken."""
+    """The largest relative residual, or a tenth of the worst row. Without z, the best one is taken."""
     y = np.where(qp.I_y, np.maximum(y, 0), y)
     Qx, Ax, Aty = qp.Q @ x, qp.A @ x, qp.A.T @ y
     z = Qx + qp.c - Aty if z is None else z

@@ -1,71 +1,30 @@
-"""The public functions. This is the only place that wires problems, models and the solver together."""
+"""The public functions for one problem, and for training."""
 
 import inspect
 import math
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from time import perf_counter
 from typing import Any
 
 import numpy as np
-import qpsolvers
 
 from l2qp.errors import OptionError, ProblemError
 from l2qp.learn.model import Model, resolve
 from l2qp.learn.report import Report, Tally
-from l2qp.problem.converter import Converter
-from l2qp.problem.qp import QP, data_of, from_arrays, wrap
+from l2qp.problem.hosts import as_qp, as_qps
+from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Result, Status
 from l2qp.solver.settings import parse_settings
 
 
-def _is_problem(value: Any) -> bool:
-    cvxpy = sys.modules.get("cvxpy")
-    return isinstance(value, QP | qpsolvers.Problem) or (cvxpy is not None and isinstance(value, cvxpy.Problem))
-
-
-def as_qp(problem: Any) -> QP:
-    """A snapshot in canonical form of a cvxpy or qpsolvers problem. A QP is returned as it is.
-
-    Later changes to the problem, such as new values of its Parameters, do not reach the snapshot. A cvxpy
-    maximisation is stored negated, with `maximize` set.
-    """
-    if isinstance(problem, QP):
-        return problem
-    if isinstance(problem, qpsolvers.Problem):
-        return wrap(from_arrays(*problem.unpack()))
-    if not _is_problem(problem):
-        kind = type(problem).__name__
-        raise ProblemError(f"problem must be an l2qp.QP, a cvxpy.Problem or a qpsolvers.Problem, not a {kind}")
-    from l2qp_cvxpy import convert
-
-    return convert.to_qp(problem)
-
-
-def as_qps(problems: Any) -> Iterator[QP]:
-    """Snapshots, each taken before the iterable moves on."""
-    if _is_problem(problems) or isinstance(problems, str) or not isinstance(problems, Iterable):
-        raise ProblemError(
-            f"problems must be an iterable of problems, not a {type(problems).__name__}; put it in a list, "
-            "or make a family of it with l2qp.families.perturbed"
-        )
-    converter = Converter()
-    for k, problem in enumerate(problems):
-        try:
-            arrays = isinstance(problem, qpsolvers.Problem)
-            qp = wrap(converter.convert(*problem.unpack())) if arrays else as_qp(problem)
-        except ProblemError as error:
-            raise ProblemError(f"problem {k}: {error}") from None
-        yield qp
-
-
 def write(problem: Any, path: str | os.PathLike[str]) -> None:
     """Write a problem as .qps, .mps or .npz; add .gz to compress it. A file is replaced whole or not at all."""
-    from l2qp.formats import files
+    from l2qp.formats import paths
 
-    files.write(as_qp(problem), path)
+    paths.write(as_qp(problem), path)
 
 
 def solve(problem: Any, x0: Any = None, y0: Any = None, **options: Any) -> Result:
@@ -170,8 +129,8 @@ def train(
     **options
         How the problems will be solved, such as `eps_abs` or `polish`. Checkpoints are chosen for these options.
     """
-    from l2qp.learn.plan import Plan
-    from l2qp.learn.training import Training
+    from l2qp.learn.training.course import Training
+    from l2qp.learn.training.plan import Plan
 
     settings = parse_settings(options, inspect.signature(train).parameters)
     arguments = time_limit, steps, seed, device, resolve(model), validation, specialize, layers, learning_rate
@@ -180,7 +139,7 @@ def train(
     try:
         training.run(as_qps(problems))
         trained, held_out = training.model(), (wrap(member.original) for member in training.members.test)
-        trained.report = _compare(trained, held_out, options, training.left()) if plan.peers.leads else None
+        trained.report = _compare(trained, held_out, options, training.left()) if plan.ranks.leads else None
         trained = training.shared(trained)
     except KeyboardInterrupt:
         if training.best is None:

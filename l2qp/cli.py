@@ -75,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _paths(arguments: argparse.Namespace) -> list[Path]:
-    from l2qp.formats.files import READERS, extension
+    from l2qp.formats.paths import READERS, extension
 
     paths = []
     for path in arguments.files:
@@ -138,7 +138,7 @@ def _solution_paths(arguments: argparse.Namespace, paths: list[Path]) -> list[Pa
 
 
 def _solve(arguments: argparse.Namespace) -> int:
-    from l2qp.files import replacing
+    from l2qp.atomic import replacing
 
     paths, options, codes = _paths(arguments), _options(arguments), []
     targets, log = (

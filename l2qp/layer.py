@@ -10,7 +10,7 @@ from l2qp.batches import solve_batch
 from l2qp.errors import ProblemError, SolveError
 from l2qp.problem.qp import QP, checked_data, data_of, wrap
 from l2qp.session import parse_options
-from l2qp.solver.finish.adjoint import adjoint
+from l2qp.solver.derivatives import adjoint
 from l2qp.solver.result import Status
 
 NAMES, RANKS = ("Q", "c", "A", "b", "l", "u"), (2, 1, 2, 1, 1, 1)

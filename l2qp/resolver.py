@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from l2qp.api import as_qp
 from l2qp.problem.arrays import as_bound, as_mask, as_matrix, as_vector
 from l2qp.problem.data import Data
 from l2qp.problem.hessian import as_hessian
+from l2qp.problem.hosts import as_qp
 from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Result

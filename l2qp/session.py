@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from l2qp.jit import Vector
 from l2qp.learn.model import TOO_SMALL, Model, is_general, predicted_starts, resolve
 from l2qp.problem.arrays import as_vector
 from l2qp.problem.data import Data
@@ -16,16 +15,14 @@ from l2qp.problem.residuals import Residuals
 from l2qp.problem.sparse import Csr
 from l2qp.solver import loop
 from l2qp.solver.clock import Clock
-from l2qp.solver.finish.condensed import Condensed, worth_condensing
-from l2qp.solver.finish.small import Small, is_small
-from l2qp.solver.finish.working_set import GAVE_UP
-from l2qp.solver.printing import Log
+from l2qp.solver.log import Log
 from l2qp.solver.result import Check, Result, Status
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings, parse_settings
-from l2qp.solver.start import Start
-
-Point = tuple[Vector, Vector]
+from l2qp.solver.start import Point, Start
+from l2qp.solver.working_set.condensed import Condensed, worth_condensing
+from l2qp.solver.working_set.dual import GAVE_UP
+from l2qp.solver.working_set.small import Small, is_small
 
 TINY = 20  # Variables and rows. Up to this size, not even the caller's own model comes before a working-set method.
 CONDENSE_AFTER = 3  # Solves with the same matrices that make it likely that many more will follow.

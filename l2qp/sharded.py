@@ -5,15 +5,15 @@ import zlib
 from time import perf_counter
 from typing import Any
 
-from l2qp.api import as_qp
+from l2qp.distributed import MAX, Ranks, process_device
 from l2qp.errors import OptionError, ProblemError
-from l2qp.peers import MAX, Peers, process_device
+from l2qp.problem.hosts import as_qp
 from l2qp.problem.qp import data_of
 from l2qp.session import given_start
 from l2qp.solver.result import Result
 from l2qp.solver.run import Run
 from l2qp.solver.settings import parse_settings
-from l2qp.solver.shards import ShardGauge, SharedClock, solver_for
+from l2qp.solver.shards import ShardEvaluator, SharedClock, solver_for
 
 
 def solve_sharded(problem: Any, x0: Any = None, y0: Any = None, **options: Any) -> Result:
@@ -29,17 +29,17 @@ def solve_sharded(problem: Any, x0: Any = None, y0: Any = None, **options: Any) 
     settings, qp = parse_settings({**options, "polish": False}), as_qp(problem)
     data, method = data_of(qp), "halpern" if settings.method == "auto" else settings.method
     device = process_device(settings.device)
-    peers, given = Peers(device), given_start(data, x0, y0)
+    ranks, given = Ranks(device), given_start(data, x0, y0)
     shared = {"Q": data.Q.values, "the pattern of Q": data.Q.indices, "c": data.c, "l": data.l, "u": data.u}
     digests = {name: zlib.crc32(array.data) for name, array in shared.items()}
     digests["x0"] = zlib.crc32(given[0].data) if given else 0
     digests["an option"] = zlib.crc32(
         repr(dataclasses.replace(settings, device="cpu", threads=1, verbose=False)).encode()
     )
-    most, least = peers.combine([list(digests.values()), [-digest for digest in digests.values()]], MAX)
+    most, least = ranks.combine([list(digests.values()), [-digest for digest in digests.values()]], MAX)
     if differing := [name for name, high, low in zip(digests, most, least, strict=True) if high != -low]:
         raise ProblemError(f"{differing[0]} differs between the ranks; only A, b, I_y and y0 may")
-    settings = dataclasses.replace(settings, method=method, verbose=settings.verbose and peers.leads)
-    clock = SharedClock(settings.time_limit, began, peers)
-    run = Run(data, settings, clock, qp.constant, qp.maximize, lambda data: ShardGauge(data, peers))
-    return run.result(solver_for(peers, device, given)(run))
+    settings = dataclasses.replace(settings, method=method, verbose=settings.verbose and ranks.leads)
+    clock = SharedClock(settings.time_limit, began, ranks)
+    run = Run(data, settings, clock, qp.constant, qp.maximize, lambda data: ShardEvaluator(data, ranks))
+    return run.result(solver_for(ranks, device, given)(run))

@@ -41,7 +41,7 @@ def small_model(small_family):
 @pytest.fixture
 def general_loop(monkeypatch):
     """Sends small problems through the general loop, and not through their own kernel."""
-    monkeypatch.setattr("l2qp.solver.finish.small.MAX_VARIABLES", 0)
+    monkeypatch.setattr("l2qp.solver.working_set.small.MAX_VARIABLES", 0)
 
 
 @pytest.fixture(params=["small kernel", "general loop"])

@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 
 import l2qp
-from l2qp.learn.descent import Descent
-from l2qp.solver.methods import Method
+from l2qp.learn.training.descent import Descent
+from l2qp.solver.first_order.methods import Method
 from tests.reference import changed, infeasible, planted, unbounded
 
 SOLVED = changed(planted(1, 30, 24, density=0.9)[0], l=-5, u=5)

@@ -4,9 +4,9 @@ import qpsolvers
 import scipy.sparse as sp
 
 import l2qp
-from l2qp.solver.backends.tensor_steps import TensorProblem
+from l2qp.solver.first_order.torch.steps import TensorProblem
 from tests.reference import assert_optimal, changed, planted, unbounded
-from tests.test_backends import DEVICES
+from tests.solver.first_order.test_backends import DEVICES
 
 
 def siblings(count=6):

@@ -4,9 +4,9 @@ import torch
 from torch.autograd import gradcheck
 
 import l2qp
-from l2qp.solver.finish import adjoint
+from l2qp.solver import derivatives
 from tests.reference import planted
-from tests.test_backends import DEVICES
+from tests.solver.first_order.test_backends import DEVICES
 
 layer = l2qp.QPLayer()
 
@@ -25,7 +25,7 @@ def parts(seed):
 @pytest.mark.parametrize("seed", [3, 4, 6])
 @pytest.mark.parametrize("dense_up_to", [400, 0])
 def test_gradcheck_in_every_argument(seed, dense_up_to, monkeypatch):
-    monkeypatch.setattr(adjoint, "DENSE_UP_TO", dense_up_to)
+    monkeypatch.setattr(derivatives, "DENSE_UP_TO", dense_up_to)
     inputs, I_y = parts(seed)
     assert gradcheck(lambda *values: layer(*values, I_y), inputs)
 
@@ -47,7 +47,7 @@ def test_gradcheck_on_equality_only_unconstrained_and_linear_problems():
 
 @pytest.mark.parametrize("dense_up_to", [400, 0])
 def test_repeated_rows_share_their_gradient(dense_up_to, monkeypatch):
-    monkeypatch.setattr(adjoint, "DENSE_UP_TO", dense_up_to)
+    monkeypatch.setattr(derivatives, "DENSE_UP_TO", dense_up_to)
     c, b = tensors([0, 0], [2, 2])
     layer(torch.eye(2), c, torch.ones(2, 2), b, I_y=False)[0].backward()
     np.testing.assert_allclose([*c.grad, *b.grad], [-0.5, 0.5, 0.25, 0.25], atol=1e-7)

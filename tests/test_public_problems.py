@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import l2qp
 from tests.reference import assert_optimal
-from tests.test_certificates import assert_proves_infeasible, assert_proves_unbounded
+from tests.solver.test_certificates import assert_proves_infeasible, assert_proves_unbounded
 
 
 def optima(folder):

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import l2qp
+from l2qp.linalg import ldl
 from l2qp.problem import prepared
-from l2qp.solver.finish import ldl
-from l2qp.solver.finish.small import Small
-from l2qp.solver.finish.working_set import GAVE_UP
+from l2qp.solver.working_set.dual import GAVE_UP
+from l2qp.solver.working_set.small import Small
 from tests.reference import assert_optimal, changed, planted, seeds
 
 PARTS = ("c", "b", "l", "u", "Q", "A")

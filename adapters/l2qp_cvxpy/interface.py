@@ -7,14 +7,13 @@ from typing import Any
 import cvxpy.settings as keys
 from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution, failure_solution
-from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 
 from l2qp.errors import Error
+from l2qp.problem.from_cvxpy import Conversion, QpFormat
 from l2qp.problem.qp import data_of
 from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Result, Status
-from l2qp_cvxpy.convert import OFFSET, Conversion
 
 STATUSES = {
     Status.OPTIMAL: keys.OPTIMAL,
@@ -32,27 +31,12 @@ CITATION = """@misc{pdqpnet,
 """
 
 
-class PdqpNetSolver(QpSolver):
-    # With this on, cvxpy derives bounds for its auxiliary variables, and gets them wrong wherever 0·∞ arises. Off,
-    # bounds arrive as rows, which presolve turns back.
-    BOUNDED_VARIABLES = False
-
-    def name(self) -> str:
-        return "PDQPNET"
-
+class PdqpNetSolver(QpFormat):
     def __repr__(self) -> str:
         return self.name()
 
-    def import_solver(self) -> None:
-        """Importing this module has imported the solver."""
-
     def cite(self, data: Any) -> str:
         return CITATION
-
-    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        data, inverse_data = super().apply(problem)
-        data[OFFSET] = inverse_data[keys.OFFSET]
-        return data, inverse_data
 
     def solve_via_data(
         self, data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
@@ -89,7 +73,7 @@ class PdqpNetSolver(QpSolver):
             return failure_solution(keys.SOLVER_ERROR, statistics)  # It overflowed.
         if status == keys.UNBOUNDED:
             return failure_solution(status, statistics)
-        equalities, inequalities = conversion.duals(result)
+        equalities, inequalities = conversion.duals(result.x, result.y, result.certificate)
         duals = get_dual_values(equalities.copy(), extract_dual_value, inverse_data[self.EQ_CONSTR])
         duals |= get_dual_values(inequalities.copy(), extract_dual_value, inverse_data[self.NEQ_CONSTR])
         if status == keys.INFEASIBLE:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Table32, Vector, Vector32, helper, kernel, lean_kernel, unsigned
-from l2qp.learn.lanes import load, splat, store
 from l2qp.learn.shapes import STATISTICS, WIDTH
+from l2qp.learn.simd import load, splat, store
 from l2qp.problem.data import Data
 from l2qp.problem.measure import fill_products
+from l2qp.problem.projections import project
 from l2qp.problem.sparse import Csr, entries
 
 FAR = 1e4  # Costs, sides and bounds are cut off at this many units, which keeps single precision meaningful.
@@ -42,16 +43,12 @@ def _decode(data: Data, frame: Frame, output: Vector32, x: Vector, y: Vector) ->
     n, terms = len(x), frame.terms
     for j in range(n):
         move = output[j]
-        x[j] = frame.x[j] + frame.x_unit * move
-        if x[j] < data.l[j] or -FAR < move <= terms[j, LOWER]:
-            x[j] = data.l[j]
-        elif x[j] > data.u[j] or terms[j, UPPER] <= move < FAR:
-            x[j] = data.u[j]
+        on_lower, on_upper = -FAR < move <= terms[j, LOWER], terms[j, UPPER] <= move < FAR
+        x[j] = -np.inf if on_lower else np.inf if on_upper else frame.x[j] + frame.x_unit * move
     for i in range(len(y)):
         move = output[n + i]
-        y[i] = frame.y[i] + frame.y_unit * move
-        if data.I_y[i] and (y[i] < 0 or -FAR < move <= terms[n + i, LOWER]):
-            y[i] = 0.0
+        y[i] = 0.0 if -FAR < move <= terms[n + i, LOWER] else frame.y[i] + frame.y_unit * move
+    project(data.l, data.u, data.I_y, x, y)
 
 
 @lean_kernel

@@ -15,12 +15,13 @@ from l2qp.learn import storage
 from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Checkpoint, Report, Tally
 from l2qp.problem.data import Data
+from l2qp.problem.hosts import as_qp
 from l2qp.problem.prepared import Prepared
 from l2qp.problem.qp import data_of
 from l2qp.solver.clock import Clock, Stop
+from l2qp.solver.first_order.selection import torch_device
 from l2qp.solver.loop import prepare
 from l2qp.solver.run import Run
-from l2qp.solver.selection import torch_device
 from l2qp.solver.settings import Settings, check_number
 from l2qp.solver.start import Start, cold_start
 
@@ -78,8 +79,6 @@ class Model:
 
     def predict(self, problem: Any) -> Prediction:
         """The network's x, y and primal weight, whether or not a solve would take them."""
-        from l2qp.api import as_qp
-
         try:
             prepared = prepare(Run(data_of(as_qp(problem)), Settings(), Clock(None)))
         except Stop:
@@ -94,6 +93,10 @@ class Model:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model file. An existing file is replaced whole or not at all."""
         storage.write(_checked(path), encode(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Through the file format, which has versions. Pickles of 0.1.0 hold the attributes, and a `Predictor`."""
+        return decode, (encode(self), "in the pickle"), {"_is_shipped": self._is_shipped}
 
     def __repr__(self) -> str:
         pattern = self._predictor.pattern

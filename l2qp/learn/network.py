@@ -17,7 +17,7 @@ from torch import Tensor
 from l2qp.learn.batch import Batch
 from l2qp.learn.shapes import MLPS, WIDTH, member_shapes, network_shapes
 from l2qp.problem.projections import project_dual, project_primal
-from l2qp.solver.rules import pdqp_schedule
+from l2qp.solver.first_order.rules import pdqp_schedule
 
 Weights = dict[str, np.ndarray]
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from l2qp.jit import Vector, Vector32, WideIndices, helper, kernel, lean_kernel
 from l2qp.learn.frame import Frame, frame_at
+from l2qp.linalg.ldl import Ldl
 from l2qp.problem.data import Data
 from l2qp.problem.prepared import Prepared
+from l2qp.problem.projections import project
 from l2qp.problem.sparse import entries
-from l2qp.solver.finish.ldl import Ldl
 
 MAX_RANK = 48  # Principal components that the dense path reads.
 SAMPLE = 400  # Members that they are computed from.
@@ -78,12 +79,12 @@ def _deviation(data: Data, places: WideIndices, mean: Vector) -> Vector32:
 def _moved(data: Data, D: Vector, E: Vector, center: Vector, spread: Vector, move: Vector32) -> tuple[Vector, Vector]:
     """The centre is projected before the move as well, since that is the origin that the move was learned from."""
     n, x, y = len(D), np.empty(len(D)), np.empty(len(E))
-    for j in range(n):
-        low, high = data.l[j], data.u[j]
-        x[j] = min(max(min(max(center[j] * D[j], low), high) + spread[0] * move[j], low), high)
-    for i in range(len(E)):
-        floor = 0.0 if data.I_y[i] else -np.inf
-        y[i] = max(max(center[n + i] * E[i], floor) + spread[1] * move[n + i], floor)
+    for stage in range(2):
+        for j in range(n):
+            x[j] = x[j] + spread[0] * move[j] if stage else center[j] * D[j]
+        for i in range(len(E)):
+            y[i] = y[i] + spread[1] * move[n + i] if stage else center[n + i] * E[i]
+        project(data.l, data.u, data.I_y, x, y)
     return x, y
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from l2qp.jit import Table32, Vector, Vector32
-from l2qp.learn import compiled
+from l2qp.learn import forward
 from l2qp.learn.frame import Frame, frame_at, statistics
 from l2qp.learn.pattern import Pattern
 from l2qp.learn.shapes import STATISTICS, Shapes, member_shapes, network_shapes, pattern_shapes
@@ -48,7 +48,7 @@ class Predictor:
 
     @cached_property
     def _packed(self) -> Table32:
-        return compiled.pack(self.weights)
+        return forward.pack(self.weights)
 
     @cached_property
     def _gain(self) -> Vector32:
@@ -65,7 +65,7 @@ class Predictor:
     def _path(self, prepared: Prepared) -> Vector32:
         assert self.pattern is not None
         w = self.weights
-        return compiled.dense_path(self.pattern.code(prepared), w["path_in"], w["path_in_bias"], w["path_out"])
+        return forward.dense_path(self.pattern.code(prepared), w["path_in"], w["path_in_bias"], w["path_out"])
 
     def output(self, prepared: Prepared, frame: Frame, device: Any = None) -> np.ndarray:
         """The whole forward pass: compiled on the CPU, or in PyTorch on the given device."""
@@ -74,9 +74,9 @@ class Predictor:
         extras = None
         if self.pattern:
             scales = self.pattern.spread / (frame.x_unit, frame.y_unit)
-            state = compiled.with_path(self.weights["embedding"], self._path(prepared), self.pattern.n, *scales)
+            state = forward.with_path(self.weights["embedding"], self._path(prepared), self.pattern.n, *scales)
             extras = state, self._gain
-        return compiled.forward(prepared.scaled, frame, self._packed, extras)
+        return forward.forward(prepared.scaled, frame, self._packed, extras)
 
     def _torch_output(self, prepared: Prepared, frame: Frame, device: Any) -> np.ndarray:
         import torch

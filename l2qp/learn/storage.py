@@ -10,8 +10,8 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
+from l2qp.atomic import replacing
 from l2qp.errors import ModelError
-from l2qp.files import replacing
 
 FORMAT, VERSION = "l2qp-model", 1
 MAX_BYTES = 2**30

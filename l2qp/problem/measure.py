@@ -62,7 +62,7 @@ def fill_bound_multipliers(data: Data, x: Vector, pulls: Table, z: Vector) -> No
 UNSCALED = np.empty(0)
 
 
-class Gauge:
+class Evaluator:
     """Measures points of one problem, and keeps the products of the last one."""
 
     def __init__(self, data: Data) -> None:

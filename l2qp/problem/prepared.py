@@ -9,13 +9,14 @@ import numpy as np
 from l2qp.jit import Mask, Vector
 from l2qp.problem.data import Data
 from l2qp.problem.presolve import Presolve
-from l2qp.problem.projections import clamp
+from l2qp.problem.projections import clamp, project
 from l2qp.problem.scaling import Scaling, equilibrate, geometric_scaling
 from l2qp.problem.sparse import same, same_pattern
 from l2qp.problem.spectrum import operator_norms
 
 OUTLIER = 1e4
 NOISE = 1e-10
+WEIGHT_RANGE = (1e-20, 1e20)  # Diverging iterates must not drive the steps to 0 or ∞.
 
 Reduce = Callable[[float], Any]
 
@@ -74,10 +75,8 @@ class Prepared:
         """The original's point, within its bounds exactly, and on them where the scaled point is."""
         reduced = self.presolve.reduced
         inside, y = x / self.scaling.D, y / self.scaling.E
-        np.minimum(np.maximum(inside, reduced.l, out=inside), reduced.u, out=inside)
-        np.maximum(y, 0.0, out=y, where=reduced.I_y)
-        np.copyto(inside, reduced.l, where=x <= self.scaled.l)
-        np.copyto(inside, reduced.u, where=x >= self.scaled.u)
+        inside[x <= self.scaled.l], inside[x >= self.scaled.u] = -np.inf, np.inf
+        project(reduced.l, reduced.u, reduced.I_y, inside, y)
         return self.presolve.recover(inside, y)
 
 
@@ -119,3 +118,7 @@ def _without_outliers(v: Vector, idle: Mask, alike: tuple[Vector, ...], peak: Re
     known = np.sort(known[(known > 0) & (known < np.inf)])
     quartile = -peak(-known[len(known) // 4] if len(known) else -np.inf)
     return v[sizes <= max(limit, OUTLIER * quartile)]
+
+
+def bounded(weight: float) -> float:
+    return min(max(weight, WEIGHT_RANGE[0]), WEIGHT_RANGE[1])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from l2qp.jit import Mask, Vector
+from l2qp.jit import Mask, Vector, lean_kernel
 from l2qp.problem.data import Data
 from l2qp.problem.residuals import relu
 
@@ -30,6 +30,17 @@ def sides_held(data: Data, x: Vector) -> Vector:
     return np.where(x <= data.l, 1.0, -1.0 * (x >= data.u))
 
 
+@lean_kernel
+def project(l: Vector, u: Vector, I_y: Mask, x: Vector, y: Vector) -> None:
+    """Both projections in place and by comparison. The ReLU form loses digits when |x| dwarfs the bound."""
+    for j in range(len(x)):
+        x[j] = l[j] if x[j] < l[j] else x[j]
+        x[j] = u[j] if x[j] > u[j] else x[j]
+    for i in range(len(y)):
+        y[i] = 0.0 if I_y[i] and y[i] < 0.0 else y[i]
+
+
 def clamp(data: Data, x: Vector, y: Vector) -> tuple[Vector, Vector]:
-    """Both projections by comparison, which is exact. The ReLU form loses digits when |x| dwarfs the bound."""
-    return np.minimum(np.maximum(x, data.l), data.u), np.where(data.I_y, np.maximum(y, 0.0), y)
+    x, y = np.array(x, float), np.array(y, float)
+    project(data.l, data.u, data.I_y, x, y)
+    return x, y

@@ -8,14 +8,14 @@ import torch
 
 from l2qp.problem.prepared import Prepared
 from l2qp.solver import loop
-from l2qp.solver.backends.base import BLOCK
-from l2qp.solver.backends.tensor_batch import HalpernBatch, PdqpBatch
 from l2qp.solver.clock import Stop
-from l2qp.solver.finish.schedule import Finish
-from l2qp.solver.methods import Halpern, Method, Pdqp
+from l2qp.solver.first_order.iterates import BLOCK
+from l2qp.solver.first_order.methods import Halpern, Method, Pdqp
+from l2qp.solver.first_order.selection import halpern_bounds, method_name
+from l2qp.solver.first_order.torch.batch import HalpernBatch, PdqpBatch
+from l2qp.solver.newton.finish import Finish
 from l2qp.solver.result import Status
 from l2qp.solver.run import Run
-from l2qp.solver.selection import halpern_bounds, method_name
 from l2qp.solver.start import Start, choose_start
 
 Offers = Callable[[Prepared, Run], list[Start]]

@@ -11,15 +11,16 @@ from l2qp.problem.presolve import Presolve
 from l2qp.problem.projections import clamp
 from l2qp.problem.residuals import Residuals
 from l2qp.problem.sparse import allocate
-from l2qp.solver.backends.base import BLOCK
 from l2qp.solver.clock import Stop
-from l2qp.solver.finish.schedule import Finish
-from l2qp.solver.methods import Method
-from l2qp.solver.proofs import Proofs, check_sides, try_farkas
+from l2qp.solver.first_order.iterates import BLOCK, step_work
+from l2qp.solver.first_order.methods import Method
+from l2qp.solver.first_order.selection import build_method
+from l2qp.solver.newton.finish import Finish
+from l2qp.solver.newton.policy import SMOOTHING_RANGE
+from l2qp.solver.proofs.search import Proofs, check_sides, try_farkas
 from l2qp.solver.result import Status
 from l2qp.solver.run import Excess, Run
-from l2qp.solver.selection import build_method
-from l2qp.solver.start import Start, choose_start
+from l2qp.solver.start import Start, choose_start, cold_start
 
 CHECK_WORK = 50_000  # What the interpreter adds to a block.
 EARLY_STEPS, EARLY_BLOCK = 120, 10  # The first weight is often far off, and only a restart can mend it.
@@ -64,9 +65,9 @@ def begin(prepared: Prepared, start: Start, run: Run) -> Finish | None:
         raise Stop(Status.OPTIMAL if run.solved else Status.NUMERICAL_ERROR)
     finish = Finish(prepared, run, start.near) if run.settings.polish else None
     if finish and run.solved:
-        finish.refine(start.x, start.y, run.weight)
+        finish.refine(start.point, run.weight)
     elif finish and (start.eager or finish.knows_face):
-        finish.attempt_at_start(start.x, start.y, run.weight, start.smoothing)
+        finish.attempt_at_start(start, run.weight, step_work(prepared.scaled))
     if run.solved:
         raise Stop(Status.OPTIMAL)
     run.clock.enter("setup")
@@ -90,6 +91,10 @@ def conclude(run: Run, status: Status, solve: Callable[[Run], Status] = solve) -
     return status
 
 
+def _solve_auxiliary(prepared: Prepared, run: Run) -> None:
+    Finish(prepared, run).interior_point(cold_start(prepared).point, 1.0, SMOOTHING_RANGE[1])
+
+
 class Steps:
     """Blocks of steps and their checks. Every ending is a `Stop`."""
 
@@ -102,10 +107,10 @@ class Steps:
 
     def repeat(self) -> NoReturn:
         run, method = self.run, self.method
-        hurried = run.settings.method == "auto" and method.iterates.step_work > 2 * CHECK_WORK
+        checks_early = run.settings.method == "auto" and method.iterates.step_work > 2 * CHECK_WORK
         try:
             while True:
-                self.advance(run.allowance(EARLY_BLOCK if hurried and method.t < EARLY_STEPS else BLOCK))
+                self.advance(run.allowance(EARLY_BLOCK if checks_early and method.t < EARLY_STEPS else BLOCK))
                 self.check()
         except Stop:
             self.offer_best()
@@ -135,7 +140,7 @@ class Steps:
             run.offer(*self.prepared.to_original(*point))
             if run.solved:
                 if finish:
-                    finish.refine(*point, method.weight)
+                    finish.refine(point, method.weight)
                 raise Stop(Status.OPTIMAL)
         if method.t >= self.proof_due:
             self.proof_due = int(PROOF_SPACING * method.t)
@@ -171,11 +176,11 @@ class Steps:
     def _try_finish(self, finish: Finish, which: int, error: float) -> bool:
         """Returns whether the steps go on from the finish's point."""
         run = self.run
-        finish.attempt(*self.method.iterates.point(which), self.method.weight, error)
+        finish.attempt(self.method.iterates.point(which), self.method.weight, error)
         if run.solved:
             raise Stop(Status.OPTIMAL)
         if finish.failures and not self.proofs.searched:
-            self.proofs.search()
+            self.proofs.search(_solve_auxiliary)
         if finish.best is None or run.best is None or not run.best.excess.residual < 0.1 * self.least:
             return False
         self.method.load(*clamp(self.prepared.scaled, *finish.best))

@@ -10,11 +10,11 @@ import numpy as np
 
 from l2qp.jit import Vector
 from l2qp.problem.data import Data
-from l2qp.problem.measure import Gauge
+from l2qp.problem.measure import Evaluator
 from l2qp.problem.projections import clamp
 from l2qp.problem.residuals import Residuals
 from l2qp.solver.clock import Clock, Stop
-from l2qp.solver.printing import Log
+from l2qp.solver.log import Log
 from l2qp.solver.result import Check, Result, Status
 from l2qp.solver.settings import Settings
 
@@ -53,20 +53,21 @@ class Run:
         clock: Clock,
         constant: float = 0.0,
         maximize: bool = False,
-        gauge: Callable[[Data], Gauge] = Gauge,
+        evaluator: Callable[[Data], Evaluator] = Evaluator,
         strict: bool = True,
     ) -> None:
         """The three residuals alone end a run that is not `strict`. That is for answers with a check of their own."""
         self._strict = strict
         self.data, self.settings, self.clock = data, settings, clock
         self._constant, self._sense = constant, -1.0 if maximize else 1.0
+        self.tick, self.call = clock.tick, clock.call
         self.iterations = self.factorizations = 0
         self.work = 0.0  # In multiply-adds on sparse data, about a nanosecond each. It is counted, never timed.
         self.start, self.start_note, self.weight = "cold", "", 1.0
         self.certificate: Vector | None = None
         self.best: Judged | None = None
         self.history: list[Check] = []
-        self._new_gauge, self._gauge = gauge, gauge(data)
+        self._new_evaluator, self._evaluator = evaluator, evaluator(data)
         self._log = Log() if settings.verbose else None
         if self._log:
             self._log.header(data, settings)
@@ -80,18 +81,18 @@ class Run:
 
     def offer(self, x: Vector, y: Vector) -> tuple[Residuals, Excess]:
         """Measure a point of the original problem, and keep it if it is the best so far."""
-        residuals = self._gauge.measure(x, y)
+        residuals = self._evaluator.measure(x, y)
         excess = Excess(max(self.excess(residuals), 1.0))
         if excess.residual == 1:
             excess = Excess(
-                1.0, max(self._gauge.kkt_excess(x, y, self.settings.tolerance), 1.0) if self._strict else 1.0
+                1.0, max(self._evaluator.kkt_excess(x, y, self.settings.tolerance), 1.0) if self._strict else 1.0
             )
         inexactness = math.inf
         if excess.kkt == 1:
-            inexactness = max(self._gauge.kkt_excess(x, y, EXACT), min(residuals.excess(*EXACT_RESIDUALS), 2.0))
+            inexactness = max(self._evaluator.kkt_excess(x, y, EXACT), min(residuals.excess(*EXACT_RESIDUALS), 2.0))
         if self.best is None or (excess, inexactness) < (self.best.excess, self.best.inexactness):
             self.best = None  # Frees its vectors before the new ones are made.
-            self.best = Judged(x, y, self._gauge.bound_multipliers(x), residuals, excess, inexactness)
+            self.best = Judged(x, y, self._evaluator.bound_multipliers(x), residuals, excess, inexactness)
         return residuals, excess
 
     def note(self, text: str) -> None:
@@ -113,6 +114,11 @@ class Run:
         self.clock.tick()
         return min(wanted, self.settings.max_iter - self.iterations)
 
+    def check_limits(self) -> None:
+        """Stop the solve at a limit, unless all that is left is to refine its answer."""
+        if not self.solved:
+            self.allowance()
+
     @contextlib.contextmanager
     def side_problem(self, data: Data, settings: Settings, strict: bool = True) -> Iterator["Run"]:
         """A silent run for an auxiliary problem, which shares this one's limits and counts."""
@@ -120,7 +126,7 @@ class Run:
             data,
             dataclasses.replace(settings, verbose=False, primal_weight=None),
             self.clock,
-            gauge=self._new_gauge,
+            evaluator=self._new_evaluator,
             strict=strict,
         )
         side.iterations = self.iterations

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
+from l2qp.devices import check_device
 from l2qp.errors import OptionError
 
 METHODS = ("auto", "pdqp", "halpern")
@@ -98,18 +99,6 @@ def check_count(name: str, value: Any, least: int) -> int:
 def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     if getattr(value, "ndim", 0) or value not in choices:
         raise OptionError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-
-
-def check_device(device: Any) -> Any:
-    """The torch device, once it has held a float64 tensor."""
-    import torch
-
-    try:
-        probe = torch.zeros(1, dtype=torch.float64, device=torch.device(device))
-        probe.item()
-    except Exception as error:  # torch raises half a dozen types here.
-        raise OptionError(f"device={device!r} cannot be used: {str(error).splitlines()[0]}") from None
-    return probe.device
 
 
 def available_threads() -> int:

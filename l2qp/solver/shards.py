@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from l2qp.distributed import MAX, SUM, Ranks
 from l2qp.jit import Vector
-from l2qp.peers import MAX, SUM, Peers
 from l2qp.problem import certificates
 from l2qp.problem.data import Data
-from l2qp.problem.measure import UNSCALED, Gauge, fill_products, from_products
+from l2qp.problem.measure import UNSCALED, Evaluator, fill_products, from_products
 from l2qp.problem.prepared import Prepared, default_weight
 from l2qp.problem.presolve import Presolve
 from l2qp.problem.projections import clamp
@@ -27,46 +27,46 @@ from l2qp.problem.sparse import allocate
 from l2qp.problem.spectrum import operator_norms
 from l2qp.problem.stopping import Tolerance, fill_pull_terms, kkt_parts
 from l2qp.solver import loop
-from l2qp.solver.backends.base import step_work
-from l2qp.solver.backends.tensor_steps import TensorProblem
 from l2qp.solver.clock import Clock, Stop
-from l2qp.solver.proofs import check_sides
-from l2qp.solver.rays import NOISE_LEVELS
+from l2qp.solver.first_order.iterates import step_work
+from l2qp.solver.first_order.selection import tensor_method
+from l2qp.solver.first_order.torch.steps import TensorProblem
+from l2qp.solver.proofs.rays import NOISE_LEVELS
+from l2qp.solver.proofs.search import check_sides
 from l2qp.solver.result import Status
 from l2qp.solver.run import Run
-from l2qp.solver.selection import tensor_method
 from l2qp.solver.start import Start, choose_start
 
 
 class SharedClock(Clock):
-    def __init__(self, time_limit: float | None, began: float, peers: Peers) -> None:
+    def __init__(self, time_limit: float | None, began: float, ranks: Ranks) -> None:
         super().__init__(time_limit, began)
-        self._peers = peers
+        self._ranks = ranks
 
     def tick(self) -> None:
-        if self.deadline < math.inf and self._peers.combine(perf_counter() >= self.deadline, MAX):
+        if self.deadline < math.inf and self._ranks.combine(perf_counter() >= self.deadline, MAX):
             raise Stop(Status.TIME_LIMIT)
 
 
-def _complete(peers: Peers, numbers: Vector, own_value: float) -> Vector:
+def _complete(ranks: Ranks, numbers: Vector, own_value: float) -> Vector:
     """Whole residuals from ones that saw this rank's rows only. `own_value` is those rows' part of bᵀy."""
-    numbers[5::6] += peers.combine(own_value) - own_value
-    return peers.combine(np.where(np.isnan(numbers), np.inf, numbers), MAX)
+    numbers[5::6] += ranks.combine(own_value) - own_value
+    return ranks.combine(np.where(np.isnan(numbers), np.inf, numbers), MAX)
 
 
-class ShardGauge(Gauge):
-    def __init__(self, data: Data, peers: Peers) -> None:
+class ShardEvaluator(Evaluator):
+    def __init__(self, data: Data, ranks: Ranks) -> None:
         super().__init__(data)
-        self._peers = peers
+        self._ranks = ranks
 
     def measure(self, x: Vector, y: Vector) -> Residuals:
         fill_products(self.data, x, y, self.pulls, self.Ax)
-        self.pulls[1] = self._peers.combine(self.pulls[1])
+        self.pulls[1] = self._ranks.combine(self.pulls[1])
         numbers = np.array(from_products(self.data, x, y, self.pulls, self.Ax, UNSCALED, UNSCALED))
-        return Residuals(*_complete(self._peers, numbers, (self.data.b[y != 0] * y[y != 0]).sum()).tolist())
+        return Residuals(*_complete(self._ranks, numbers, (self.data.b[y != 0] * y[y != 0]).sum()).tolist())
 
     def kkt_excess(self, x: Vector, y: Vector, eps: tuple[float, float]) -> float:
-        pull_terms, combine = np.empty(len(x)), self._peers.combine
+        pull_terms, combine = np.empty(len(x)), self._ranks.combine
         fill_pull_terms(self.data.A, y, pull_terms)
         worst, column_gap, row_gap = kkt_parts(
             self.data, x, y, self.pulls, self.Ax, combine(pull_terms), Tolerance(*eps)
@@ -77,81 +77,81 @@ class ShardGauge(Gauge):
 class ShardProblem(TensorProblem):
     capturable = False
 
-    def __init__(self, prepared: Prepared, device: torch.device, peers: Peers) -> None:
+    def __init__(self, prepared: Prepared, device: torch.device, ranks: Ranks) -> None:
         super().__init__(prepared, device)
-        self._peers = peers
+        self._ranks = ranks
 
     def At(self, y: Tensor) -> Tensor:
-        return self._peers.reduce(super().At(y))
+        return self._ranks.reduce(super().At(y))
 
     def sum_over_rows(self, partial: Tensor) -> Tensor:
-        return self._peers.reduce(partial)
+        return self._ranks.reduce(partial)
 
     def measure(self, x: Tensor, y: Tensor, members: list[int] | None = None) -> Tensor:
         numbers = super().measure(x, y).cpu().numpy()
-        return torch.from_numpy(_complete(self._peers, numbers, (self.vectors.b * y).sum().item()))
+        return torch.from_numpy(_complete(self._ranks, numbers, (self.vectors.b * y).sum().item()))
 
 
 class ShardProofs:
     """Tests the drift as it is. Sharpening it, and the auxiliary programs, would need all rows in one place."""
 
-    def __init__(self, prepared: Prepared, run: Run, peers: Peers) -> None:
-        self._prepared, self._run, self._peers = prepared, run, peers
+    def __init__(self, prepared: Prepared, run: Run, ranks: Ranks) -> None:
+        self._prepared, self._run, self._ranks = prepared, run, ranks
         self._last: tuple[Vector, Vector] | None = None
 
     def follow(self, x: Vector, y: Vector) -> None:
-        last, self._last, run, peers = self._last, (x, y), self._run, self._peers
+        last, self._last, run, ranks = self._last, (x, y), self._run, self._ranks
         if last is None or run.best is None:
             return
         scaled, presolve, (D, E) = self._prepared.scaled, self._prepared.presolve, self._prepared.scaling
         dx, dy = certificates.within_recession_cone(scaled, x - last[0]), clamp(scaled, x, y - last[1])[1]
-        sizes = peers.combine([np.abs(dx).max(), np.abs(dy).max(initial=0.0)], MAX)
+        sizes = ranks.combine([np.abs(dx).max(), np.abs(dy).max(initial=0.0)], MAX)
         direction = dx * (np.abs(dx) > NOISE_LEVELS[1] * sizes[0]) / D
         multipliers = presolve.recover_farkas(dy * (np.abs(dy) > NOISE_LEVELS[1] * sizes[1]) / E)
         for status, ray, proves in (
             (
                 Status.INFEASIBLE,
                 multipliers,
-                certificates.proves_infeasible(run.data, multipliers, run.best.x, peers.combine),
+                certificates.proves_infeasible(run.data, multipliers, run.best.x, ranks.combine),
             ),
             (Status.UNBOUNDED, direction, certificates.proves_descent(run.data, direction)),
         ):
-            if not peers.combine(not proves, MAX):
-                run.certificate = ray / peers.combine(np.abs(ray).max(initial=0.0), MAX)
+            if not ranks.combine(not proves, MAX):
+                run.certificate = ray / ranks.combine(np.abs(ray).max(initial=0.0), MAX)
                 raise Stop(status)
 
 
-def _prepare(run: Run, peers: Peers) -> Prepared:
+def _prepare(run: Run, ranks: Ranks) -> Prepared:
     with contextlib.suppress(Stop):  # All ranks must stop together.
         check_sides(run)
-    if peers.combine(run.certificate is not None, MAX):
+    if ranks.combine(run.certificate is not None, MAX):
         run.certificate = np.zeros(run.data.m) if run.certificate is None else run.certificate
         raise Stop(Status.INFEASIBLE)
     presolve = Presolve(run.data, level="rows")
     data = presolve.reduced
-    counted = data if peers.leads else data._replace(Q=allocate(data.n, data.n))  # Q must enter the norms once.
-    scaling = equilibrate(counted, run.clock.tick, lambda v, order: peers.combine(v, MAX if order == MAX_NORM else SUM))
+    counted = data if ranks.leads else data._replace(Q=allocate(data.n, data.n))  # Q must enter the norms once.
+    scaling = equilibrate(counted, run.clock.tick, lambda v, order: ranks.combine(v, MAX if order == MAX_NORM else SUM))
     prepared = Prepared(presolve, scaling=scaling)
-    norms = operator_norms(prepared.scaled.Q, prepared.scaled.A, total=peers.combine)
-    prepared.memory.norms = tuple(peers.combine(norms, MAX).tolist())
+    norms = operator_norms(prepared.scaled.Q, prepared.scaled.A, total=ranks.combine)
+    prepared.memory.norms = tuple(ranks.combine(norms, MAX).tolist())
     return prepared
 
 
-def solver_for(peers: Peers, device: torch.device, given: tuple[Vector, Vector] | None) -> Callable[[Run], Status]:
+def solver_for(ranks: Ranks, device: torch.device, given: tuple[Vector, Vector] | None) -> Callable[[Run], Status]:
     @np.errstate(all="ignore")
     def solve(run: Run) -> Status:
         try:
-            prepared = _prepare(run, peers)
+            prepared = _prepare(run, ranks)
             data = prepared.scaled
             point = prepared.to_scaled(*given or (np.zeros(run.data.n), np.zeros(run.data.m)))
-            weight = peers.agree(default_weight(data, lambda v: peers.combine(v, MAX), peers.combine))
+            weight = ranks.agree(default_weight(data, lambda v: ranks.combine(v, MAX), ranks.combine))
             start = choose_start(prepared, run, [Start("user" if given else "cold", *point, weight)])
             loop.begin(prepared, start, run)
-            work = float(peers.combine(step_work(data), MAX))
+            work = float(ranks.combine(step_work(data), MAX))
             halpern = run.settings.method == "halpern"
-            method = tensor_method(ShardProblem(prepared, device, peers), work, prepared.norms(), halpern, run.weight)
+            method = tensor_method(ShardProblem(prepared, device, ranks), work, prepared.norms(), halpern, run.weight)
             method.load(start.x, start.y)
-            loop.Steps(prepared, run, method, None, ShardProofs(prepared, run, peers)).repeat()
+            loop.Steps(prepared, run, method, None, ShardProofs(prepared, run, ranks)).repeat()
         except Stop as stop:
             return loop.conclude(run, stop.status, solve)
 

@@ -7,19 +7,21 @@ import numpy as np
 
 from l2qp.jit import Vector
 from l2qp.problem.data import Data
-from l2qp.problem.measure import Gauge
-from l2qp.problem.prepared import Prepared, default_weight
+from l2qp.problem.measure import Evaluator
+from l2qp.problem.prepared import Prepared, bounded, default_weight
 from l2qp.problem.projections import clamp
 from l2qp.problem.residuals import Residuals
-from l2qp.solver.rules import bounded
 from l2qp.solver.run import Run
+
+Point = tuple[Vector, Vector]
 
 
 class Start(NamedTuple):
     """A point of the scaled problem.
 
     A `near` one comes from a similar problem, so its residuals may be taken at face value. An `eager` one gets the
-    finish before any first-order step: smoothed steps with a caution of `smoothing`, or active-set steps if that is 0.
+    finish before any first-order step: interior-point steps that round the kinks over `smoothing` times its error, or
+    active-set steps if that is 0.
     """
 
     kind: str
@@ -30,6 +32,10 @@ class Start(NamedTuple):
     eager: bool = False
     smoothing: float = 0.0
 
+    @property
+    def point(self) -> Point:
+        return self.x, self.y
+
 
 def cold_start(prepared: Prepared) -> Start:
     data = prepared.scaled
@@ -38,9 +44,9 @@ def cold_start(prepared: Prepared) -> Start:
 
 def _step_length(data: Data, start: Start, weight: float) -> float:
     """How far a projected primal-dual step moves from the start."""
-    x, y, gauge = start.x, start.y, Gauge(data)
-    gauge.measure(x, y)
-    new_x, new_y = clamp(data, x - gauge.gradient() / weight, y + weight * (data.b - gauge.Ax))
+    x, y, evaluator = start.x, start.y, Evaluator(data)
+    evaluator.measure(x, y)
+    new_x, new_y = clamp(data, x - evaluator.gradient() / weight, y + weight * (data.b - evaluator.Ax))
     return float(weight * np.square(new_x - x).sum() + np.square(new_y - y).sum() / weight)
 
 

@@ -1,0 +1,159 @@
+"""PDQP-Net's forward pass as CPU kernels. They mirror `network.py`, and need no PyTorch."""
+
+from typing import Any
+
+import numpy as np
+
+from l2qp.jit import Table32, Vector32, helper, kernel, lean_kernel, unsigned
+from l2qp.learn.frame import COST, LOWER, UPPER, Frame
+from l2qp.learn.shapes import HIDDEN, MLPS, WIDTH
+from l2qp.learn.simd import clip, load, splat, store, times
+from l2qp.problem.data import Data
+from l2qp.problem.sparse import Csr, entries
+
+HALVES = HIDDEN // WIDTH
+HALF_ROWS = 2 * WIDTH + 1  # The packed rows of `WIDTH` hidden units: in, bias, out.
+MLP_ROWS = WIDTH + 1 + HALVES * HALF_ROWS
+F_X, F_Y, G_X, G_Y, LAYERS = (k * MLP_ROWS for k in range(5))
+LAYER_ROWS = 3 * WIDTH + 1
+
+
+def pack(weights: dict[str, np.ndarray]) -> Table32:
+    """The network's arrays as the rows of one table, in the order in which the kernel reads them."""
+    blocks = []
+    for name in MLPS:
+        blocks += [weights[f"{name}_skip"], weights[f"{name}_out_bias"]]
+        for half in range(HALVES):
+            units = slice(half * WIDTH, (half + 1) * WIDTH)
+            blocks += [
+                weights[f"{name}_in"][:, units],
+                weights[f"{name}_in_bias"][units],
+                weights[f"{name}_out"][units],
+            ]
+    numbers = np.stack([weights["beta"], weights["theta"], np.exp(weights["log_eta"]), np.exp(weights["log_tau"])], 1)
+    for k, row in enumerate(numbers):
+        blocks += [weights["W_x"][k], weights["W_y"][k], weights["W_theta"][k], row]
+    rows = [np.pad(block, ((0, 0), (0, WIDTH - block.shape[1]))) for block in map(np.atleast_2d, blocks)]
+    return np.concatenate(rows, dtype=np.float32)
+
+
+@helper
+def _mlp(v: Any, packed: Table32, at: int) -> Any:
+    out = times(v, packed, at) + load(packed, at + WIDTH)
+    for half in range(HALVES):
+        row = at + WIDTH + 1 + half * HALF_ROWS
+        hidden = clip(times(v, packed, row) + load(packed, row + WIDTH), splat(0.0), splat(np.inf))
+        out = out + times(hidden, packed, row + WIDTH + 1)
+    return out
+
+
+@helper
+def _row_product(matrix: Csr, values: Vector32, i: int, table: Table32) -> Any:
+    """Four running sums hide the latency of addition on long rows."""
+    indices, one, two, three, four = matrix.indices, unsigned(1), unsigned(2), unsigned(3), unsigned(4)
+    p, end = unsigned(matrix.indptr[unsigned(i)]), unsigned(matrix.indptr[unsigned(i + 1)])
+    s0 = s1 = s2 = s3 = splat(0.0)
+    while p + four <= end:
+        s0 = s0 + splat(values[p]) * load(table, indices[p])
+        s1 = s1 + splat(values[p + one]) * load(table, indices[p + one])
+        s2 = s2 + splat(values[p + two]) * load(table, indices[p + two])
+        s3 = s3 + splat(values[p + three]) * load(table, indices[p + three])
+        p += four
+    while p < end:
+        s0 = s0 + splat(values[p]) * load(table, indices[p])
+        p += one
+    return (s0 + s1) + (s2 + s3)
+
+
+@helper
+def _add_row(matrix: Csr, values: Vector32, i: int, factor: Any, table: Table32) -> None:
+    for p in entries(matrix, i):
+        column = unsigned(matrix.indices[p])
+        store(table, column, load(table, column) + splat(values[p]) * factor)
+
+
+@lean_kernel
+def _forward(
+    Q: Csr,
+    A: Csr,
+    singles: Vector32,
+    frame: Frame,
+    packed: Table32,
+    state: Table32,
+    gain: Vector32,
+    spare: Table32,
+    out: Vector32,
+) -> None:
+    """`singles` are the values of A, then of Q. `state` holds what is added to the embeddings, and becomes X above Y.
+
+    A row adds its part of the next layer's AᵀY as soon as its Y is known, while its entries are still in the cache.
+    """
+    n, size, terms, Q_singles = Q.columns, len(out), frame.terms, singles[len(A.values) :]
+    X_bar, middle, ahead, pull = spare[:n], spare[n : 2 * n], spare[2 * n : 3 * n], spare[3 * n :]
+    for k in range(size):
+        store(state, k, load(state, k) + _mlp(load(frame.features, k), packed, F_X if k < n else F_Y))
+    for j in range(n):
+        store(X_bar, j, load(state, j))
+        store(pull, j, splat(0.0))
+    for k in range(n, size):
+        _add_row(A, singles, k - n, times(load(state, k), packed, LAYERS + WIDTH), pull)
+    for at in range(LAYERS, len(packed), LAYER_ROWS):
+        numbers = packed[at + 3 * WIDTH]
+        beta, theta, curvature = splat(numbers[0]), splat(numbers[1]), splat(frame.x_unit / frame.y_unit)
+        for j in range(n):
+            store(middle, j, load(X_bar, j) + beta * (load(state, j) - load(X_bar, j)))
+        for j in range(n):
+            x, curved = load(state, j), times(curvature * _row_product(Q, Q_singles, j, middle), packed, at)
+            gradient = curved + splat(terms[j, COST]) - load(pull, j)
+            new = clip(x - splat(numbers[2] * gain[j]) * gradient, splat(terms[j, LOWER]), splat(terms[j, UPPER]))
+            store(state, j, new)
+            store(ahead, j, new + theta * (new - x))
+            store(X_bar, j, load(X_bar, j) + beta * (new - load(X_bar, j)))
+            store(pull, j, splat(0.0))
+        for k in range(n, size):
+            shortfall = splat(terms[k, COST]) - times(_row_product(A, singles, k - n, ahead), packed, at + 2 * WIDTH)
+            new = clip(load(state, k) + splat(numbers[3] * gain[k]) * shortfall, splat(terms[k, LOWER]), splat(np.inf))
+            store(state, k, new)
+            if at + LAYER_ROWS < len(packed):
+                _add_row(A, singles, k - n, times(new, packed, at + LAYER_ROWS + WIDTH), pull)
+    for k in range(size):
+        store(state, k, _mlp(load(state, k), packed, G_X if k < n else G_Y))
+        out[k] = state[k, 0]
+
+
+def forward(data: Data, frame: Frame, packed: Table32, extras: tuple[Table32, Vector32] | None = None) -> Vector32:
+    """Δx above Δy, before the last projection. `extras` are a specialised model's start and its step gains."""
+    size = data.n + data.m
+    state, gain = extras or (np.zeros((size, WIDTH), np.float32), np.ones(size, np.float32))
+    singles, out = np.concatenate([data.A.values, data.Q.values], dtype=np.float32), np.empty(size, np.float32)
+    _forward(data.Q, data.A, singles, frame, packed, state, gain, np.empty((4 * data.n, WIDTH), np.float32), out)
+    return out
+
+
+@helper
+def _add_combination(factors: Vector32, table: Table32, out: Vector32) -> None:
+    for i in range(len(factors)):
+        if factors[i] != 0:  # As about half of the hidden units are.
+            for k in range(len(out)):
+                out[k] += factors[i] * table[i, k]
+
+
+@kernel
+def dense_path(code: Vector32, first: Table32, bias: Vector32, second: Table32) -> Vector32:
+    """Δx above Δy, in units of the family's spread. BLAS would wake its threads for this."""
+    hidden, out = bias.copy(), second[-1].copy()
+    _add_combination(code, first, hidden)
+    for k in range(len(hidden)):
+        hidden[k] = max(hidden[k], 0)
+    _add_combination(code, second, out)
+    _add_combination(hidden, second[len(code) :], out)
+    return out
+
+
+@kernel
+def with_path(embedding: Table32, path: Vector32, n: int, x_scale: float, y_scale: float) -> Table32:
+    """The embeddings, with the dense path's output added to every channel."""
+    state = np.empty_like(embedding)
+    for k in range(len(path)):
+        store(state, k, load(embedding, k) + splat(path[k] * (x_scale if k < n else y_scale)))
+    return state

@@ -1,0 +1,199 @@
+"""The course of a training: read, place the family, descend in stages, and tune the best of each."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Iterable
+from time import perf_counter
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from l2qp.distributed import MAX
+from l2qp.errors import ProblemError
+from l2qp.learn.model import Model, decode, encode, predictor_of
+from l2qp.learn.network import PdqpNet, initial_member_weights, initial_weights
+from l2qp.learn.pattern import fit_pattern, majority
+from l2qp.learn.predictor import Predictor
+from l2qp.learn.report import Checkpoint
+from l2qp.learn.shapes import network_shapes
+from l2qp.learn.training.descent import Descent, endless, load_optimizer
+from l2qp.learn.training.loss import Stage
+from l2qp.learn.training.members import Share, Split, make_groups, read_members, split
+from l2qp.learn.training.plan import Plan
+from l2qp.learn.training.search import Search, search_seconds
+from l2qp.learn.training.trials import Scored, Validation, WeightFit, pilot_points
+from l2qp.problem.prepared import Prepared
+from l2qp.problem.qp import QP
+
+# Shares of the time limit. Descent gets what the others leave.
+READING, PILOTS, PROBES, ONE_VALIDATION, REPORT = 0.15, 0.15, 0.05, 0.02, 0.06
+CHECKPOINTS = 6
+LAYERS, SPECIALIZED_LAYERS = 4, 2  # A specialised network starts near the answer, where inference must be cheapest.
+# Of the descent, for the dense path alone: where few components explain the family, and where they do not.
+PATH_SHARE, LEAST_PATH_SHARE = 0.6, 0.2
+RESIDUAL_SHARE = 0.4  # Of the rest, for the residuals alone, where no finish needs the active set.
+PATH_BATCH_WORK, BATCH_WORK = 3e6, 3e5
+
+
+class Training:
+    """`model()` is the best so far at any time after `run` has begun to descend, so an interruption loses nothing."""
+
+    def __init__(self, plan: Plan) -> None:
+        load_optimizer()
+        self.plan, self.began = plan, perf_counter()
+        self.rng = np.random.default_rng(plan.seed)
+        self.best: Predictor | None = None
+        self.step = 0
+        self.history: list[Checkpoint] = []
+        self.members = Split([], [], [])
+        self._scored: list[Scored] = []
+        self._searched = 0  # How many of those, from the first, have had their search.
+        self._continues = False  # Whether the first predictor is a given one, whose weight head is already fitted.
+
+    def elapsed(self) -> float:
+        return perf_counter() - self.began
+
+    def _seconds(self, share: float) -> float:
+        return share * self.plan.time_limit
+
+    def left(self) -> float:
+        return self.plan.time_limit - self.elapsed()
+
+    def _left_before_report(self) -> float:
+        return self._seconds(1 - REPORT) - self.elapsed()
+
+    def model(self) -> Model:
+        assert self.best is not None
+        earlier = self.plan.model.training_seconds if self.plan.model else 0.0
+        return Model(self.best, tuple(self.history), earlier + self.elapsed())
+
+    def run(self, problems: Iterable[QP]) -> None:
+        plan, ranks = self.plan, self.plan.ranks
+        layout = "training: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            tqdm(total=1.0, bar_format=layout, disable=plan.quiet, leave=False) as self._bar,
+        ):
+            self._bar.set_postfix_str("reading problems")
+            members = read_members(problems, lambda: bool(ranks.agree(self.elapsed() > self._seconds(READING))))
+            if len(set(ranks.combine([len(members), -len(members)], MAX) * [1, -1])) > 1:
+                raise ProblemError("the ranks were given different numbers of problems; each must be given them all")
+            self.members = split(members, plan.validation, self.rng)
+            self._bar.set_postfix_str("solving a few")
+            self.best, members, path_share = self._first_predictor(self.members.training)
+            self.best = predictor_of(self.shared(self.model()))
+            if ranks.leads:
+                # An older model stays until one is validated.
+                if plan.path is not None and not os.path.exists(plan.path):
+                    self._save()
+                self._weight_fit = WeightFit(members, self.best, plan.settings, self._seconds(PROBES))
+                self._validation = Validation(self.members.validation, plan.settings, self._seconds(ONE_VALIDATION))
+                # Runs that are cut short cannot judge between two weights, so then the probes' is taken.
+                as_given = self._continues and self._validation.sees_the_end
+                self._checkpoint(self.best if as_given else self._weight_fit.fitted(self.best))
+                # A given model has had its search, so new checkpoints need theirs to compete with it.
+                self._searched = int(as_given and plan.steps != 0)
+            self._descend(members, self._stages(path_share))
+
+    def shared(self, model: Model) -> Model:
+        """The leader's model, on every rank. Only the leader runs the solver, and so only it knows the best."""
+        ranks = self.plan.ranks
+        return decode(ranks.share(encode(model)), "sent by rank 0") if ranks.size > 1 else model
+
+    def _first_predictor(self, members: list[Prepared]) -> tuple[Predictor, list[Prepared], float]:
+        """The predictor to start from, the members that it fits, and the share of the descent for its dense path."""
+        plan = self.plan
+        given = predictor_of(plan.model) if plan.model else None
+        if given and given.pattern and plan.specialize:
+            fitting = [member for member in members if given.pattern.fits(member.scaled)]
+            if 2 * len(fitting) > len(members):
+                self._keep_held_out(given)
+                self._continues = True
+                given = dataclasses.replace(given, unrolled=given.unrolled or plan.layers is not None)
+                return given, fitting, 0.0 if given.unrolled else PATH_SHARE
+        alike = majority(members) if plan.specialize else []
+        layers = plan.layers or (SPECIALIZED_LAYERS if alike else LAYERS)
+        weights = given.weights if given else initial_weights(layers, self.rng)
+        weights = {name: weights[name].astype(np.float32) for name in network_shapes(len(weights["beta"]))}
+        if not alike:
+            self._continues = given is not None and given.pattern is None
+            return given if given and self._continues else Predictor(weights), members, 0.0
+        pattern, explained = fit_pattern(alike, pilot_points(alike, self._seconds(PILOTS) if plan.ranks.leads else 0.0))
+        own = initial_member_weights(pattern.n, pattern.m, len(pattern.data_basis), self.rng)
+        weights |= {name: own[name].astype(np.float32) for name in own}
+        predictor = Predictor(weights, pattern, eager=True, unrolled=plan.layers is not None)
+        self._keep_held_out(predictor)
+        return predictor, alike, PATH_SHARE if explained else LEAST_PATH_SHARE
+
+    def _keep_held_out(self, predictor: Predictor) -> None:
+        """Validate only on members that the predictor's pattern fits."""
+        assert predictor.pattern is not None
+        fitting = [member for member in self.members.validation if predictor.pattern.fits(member.scaled)]
+        fallback = next(member for member in self.members.training if predictor.pattern.fits(member.scaled))
+        self.members = self.members._replace(validation=fitting or [fallback])
+
+    def _stages(self, path_share: float) -> dict[Stage, float]:
+        """Each with the share of the descent at which it ends."""
+        ends = {Stage.PATH: path_share} if path_share else {}
+        if self.plan.settings.polish:
+            return ends | {Stage.WHOLE: 1.0}
+        return ends | {Stage.WHOLE: 1 - RESIDUAL_SHARE * (1 - path_share), Stage.RESIDUALS: 1.0}
+
+    def _progress(self) -> Callable[[], float]:
+        """The share of the descent that is done, from now on."""
+        plan, began = self.plan, self.elapsed()
+        span = self._left_before_report() - (search_seconds(self._validation) if plan.ranks.leads else 0)
+        span = max(span, 0.5 * self.left())
+
+        def progress() -> float:
+            by_time = (self.elapsed() - began) / span if span > 0 else 1.0
+            return plan.ranks.agree(by_time if plan.steps is None or by_time >= 1 else self.step / max(plan.steps, 1))
+
+        return progress
+
+    def _descend(self, members: list[Prepared], stages: dict[Stage, float]) -> None:
+        assert self.best is not None
+        plan, pattern, progress = self.plan, self.best.pattern, self._progress()
+        network = PdqpNet(self.best.weights, pattern.spread if pattern else None).to(plan.device)
+        for stage, last in stages.items():
+            if stage != Stage.RESIDUALS:  # Which goes on with the batches of the stage before it.
+                work = PATH_BATCH_WORK if stage == Stage.PATH else BATCH_WORK
+                groups = make_groups(members, work, plan.batch_size, plan.ranks.size)
+                shares = endless([Share(group, pattern, plan.device, plan.ranks) for group in groups], self.rng)
+            descent = Descent(network, shares, stage, plan.learning_rate, plan.ranks)
+            first = min(progress(), last)
+            for mark in np.linspace(first, last, 1 + CHECKPOINTS // len(stages))[1:]:
+                losses = []
+                while (now := progress()) < mark and plan.steps != 0:
+                    losses.append(descent.step((now - first) / (last - first)))
+                    self.step += 1
+                    self._bar.update(min(now, 1.0) - self._bar.n)
+                weights = network.weights()
+                if losses and plan.ranks.leads and all(np.isfinite(array).all() for array in weights.values()):
+                    unrolled = stage != Stage.PATH or plan.layers is not None
+                    candidate = dataclasses.replace(self.best, weights=weights, unrolled=unrolled)
+                    loss = float(np.mean(losses[len(losses) // 2 :]))
+                    self._checkpoint(self._weight_fit.fitted(candidate), loss, stage.name.lower())
+            # How the finish should open depends on the stage. Without a finish, one search at the end will do.
+            if (fresh := self._scored[self._searched :]) and (plan.settings.polish or last == 1):
+                del self._scored[self._searched :]
+                search = Search(self._validation.choose(fresh), self._validation, self._left_before_report)
+                self._keep(search.run())
+                self._searched += 1
+
+    def _checkpoint(self, predictor: Predictor, loss: float = math.nan, stage: str = "") -> None:
+        self._keep(self._validation.score(predictor, self.left()), loss, stage)
+
+    def _keep(self, scored: Scored, loss: float = math.nan, stage: str = "") -> None:
+        self._scored.append(scored)
+        self.history.append(Checkpoint(self.step, self.elapsed(), loss, scored.work, stage))
+        self.best, work, _ = self._validation.choose(self._scored)
+        self._save()
+        self._bar.set_postfix_str(f"step {self.step}, solver work {work:.2f} of a cold start's")
+
+    def _save(self) -> None:
+        if self.plan.path is not None:
+            self.model().save(self.plan.path)

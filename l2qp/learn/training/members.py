@@ -1,0 +1,93 @@
+"""Reading a family into memory, splitting it, and grouping it into batches."""
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from l2qp.distributed import Ranks
+from l2qp.errors import ProblemError
+from l2qp.learn.batch import Batch
+from l2qp.learn.pattern import Pattern
+from l2qp.learn.predictor import frame_for
+from l2qp.problem.prepared import Prepared, sharing
+from l2qp.problem.qp import QP, data_of
+from l2qp.solver.clock import Clock, Stop
+from l2qp.solver.loop import prepare
+from l2qp.solver.run import Run
+from l2qp.solver.settings import Settings
+
+MAX_MEMBERS = 2000  # An endless generator is read this far.
+MAX_BYTES = 3e9
+BYTES_PER_NONZERO, BYTES_PER_ENTRY = 48, 300  # A member's copies: as given, scaled, and in its batches.
+LEAST_MEMBERS = 3  # One each to train, validate and report on; they are read even if that takes long.
+MAX_HELD_OUT = 50
+MAX_BATCH = 32
+
+
+class Split(NamedTuple):
+    training: list[Prepared]
+    validation: list[Prepared]
+    test: list[Prepared]
+
+
+def read_members(problems: Iterable[QP], late: Callable[[], bool] = lambda: False) -> list[Prepared]:
+    """Prepare problems until they, the memory allowance or the time run out."""
+    members: list[Prepared] = []
+    size, seen = 0.0, 0
+    for seen, qp in enumerate(problems, 1):
+        last = members[-1] if members else None
+        data = sharing(data_of(qp), last.original) if last else data_of(qp)
+        try:
+            prepared = prepare(Run(data, Settings(), Clock(None)), last)
+        except Stop:  # Plainly infeasible, so it has nothing to teach.
+            prepared = None
+        if prepared and prepared.scaled.n:
+            members.append(prepared)
+            size += BYTES_PER_NONZERO * data.nnz + BYTES_PER_ENTRY * (data.n + data.m)
+        if seen >= MAX_MEMBERS or (len(members) >= LEAST_MEMBERS and (size > MAX_BYTES or late())):
+            break
+    if not members:
+        cause = "each is infeasible, or has all its variables fixed" if seen else "the iterable is empty"
+        raise ProblemError(f"there are no problems to train on: {cause}")
+    return members
+
+
+def split(members: list[Prepared], share: float, rng: np.random.Generator) -> Split:
+    """Hold out a share for validation, and as many again for the report. A lone member validates itself."""
+    members = [members[k] for k in rng.permutation(len(members))]
+    if len(members) < LEAST_MEMBERS:
+        return Split(members[:1], members[-1:], [])
+    held = min(math.ceil(share * len(members)), MAX_HELD_OUT, len(members) // 3)
+    return Split(members[2 * held :], members[:held], members[held : 2 * held])
+
+
+class Share:
+    """This process's part of a batch. It is built on first use."""
+
+    def __init__(self, group: list[Prepared], pattern: Pattern | None, device: torch.device, ranks: Ranks) -> None:
+        self._members, self._pattern, self._device = group[ranks.rank :: ranks.size], pattern, device
+        self.weight = len(self._members) / len(group)
+
+    @functools.cached_property
+    def batch(self) -> Batch:
+        codes = [self._pattern.code(member) for member in self._members] if self._pattern else None
+        return Batch(
+            [(member, frame_for(member, self._pattern)) for member in self._members], self._device, codes=codes
+        )
+
+
+def make_groups(members: list[Prepared], work: float, size: int | None, least: int) -> list[list[Prepared]]:
+    """Members of one shape, in groups of `size`, or else of at least `least` that cost about `work`."""
+    by_shape = defaultdict(list)
+    for member in members:
+        by_shape[member.scaled.n, member.scaled.m].append(member)
+    groups = []
+    for (n, m), alike in by_shape.items():
+        count = size or max(least, min(int(work // (alike[0].scaled.nnz + 30 * (n + m))), MAX_BATCH, len(alike) // 4))
+        groups += [alike[k : k + count] for k in range(0, len(alike), count)]
+    return groups

@@ -1,0 +1,59 @@
+"""A search, by validation work, for how the solver should take up a prediction."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+from l2qp.learn.predictor import CONSTANT
+from l2qp.learn.training.trials import Scored, Validation
+
+# First-order steps first; active-set steps at once; interior-point steps at once, with little smoothing or more.
+OPENINGS = ((False, 0.0), (True, 0.0), (True, 0.3), (True, 3.0))
+WEIGHT_STEP, WEIGHT_STEPS = math.log(3), 4
+GAIN = 1.02  # Work is counted in blocks of steps, so a smaller saving is chance.
+OPENING_TRIALS, WEIGHT_TRIALS = 2, 3  # What each typically costs, in validations, as hopeless ones are dropped early.
+
+
+def search_seconds(validation: Validation) -> float:
+    """The time to leave for one checkpoint and a search."""
+    return validation.seconds * (1 + OPENING_TRIALS * validation.polish + WEIGHT_TRIALS * validation.sees_the_end)
+
+
+class Search:
+    """Changes one thing at a time, and keeps what saves work."""
+
+    def __init__(self, best: Scored, validation: Validation, seconds_left: Callable[[], float]) -> None:
+        self.best, self._validation, self._seconds_left = best, validation, seconds_left
+
+    def run(self) -> Scored:
+        self._choose_opening()
+        if self._validation.sees_the_end:
+            before = self.best
+            self._shift_weight(WEIGHT_STEP, WEIGHT_STEPS)
+            self._shift_weight(WEIGHT_STEP / 2, 1)
+            if self.best is not before:
+                self._choose_opening()
+        return self.best
+
+    def _improves(self, **changes: Any) -> bool:
+        candidate = dataclasses.replace(self.best.predictor, **changes)
+        scored = self._validation.score(candidate, self._seconds_left(), self.best.work)
+        if GAIN * scored.work >= self.best.work:
+            return False
+        self.best = scored
+        return True
+
+    def _choose_opening(self) -> None:
+        present = self.best.predictor.eager, self.best.predictor.smoothing
+        for eager, smoothing in OPENINGS:
+            if self._validation.polish and (eager, smoothing) != present:
+                self._improves(eager=eager, smoothing=smoothing)
+
+    def _shift_weight(self, step: float, most: int) -> None:
+        for shift in (step * CONSTANT, -step * CONSTANT):
+            moves = 0
+            while moves < most and self._improves(head=self.best.predictor.head + shift):
+                moves += 1
+            if moves:
+                return

@@ -1,0 +1,86 @@
+"""From cvxpy's data, min ½xᵀPx + qᵀx with Ax = b and Fx ≤ G, to the canonical form and back."""
+
+from typing import Any
+
+import cvxpy as cp
+import cvxpy.settings as keys
+import numpy as np
+from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
+
+from l2qp.errors import ProblemError
+from l2qp.jit import Vector
+from l2qp.problem.arrays import as_rows
+from l2qp.problem.hessian import as_hessian
+from l2qp.problem.presolve import Presolve
+from l2qp.problem.qp import QP, as_cost, data_of, from_upper_form, wrap
+from l2qp.problem.sparse import Csr
+
+OFFSET = "l2qp_offset"  # The key under which the objective's constant joins cvxpy's data.
+
+
+class QpFormat(QpSolver):
+    """What cvxpy needs to know in order to write a problem's data. It cannot solve."""
+
+    # With this on, cvxpy derives bounds for its auxiliary variables, and gets them wrong wherever 0·∞ arises. Off,
+    # bounds arrive as rows, which presolve turns back.
+    BOUNDED_VARIABLES = False
+
+    def name(self) -> str:
+        return "PDQPNET"
+
+    def import_solver(self) -> None:
+        """Importing this module has imported the solver."""
+
+    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        data, inverse_data = super().apply(problem)
+        data[OFFSET] = inverse_data[keys.OFFSET]
+        return data, inverse_data
+
+    def _refuse(self, *arguments: Any, **options: Any) -> Any:
+        raise TypeError("solve with l2qp.PDQPNET")
+
+    cite = invert = solve_via_data = _refuse
+
+
+_FORMAT = QpFormat()
+
+
+class Conversion:
+    """The canonical problem, in which rows such as x ≥ 0 have become bounds."""
+
+    def __init__(self, data: dict[str, Any], known: Csr | None = None) -> None:
+        cost = as_cost(data[keys.Q], "the linear cost")
+        n = len(cost)
+        stacked = from_upper_form(
+            # psd_wrap lets any matrix through.
+            as_hessian(data[keys.P], "the quadratic cost", n, symmetrize=True, known=known),
+            cost,
+            as_rows(data[keys.F], data[keys.G], ("the inequality matrix", "the inequalities' constant"), n),
+            as_rows(data[keys.A], data[keys.B], ("the equality matrix", "the equalities' constant"), n),
+            np.full(n, -np.inf),
+            np.full(n, np.inf),
+        )
+        self._presolve = Presolve(stacked, level="bounds")
+        self._inequalities = data[keys.F].shape[0]
+        self.qp = wrap(self._presolve.reduced, float(data[OFFSET]))
+
+    def duals(self, x: Vector, y: Vector, farkas: Vector | None) -> tuple[Vector, Vector]:
+        """The multipliers of the equalities and of the inequalities, or the proof that they cannot be met."""
+        y = self._presolve.recover(x, y)[1] if farkas is None else self._presolve.recover_farkas(farkas)
+        return y[self._inequalities :], y[: self._inequalities]
+
+
+def to_qp(problem: cp.Problem) -> QP:
+    """The problem at the present values of its Parameters."""
+    if missing := [parameter.name() for parameter in problem.parameters() if parameter.value is None]:
+        raise ProblemError(f"the Parameter {missing[0]} has no value")
+    # cvxpy keeps its compilation for one solver only, so one of ours that it has met is used again.
+    known = getattr(getattr(getattr(problem, "_cache", None), "solving_chain", None), "solver", None)
+    try:
+        data = problem.get_problem_data(known if isinstance(known, QpFormat) else _FORMAT)[0]
+    except (cp.SolverError, cp.DCPError, cp.error.ParameterError, ValueError) as error:
+        raise ProblemError(f"cvxpy cannot write this problem as a continuous convex QP: {error}") from error
+    if not isinstance(data, dict) or OFFSET not in data:
+        raise ProblemError("the cvxpy problem has no variables")
+    qp = Conversion(data).qp
+    return wrap(data_of(qp), qp.constant, isinstance(problem.objective, cp.Maximize))

@@ -1,1 +1,0 @@
-"""The same steps in fused Numba kernels and in PyTorch."""

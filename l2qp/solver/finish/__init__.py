@@ -1,1 +1,0 @@
-"""The Newton finish and its linear algebra."""

@@ -1,0 +1,1 @@
+"""The steps in PyTorch, on any device."""

@@ -1,0 +1,124 @@
+"""When each Newton method is tried, and when it is given up. All of it is decided by counted work, never the clock."""
+
+import bisect
+import math
+
+import numpy as np
+
+from l2qp.jit import Mask
+from l2qp.solver.newton.active_set import Face
+from l2qp.solver.run import Excess
+
+ACTIVE_STEPS, INTERIOR_STEPS = 3, 15  # What an attempt that succeeds typically takes.
+MAX_ACTIVE_STEPS, MAX_INTERIOR_STEPS = 20, 200
+
+# An active-set attempt is a gamble, so it may spend only a multiple of the first-order work so far, or a share of the
+# interior-point attempt that would otherwise begin. From a similar problem's solution it gets so many steps' worth.
+ACTIVE_BUDGET, ACTIVE_SHARE, TRUSTED_STEPS = 2.0, 0.4, 400
+RETRY_GROWTH, FAILED_GROWTH = 1.4, 3.0  # Of the first-order work, before another look at the face or another attempt.
+CLOSE = 1e-3  # Below this error a face is tried even if its counts show that it is degenerate.
+SETTLING, FAST_FALL = 0.8, 0.3  # Of the changes to the face, and of the error, in an active-set step that succeeds.
+
+DEAR_WORK = 5e10  # First-order steps get as much work as an interior-point attempt this dear; before a cheap one, less.
+QUICK_RETRIES, QUICK_SHARE = (
+    3,
+    0.1,
+)  # The first retries differ enough to follow soon. Later ones wait as long as they took.
+SMOOTHING_RANGE, SMOOTHING_PER_ERROR = (3.0, 100.0), 1e3  # A large residual understates the distance most.
+RETRY_SMOOTHING = 30.0  # A failed attempt usually began too near the kinks.
+STALL_STEPS, SLOW_FALL = 12, 0.7  # So many interior-point steps without this fall in the error are a stall,
+SHORT_STEP = 0.5  # unless they are shorter than this and add up to it, as on the way to a far solution,
+FAR_EXCESS, GAP_FALL = 1e3, 0.1  # or the gap falls while the relative residuals are too large to show it.
+FACE_EXCESS, FACE_SPACING = 300.0, 6  # Further from the test than two steps, the face is tried, once in so many.
+
+# An answer is refined until exact if a step costs less than this, and the problem is small or, like a fit that may be
+# ill-conditioned, has few inequalities.
+CHEAP_STEP, SMALL_SIZE, FEW_INEQUALITIES, MAX_REFINEMENTS = 5e6, 1500, 0.1, 3
+
+
+def is_regular(face: Face, flat: Mask) -> bool:
+    """By counts alone: the active rows do not outnumber the free variables, and pin those without curvature."""
+    free = face.free
+    return bool(np.count_nonzero(free & flat) <= np.count_nonzero(face.rows) <= np.count_nonzero(free))
+
+
+def is_worth_refining(size: int, inequalities: int, step_cost: float) -> bool:
+    return step_cost < CHEAP_STEP and (size <= SMALL_SIZE or inequalities <= FEW_INEQUALITIES * size)
+
+
+def is_face_worth_trying(excess: Excess) -> bool:
+    """The residuals pass, but slacks and multipliers that vanish together would keep the test open for long."""
+    return FACE_EXCESS < excess.kkt < math.inf
+
+
+def first_smoothing(error: float) -> float:
+    return min(max(SMOOTHING_PER_ERROR * error, SMOOTHING_RANGE[0]), SMOOTHING_RANGE[1])
+
+
+class Schedule:
+    """Weighs the first-order work so far, `spent`, against the cost of an attempt."""
+
+    def __init__(self, least_on_face: float) -> None:
+        self.spent, self.attempts = 0.0, 0
+        self._active_due, self._interior_due = ACTIVE_STEPS * least_on_face / ACTIVE_BUDGET, 0.0
+        self._work: list[float] = []  # At each check, with the least error by then.
+        self._errors: list[float] = []
+
+    def note_check(self, spent: float, error: float) -> None:
+        self.spent = spent
+        self._work.append(spent)
+        self._errors.append(min(error, *self._errors[-1:], 1.0))
+
+    def is_active_set_due(self) -> bool:
+        return self.spent >= self._active_due
+
+    def is_interior_point_due(self, cost: float) -> bool:
+        first_order_share = min(1.0, math.sqrt(cost / DEAR_WORK))
+        return self.spent >= max(self._interior_due, first_order_share * cost) and not self._steps_end_sooner(cost)
+
+    def _steps_end_sooner(self, cost: float) -> bool:
+        """Whether, at their recent rate, first-order steps reach a point where the face is plain for less work."""
+        halfway = bisect.bisect(self._work, self.spent / 2) - 1
+        if self.spent > cost / 2 or halfway < 0:
+            return False
+        error = max(self._errors[-1], 1e-300)
+        rate = math.log(max(self._errors[halfway], error) / error) / (self.spent - self._work[halfway])
+        return rate * cost >= max(math.log(10 * error / CLOSE), 2.0)
+
+    def active_set_budget(self, interior_cost: float) -> float:
+        instead = ACTIVE_SHARE * interior_cost if self.is_interior_point_due(interior_cost) else 0.0
+        return max(ACTIVE_BUDGET * self.spent, instead)
+
+    def after_active_set(self, tried: bool) -> None:
+        self._active_due = (FAILED_GROWTH if tried else RETRY_GROWTH) * self.spent
+
+    def after_interior_point(self, work: float) -> None:
+        self.attempts += 1
+        self._interior_due = self.spent + work * (QUICK_SHARE if self.attempts < QUICK_RETRIES else 1.0)
+
+
+class ActiveSetProgress:
+    """Counts the steps after which neither the guesses settle nor the error falls."""
+
+    def __init__(self) -> None:
+        self.misses, self._fewest, self._least = 0, math.inf, Excess()
+
+    def note_step(self, changes: int, plausible: bool, excess: Excess) -> None:
+        settling = plausible and 0 < changes < SETTLING * self._fewest
+        first_guess_failed = self._least == Excess() and changes > 0
+        self.misses += not settling and (first_guess_failed or not excess.beats(self._least, FAST_FALL))
+        self._fewest, self._least = min(self._fewest, changes or self._fewest), min(self._least, excess)
+
+
+class InteriorPointProgress:
+    def __init__(self) -> None:
+        self.has_stalled = False
+        self._least, self._gap, self._travelled, self._idle = Excess(), math.inf, 0.0, 0
+
+    def note_step(self, length: float, gap: float, excess: Excess) -> None:
+        self._travelled += length if length < SHORT_STEP else 0.0
+        self._idle += 1
+        closing = excess.residual > FAR_EXCESS and gap < GAP_FALL * self._gap
+        if excess.beats(self._least, SLOW_FALL) or self._travelled > SHORT_STEP or closing:
+            self._least, self._gap, self._travelled, self._idle = min(self._least, excess), gap, 0.0, 0
+        self.has_stalled = self._idle >= STALL_STEPS

@@ -1,0 +1,104 @@
+"""Chooses the system for each Newton step, and keeps analyses and factorisations for as long as they hold."""
+
+import math
+
+import numpy as np
+
+from l2qp.jit import WideIndices
+from l2qp.linalg.system import (
+    KRYLOV_STEPS,
+    Dense,
+    MatrixFree,
+    System,
+    analysis_work,
+    cheapest_factorization,
+)
+from l2qp.problem.prepared import Prepared
+from l2qp.solver.newton.active_set import ActiveSet, Face
+from l2qp.solver.newton.policy import ACTIVE_STEPS, INTERIOR_STEPS
+from l2qp.solver.run import Run
+
+MOST_OF_IT = 0.7  # For a face this large a share of the problem, one analysis of the whole serves every step.
+HUGE = 100_000  # Variables and rows from which even looking at a face takes memory and time that matter.
+KRYLOV_DISCOUNT = 3  # A matrix-free step is inexact, so it takes this many to match a direct one.
+
+
+class Systems:
+    def __init__(self, prepared: Prepared, run: Run) -> None:
+        self._data, self._memory, self._run = prepared.scaled, prepared.memory, run
+        self._dense = Dense(self._data.Q, self._data.A, run)
+        self.product_work = self._dense.product_work
+        self._whole_from = math.inf  # The size of a face for which the whole system was best.
+        self._least_sparse = 0.0  # With less to spend than the last face suggests, analysing another is wasted.
+
+    def whole(self) -> System:
+        memory = self._memory
+        if memory.system is None:
+            memory.system = cheapest_factorization(self._dense, INTERIOR_STEPS, memory.order)
+            if memory.system.order is not None:
+                memory.order = memory.system.order
+        memory.system.meter = self._run
+        return memory.system
+
+    def step_cost(self) -> float:
+        """Of one Newton step on the whole problem. Before the analysis it is a lower bound."""
+        if self._memory.system is not None:
+            return self._memory.system.step_work(3)
+        sparse = analysis_work(self._data.Q, self._data.A) / ACTIVE_STEPS
+        return min(self._dense.factor_work, sparse) + 3 * self.product_work
+
+    def least_on_face(self) -> float:
+        """What any step on a face is likely to cost at least, if that is worth knowing beforehand."""
+        data = self._data
+        if data.n + data.m < HUGE:
+            return 0.0
+        analysis = analysis_work(data.Q, data.A, self._memory.order is not None, 0.5)
+        return min(self._dense.factor_work, analysis, KRYLOV_STEPS * self.product_work)
+
+    def on_face(self, face: Face, affordable: float) -> System | None:
+        """The cheapest system for one step on the face, if any costs no more than `affordable`."""
+        data, run, free, ordered = self._data, self._run, face.free, self._memory.order is not None
+        size = np.count_nonzero(free) + np.count_nonzero(face.rows)
+        if size >= 0.9 * self._whole_from and self.whole().step_work(1) <= affordable:
+            return self.whole()
+        Q, A = data.Q.select(free, free), data.A.select(face.rows, free)
+        dense, matrix_free, analysis = Dense(Q, A, run), MatrixFree(Q, A, run), analysis_work(Q, A, ordered)
+        run.work += 2 * self.product_work
+        system: System = dense
+        if analysis <= affordable >= self._least_sparse:
+            system = self._direct(face, dense, analysis)
+        if KRYLOV_DISCOUNT * matrix_free.solve_work < system.step_work(1):
+            system = matrix_free
+        return system if system.step_work(1) <= affordable else None
+
+    def _direct(self, face: Face, dense: Dense, analysis: float) -> System:
+        data, memory = self._data, self._memory
+        large = dense.factor_work > analysis > MOST_OF_IT * analysis_work(data.Q, data.A, memory.order is not None)
+        whole = self.whole() if large or memory.system is not None else None
+        saving = 1 - ((dense.Q.nnz + dense.A.nnz + 1) / (data.nnz + 1)) ** 2
+        if whole and saving * whole.factor_work <= analysis and whole.step_work(2) < dense.step_work(2):
+            system, self._whole_from = whole, dense.n + dense.A.rows
+        else:
+            system = cheapest_factorization(dense, 1, self._order_on(face))
+        self._least_sparse = min(system.factor_work, 1e3 * analysis) / 2
+        return system
+
+    def _order_on(self, face: Face) -> WideIndices | None:
+        """The whole problem's order without the unknowns that the face lacks. It can only fill in less."""
+        if (order := self._memory.order) is None:
+            return None
+        present = np.concatenate([face.free, face.rows])
+        return (np.cumsum(present) - 1)[order[present[order]]]
+
+    def remember(self, face: Face, system: System, newton: ActiveSet) -> None:
+        self._memory.factored = face, system, system.p, newton.regularization
+
+    def recall(self, face: Face, newton: ActiveSet) -> System | None:
+        """The system of this face, if it is still factored from an earlier step or solve."""
+        if self._memory.factored is None:
+            return None
+        known, system, shifts, regularization = self._memory.factored
+        if system.p is not shifts or known.distance(face):
+            return None
+        system.meter, newton.regularization = self._run, regularization
+        return system

@@ -1,0 +1,72 @@
+"""Turns an approximate ray into candidates for an exact one."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from l2qp.jit import Mask, Vector
+from l2qp.linalg.system import Dense, cheapest_factorization
+from l2qp.problem.sparse import Csr, allocate
+from l2qp.solver.run import Run
+
+NOISE_LEVELS = (1e-11, 1e-8, 1e-5)  # Entries this far below the largest are tried as zeros.
+NEARLY_TIGHT = 1e-4  # A sum this far below its terms is taken to be 0 on the exact ray.
+VANISHED = 1e-3  # An entry that a correction shrinks by this factor was noise.
+ROUNDS = 3
+MAX_LSQR_STEPS = 2000
+
+
+class Cone(NamedTuple):
+    """The vectors v with (Mv)ᵢ ≥ 0 where `at_least` holds, and (Mv)ᵢ ≤ 0 where `at_most` does."""
+
+    matrix: Csr
+    at_least: Mask
+    at_most: Mask
+
+
+def candidates(cone: Cone, ray: Vector, run: Run, may_factor: bool) -> Iterator[Vector]:
+    """The ray without its noise, and then moved onto the cone. No entry changes its sign."""
+    largest = np.abs(ray).max(initial=0.0)
+    if not 0 < largest < np.inf:
+        return
+    supports = [np.abs(ray) > level * largest for level in NOISE_LEVELS]
+    cleaned = [ray * support / largest for support in {int(s.sum()): s for s in supports}.values()]
+    yield from cleaned
+    for v in cleaned if may_factor else cleaned[-1:]:
+        for _ in range(ROUNDS):
+            v = _corrected(cone, v, run, may_factor)
+            if not (v.any() and np.isfinite(v).all()):
+                break
+            yield v
+
+
+def _corrected(cone: Cone, v: Vector, run: Run, may_factor: bool) -> Vector:
+    """The least relative change of the entries that makes every nearly tight or violated condition exact."""
+    matrix, support = cone.matrix, v != 0
+    sums, terms = matrix.dot(v), matrix._replace(values=np.abs(matrix.values)).dot(np.abs(v))
+    tight = (cone.at_least & (sums < NEARLY_TIGHT * terms)) | (cone.at_most & (sums > -NEARLY_TIGHT * terms))
+    tight &= terms > 0
+    if not tight.any():
+        return v
+    part = matrix.select(tight, support)
+    part.values[:] *= v[support][part.indices] / np.repeat(terms[tight], np.diff(part.indptr))
+    factors = np.zeros(len(v))
+    factors[support] = 1 - _least_norm(part, sums[tight] / terms[tight], run, may_factor)
+    return np.where(factors > VANISHED, v * factors, 0.0)
+
+
+def _least_norm(matrix: Csr, side: Vector, run: Run, may_factor: bool) -> Vector:
+    n = matrix.columns
+    if may_factor:
+        system = cheapest_factorization(Dense(allocate(n, n), matrix, run), 1)
+        if system.factor_work < np.inf and system.factor(np.ones(n), np.full(matrix.rows, 1e-13)):
+            return system.solve(np.concatenate([np.zeros(n), side]), 0.0)[0][:n]
+
+    def product(v: Vector) -> Vector:
+        run.clock.tick()
+        return matrix.dot(v)
+
+    operator = LinearOperator((matrix.rows, n), product, matrix.transposed_dot, dtype=float)
+    return lsqr(operator, side, atol=1e-9, btol=1e-9, iter_lim=min(run.iterations // 8 + 1, MAX_LSQR_STEPS))[0]

@@ -1,0 +1,134 @@
+"""Looks for proofs of infeasibility and unboundedness. Only one that passes on the original data ends a solve.
+
+Without a solution the iterates drift along a ray, which is the proof in the limit. Where a factorisation is affordable,
+two auxiliary linear programs that always have a solution give the ray to full precision much sooner.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from l2qp.jit import Vector
+from l2qp.problem import certificates
+from l2qp.problem.arrays import as_matrix
+from l2qp.problem.data import Data
+from l2qp.problem.prepared import Prepared
+from l2qp.problem.presolve import Presolve
+from l2qp.problem.sparse import allocate, stack
+from l2qp.solver.clock import Stop
+from l2qp.solver.proofs.rays import Cone, candidates
+from l2qp.solver.result import Status
+from l2qp.solver.run import Run
+from l2qp.solver.start import cold_start
+
+PROMISING = 1e-6  # A drift whose error is a larger share of its size is not worth the strict check.
+AUXILIARY_TOLERANCE = 1e-13
+NEGLIGIBLE = 10 * AUXILIARY_TOLERANCE
+
+Method = Callable[[Prepared, Run], None]
+
+
+def _conclude(run: Run, status: Status, ray: Vector) -> None:
+    run.certificate = ray / np.abs(ray).max()
+    raise Stop(status)
+
+
+def try_farkas(run: Run, y: Vector) -> None:
+    """End the solve if these multipliers of the original rows are a proof."""
+    if certificates.proves_infeasible(run.data, y, np.zeros(run.data.n) if run.best is None else run.best.x):
+        _conclude(run, Status.INFEASIBLE, y)
+
+
+def check_sides(run: Run) -> None:
+    """End the solve if a bound or a right-hand side cannot be met whatever the matrices are."""
+    data = run.data
+    if ((data.l > data.u) | (data.l == np.inf) | (data.u == -np.inf)).any():
+        run.certificate = np.zeros(data.m)  # The box is empty, so no row is needed.
+        raise Stop(Status.INFEASIBLE)
+    if np.isinf(data.b).any() and (hopeless := np.isinf(data.b) & ((data.b > 0) | ~data.I_y)).any():
+        _conclude(run, Status.INFEASIBLE, np.sign(data.b) * hopeless)
+
+
+class Proofs:
+    def __init__(self, prepared: Prepared, run: Run) -> None:
+        self.prepared, self.data, self.run = prepared, prepared.scaled, run
+        self._last: tuple[Vector, Vector] | None = None
+        self.searched = False
+        self._open = bool(np.isinf(self.data.l).any() or np.isinf(self.data.u).any())  # A box holds no ray.
+
+    def _try_multipliers(self, y: Vector, x: Vector) -> None:
+        data, y = certificates.without_far_bounds(self.data, x), np.where(self.data.I_y, np.maximum(y, 0.0), y)
+        cone = Cone(data.A.transposed(), data.l == -np.inf, data.u == np.inf)
+        for ray in candidates(cone, y, self.run, self.searched):
+            try_farkas(self.run, self.prepared.presolve.recover_farkas(ray / self.prepared.scaling.E))
+
+    def _try_direction(self, direction: Vector) -> None:
+        data, direction = self.data, certificates.within_recession_cone(self.data, direction)
+        cone = Cone(stack(data.A, data.Q), np.ones(data.m + data.n, bool), np.append(~data.I_y, np.ones(data.n, bool)))
+        for ray in candidates(cone, direction, self.run, self.searched):
+            original = self.prepared.presolve.recover_ray(ray / self.prepared.scaling.D)
+            if certificates.proves_descent(self.run.data, original):
+                _conclude(self.run, Status.UNBOUNDED, original)
+
+    def follow(self, x: Vector, y: Vector) -> None:
+        """Test the drift since the last call."""
+        data, last, self._last = self.data, self._last, (x if self._open else x[:0].copy(), y)
+        if last is None:
+            return
+        dy = np.where(data.I_y, np.maximum(y - last[1], 0.0), y - last[1])
+        if self._promises_infeasibility(dy, x):
+            self._try_multipliers(dy, x)
+        if not self._open:
+            return
+        dx = certificates.within_recession_cone(data, x - last[0])
+        if (data.c * dx).sum() < 0:
+            error = max(np.abs(data.Q.dot(dx)).max(), certificates.row_departures(data, dx).max(initial=0.0))
+            if error <= PROMISING * np.abs(dx).max():
+                self._try_direction(dx)
+
+    def _promises_infeasibility(self, dy: Vector, x: Vector) -> bool:
+        for data in (self.data, certificates.without_far_bounds(self.data, x)):
+            gain, leftover, _ = certificates.farkas_terms(data, dy)
+            if gain > 0 and leftover.max(initial=0.0) <= PROMISING * np.abs(dy).max():
+                return True
+        return False
+
+    def search(self, method: Method) -> None:
+        """Solve the auxiliary programs by this method."""
+        self.searched = True
+        if self.data.m:
+            x, y, violation = self._solve(_least_violation(self.data), method)
+            if violation > NEGLIGIBLE:
+                self._try_multipliers(y, x[: self.data.n])
+        if self.data.c.any() and self._open:
+            direction, _, slope = self._solve(_steepest_ray(self.data), method)
+            if slope < -NEGLIGIBLE:
+                self._try_direction(direction)
+
+    def _solve(self, data: Data, method: Method) -> tuple[Vector, Vector, float]:
+        tight = dataclasses.replace(self.run.settings, eps_abs=AUXILIARY_TOLERANCE, eps_rel=1e-16)
+        with self.run.side_problem(data, tight, strict=False) as run:
+            prepared = Prepared(Presolve(data), run.clock.tick)
+            run.offer(*prepared.to_original(*cold_start(prepared).point))
+            if prepared.scaled.n and not run.solved:
+                method(prepared, run)
+        assert run.best is not None
+        return run.best.x, run.best.y, run.best.residuals.primal_objective
+
+
+def _least_violation(data: Data) -> Data:
+    """Minimise the sum of the rows' violations. If that is positive, the multipliers are a proof."""
+    identity = sp.eye_array(data.m, format="csc")
+    A = sp.hstack([data.A.scipy(), identity, -identity[:, ~data.I_y]], format="csr")
+    n, extra = A.shape[1], A.shape[1] - data.n
+    l, u = np.append(data.l, np.zeros(extra)), np.append(data.u, np.full(extra, np.inf))
+    return Data(allocate(n, n), 1.0 * (np.arange(n) >= data.n), as_matrix(A, "A", n), data.b, l, u, data.I_y)
+
+
+def _steepest_ray(data: Data) -> Data:
+    """Minimise cᵀd over the directions in the unit box that no bound, row or curvature stops."""
+    A, I_y = stack(data.A, data.Q), np.append(data.I_y, np.zeros(data.n, bool))
+    l, u = np.where(data.l > -np.inf, 0.0, -1.0), np.where(data.u < np.inf, 0.0, 1.0)
+    return Data(allocate(data.n, data.n), data.c / np.abs(data.c).max(), A, np.zeros(A.rows), l, u, I_y)

@@ -1,0 +1,1 @@
+"""The dual working-set method, for small problems and for recurring ones."""

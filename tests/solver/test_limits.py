@@ -1,0 +1,104 @@
+"""The clock, interruption, threads and global state."""
+
+import _thread
+import itertools
+import random
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+
+import l2qp
+from l2qp.solver import clock
+from l2qp.solver.first_order import methods
+from l2qp.solver.first_order.cpu import iterates as cpu
+from tests.reference import planted
+
+
+def tick_per_look(monkeypatch, seconds):
+    """A clock that advances by `seconds` whenever it is read."""
+    looks = itertools.count()
+    for module in ("l2qp.solver.clock", "l2qp.api", "l2qp.session"):
+        monkeypatch.setattr(f"{module}.perf_counter", lambda: seconds * next(looks))
+
+
+@pytest.mark.parametrize("polish", [True, False])
+@pytest.mark.parametrize("limit", [0, 3, 10, 25, 40])
+def test_the_time_limit_stops_every_phase_with_a_point_in_bounds(limit, polish, monkeypatch):
+    qp, _ = planted(3, 60, 50, rank=0, degenerate=True)
+    tick_per_look(monkeypatch, 1.0)
+    result = l2qp.solve(qp, time_limit=limit, polish=polish)
+    assert result.status == "time_limit" and result.times["total"] <= limit + 6
+    assert (qp.l <= result.x).all() and (result.x <= qp.u).all()
+
+
+def test_nothing_but_the_time_limit_depends_on_the_clock(monkeypatch):
+    qp = l2qp.families.svm(300, 20)[0]
+    usual = l2qp.solve(qp)
+    tick_per_look(monkeypatch, 1e3)
+    slow = l2qp.solve(qp)
+    assert slow.iterations == usual.iterations and (slow.x == usual.x).all() and (slow.y == usual.y).all()
+
+
+def test_a_library_call_that_overruns_is_left_behind():
+    release = threading.Event()
+    with pytest.raises(clock.Stop) as stop:
+        clock.Clock(0.05).call(clock.LONG_WORK, release.wait)
+    release.set()
+    assert stop.value.status == "time_limit"
+
+
+def test_a_library_call_on_another_thread_passes_on_its_error():
+    with pytest.raises(ZeroDivisionError):
+        clock.Clock(None).call(clock.LONG_WORK, lambda: 1 / 0)
+
+
+def test_ctrl_c_ends_a_threaded_solve_and_leaves_no_thread(monkeypatch):
+    monkeypatch.setattr(cpu, "WORK_PER_THREAD", 100)
+    original, before = methods.Method.advance, set(threading.enumerate())
+
+    def advance(self, count):
+        if self.t == 80:
+            _thread.interrupt_main()
+        original(self, count)
+
+    monkeypatch.setattr(methods.Method, "advance", advance)
+    with pytest.raises(KeyboardInterrupt):
+        l2qp.solve(planted(3, 60, 50, rank=0)[0], polish=False, threads=2)
+    for thread in set(threading.enumerate()) - before:
+        thread.join(30)
+        assert not thread.is_alive()
+
+
+def test_solves_from_several_threads_match_solves_in_turn(monkeypatch, small_model, small_family):
+    monkeypatch.setattr(cpu, "WORK_PER_THREAD", 1000)
+    problems = [*small_family[120:], *(planted(seed, 40, 30)[0] for seed in range(10))]
+
+    def solve(qp):
+        return l2qp.solve(qp, model=small_model, threads=2).x
+
+    with ThreadPoolExecutor(4) as pool:
+        for together, alone in zip(pool.map(solve, problems), map(solve, problems), strict=True):
+            np.testing.assert_array_equal(together, alone)
+
+
+def global_state():
+    return (
+        random.getstate(),
+        np.random.get_state()[1].tobytes(),
+        np.geterr(),
+        torch.get_rng_state().tolist(),
+        torch.get_num_threads(),
+        torch.get_default_dtype(),
+        torch.is_grad_enabled(),
+    )
+
+
+def test_solving_and_training_change_no_global_state(small_family):
+    with torch.no_grad():
+        before = global_state()
+        model = l2qp.train(small_family[:10], steps=4)
+        l2qp.solve(small_family[11], model=model, backend="torch", polish=False)
+        assert global_state() == before
