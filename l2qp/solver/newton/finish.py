@@ -47,7 +47,8 @@ class Finish:
         self.best = None
         if schedule.is_active_set_due():
             budget = schedule.active_set_budget(self._interior_cost())
-            schedule.after_active_set(self._active_set(point, weight, budget, trusted=error < policy.CLOSE))
+            self._active_set(point, weight, budget, trusted=error < policy.CLOSE)
+            schedule.after_active_set()
         if not run.solved and self._is_interior_point_due():
             self._systems.whole()  # Its analysis gives the true cost, which may put the attempt off.
             if self._is_interior_point_due():
@@ -112,13 +113,13 @@ class Finish:
         trusted: bool = True,
         face: Face | None = None,
         most: int = policy.MAX_ACTIVE_STEPS,
-    ) -> bool:
-        """Step until solved, out of budget, or the guesses stop settling. Returns whether anything was analysed."""
+    ) -> None:
+        """Step until solved, out of budget, or the guesses stop settling."""
         run, newton, begun = self.run, ActiveSet(self.data, *point, weight), self.run.work
         guess, known = newton.guess(), face is not None or self.knows_face
         face = face or guess
         if not (trusted or policy.is_regular(face, self._flat)):
-            return False
+            return
         system, progress = self._systems.recall(face, newton), policy.ActiveSetProgress()
         changes = int(system is None)
         for count in range(most):
@@ -140,7 +141,6 @@ class Finish:
             progress.note_step(changes, trusted or run.solved or policy.is_regular(face, self._flat), excess)
             if progress.misses > (0 if run.solved else 1):
                 break
-        return run.work - begun > 3 * self._systems.product_work
 
     def interior_point(self, start: Point, weight: float, smoothing: float) -> None:
         """Step until solved, or until the steps stall."""

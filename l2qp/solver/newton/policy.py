@@ -15,7 +15,7 @@ MAX_ACTIVE_STEPS, MAX_INTERIOR_STEPS = 20, 200
 # An active-set attempt is a gamble, so it may spend only a multiple of the first-order work so far, or a share of the
 # interior-point attempt that would otherwise begin. From a similar problem's solution it gets so many steps' worth.
 ACTIVE_BUDGET, ACTIVE_SHARE, TRUSTED_STEPS = 2.0, 0.4, 400
-RETRY_GROWTH, FAILED_GROWTH = 1.4, 3.0  # Of the first-order work, before another look at the face or another attempt.
+RETRY_GROWTH = 2.0  # Of the first-order work before another attempt, so that failures cost a bounded share.
 CLOSE = 1e-3  # Below this error a face is tried even if its counts show that it is degenerate.
 SETTLING, FAST_FALL = 0.8, 0.3  # Of the changes to the face, and of the error, in an active-set step that succeeds.
 
@@ -89,8 +89,8 @@ class Schedule:
         instead = ACTIVE_SHARE * interior_cost if self.is_interior_point_due(interior_cost) else 0.0
         return max(ACTIVE_BUDGET * self.spent, instead)
 
-    def after_active_set(self, tried: bool) -> None:
-        self._active_due = (FAILED_GROWTH if tried else RETRY_GROWTH) * self.spent
+    def after_active_set(self) -> None:
+        self._active_due = RETRY_GROWTH * self.spent
 
     def after_interior_point(self, work: float) -> None:
         self.attempts += 1
