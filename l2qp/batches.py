@@ -18,7 +18,7 @@ from l2qp.solver.first_order.selection import torch_device
 from l2qp.solver.result import Result
 from l2qp.solver.run import Run
 from l2qp.solver.settings import check_choice
-from l2qp.solver.working_set.small import is_small
+from l2qp.solver.working_set.engine import is_small
 
 RECENT_GROUPS = 8  # A problem is compared with the matrices of this many groups before it begins a new one.
 MAX_TOGETHER = 2e7  # Variables and rows of all the members that advance together, which bounds their memory.

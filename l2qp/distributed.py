@@ -66,6 +66,8 @@ class Ranks:
 
     def share(self, content: bytes) -> bytes:
         """The leader's bytes."""
+        if self.size == 1:
+            return content
         buffer = np.frombuffer(content if self.leads else bytes(0), np.uint8)
         size = int(self.agree(len(buffer)))
         tensor = torch.from_numpy(buffer.copy() if self.leads else np.empty(size, np.uint8))

@@ -22,6 +22,7 @@ Stack = Annotated[NDArray[Any], numba.float64[:, :, ::1]]
 Indices = Annotated[NDArray[Any], numba.int32[::1]]
 WideIndices = Annotated[NDArray[Any], numba.int64[::1]]
 Mask = Annotated[NDArray[Any], numba.boolean[::1]]
+Signs = Annotated[NDArray[Any], numba.int8[::1]]
 Vector32 = Annotated[NDArray[Any], numba.float32[::1]]
 Table32 = Annotated[NDArray[Any], numba.float32[:, ::1]]
 
@@ -95,5 +96,21 @@ def lean_kernel(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """Mark a function that allocates nothing and that only kernels call."""
+    """Mark a short function that allocates nothing and that only kernels call."""
     return _njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def subroutine(function: Function) -> Function:
+    """The same for a long one, which is not inlined."""
+    return _njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def vectorized(function: Function) -> Function:
+    """A subroutine whose sums may be taken in any order, so that they can use vector instructions."""
+    return _njit(_nrt=False, no_cpython_wrapper=True, fastmath={"reassoc", "contract"}, **_OPTIONS)(function)
+
+
+def unchecked(function: Function) -> Function:
+    """A kernel that takes its arguments' types on trust. Numba needs ten microseconds to recognise a nested tuple."""
+    overloads = getattr(function, "overloads", None)  # With NUMBA_DISABLE_JIT there are none.
+    return next(iter(overloads.values())).entry_point if overloads else function

@@ -64,7 +64,7 @@ class Solver:
             qp, old = self._qp, data_of(self._qp)
             n = len(old.c)
             rows = old.A if A is None else as_matrix(A, "A", n)
-            m, per_row = rows.rows, "one per row of A"
+            m, per_row = len(rows.indptr) - 1, "one per row of A"
             side = (
                 old.b if b is None and m == len(old.b) else as_vector(old.b if b is None else b, "b", m, per_row, True)
             )
@@ -84,4 +84,5 @@ class Solver:
     def solve(self, x0: Any = None, y0: Any = None) -> Result:
         """Solve the problem as it stands, from x0 and y0 if they are given."""
         with self._lock:
-            return self._session.solve(self._qp, perf_counter(), given_start(data_of(self._qp), x0, y0))
+            start = None if x0 is None and y0 is None else given_start(data_of(self._qp), x0, y0)
+            return self._session.solve(self._qp, perf_counter(), start)

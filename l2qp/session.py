@@ -1,33 +1,30 @@
 """A run of solves with the same options. Whatever still holds from one problem is reused for the next."""
 
+import contextlib
 import threading
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from l2qp.learn.model import TOO_SMALL, Model, is_general, predicted_starts, resolve
+from l2qp.jit import Signs
+from l2qp.learn.model import TOO_SMALL, Model, experience_of, guess_active_set, predicted_starts, resolve
 from l2qp.problem.arrays import as_vector
 from l2qp.problem.data import Data
 from l2qp.problem.prepared import Prepared, sharing
 from l2qp.problem.qp import QP, data_of
-from l2qp.problem.residuals import Residuals
 from l2qp.problem.sparse import Csr
 from l2qp.solver import loop
-from l2qp.solver.clock import Clock
+from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.log import Log
-from l2qp.solver.result import Check, Result, Status
+from l2qp.solver.result import Check, Result, Status, build_result
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings, parse_settings
 from l2qp.solver.start import Point, Start
-from l2qp.solver.working_set.condensed import Condensed, worth_condensing
-from l2qp.solver.working_set.dual import GAVE_UP
-from l2qp.solver.working_set.small import Small, is_small
+from l2qp.solver.working_set.engine import Engine, cold_budget, is_small
+from l2qp.solver.working_set.faces import metric_at
 
-TINY = 20  # Variables and rows. Up to this size, not even the caller's own model comes before a working-set method.
-CONDENSE_AFTER = 3  # Solves with the same matrices that make it likely that many more will follow.
-CONDENSING_SECONDS = 2.0  # A shorter time limit could not be kept while the table is built.
-MAX_SHORTFALLS = 3  # In a row, on problems that the loop then solved. After that a working-set method is given up.
+Solved = tuple[Data, Result, float]  # A problem that the loop solved, its result, and the work that it took.
 
 
 def parse_options(options: dict[str, Any]) -> tuple[Settings, Model | None]:
@@ -45,18 +42,17 @@ def given_start(data: Data, x0: Any, y0: Any) -> Point | None:
 
 
 class Session:
+    """A problem goes to the working-set method if that has a guess or needs none, and what is left to the loop."""
+
     def __init__(self, settings: Settings, model: Model | None) -> None:
         self.settings, self.model = settings, model
         self.previous: Result | None = None
         self.abandon: threading.Event | None = None
+        self.engine: Engine | None = None
+        self._experience, self._solves = experience_of(model), 0  # The latter with the present engine.
         self._data: Data | None = None
         self._prepared: Prepared | None = None
-        self._working_set: Small | Condensed | None = None
-        self._full_solves = 0  # With the present matrices.
-        self._shortfalls = 0
-        compiled = settings.backend != "torch" and settings.device in ("auto", "cpu")
-        self._direct = compiled and settings.polish and settings.method == "auto"
-        self._own_model = model is not None and not is_general(model)
+        self._unlearned: Solved | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy starts afresh, as factorisations hold addresses."""
@@ -72,32 +68,29 @@ class Session:
         data, last = data_of(qp), self._data
         if last and (data.Q is not last.Q or data.A is not last.A):
             data = sharing(data, last)
-            if data.Q is not last.Q or data.A is not last.A:
-                self._full_solves = self._shortfalls = 0
-        self._data, previous = data, self.previous if warm else None
-        if previous and (previous.certificate is not None or (len(previous.x), len(previous.y)) != (data.n, data.m)):
-            previous = None
-        result = self._solve_directly(qp, data, began, start, previous) if self._direct else None
-        self.previous = result or self._solve_in_full(qp, data, began, start, previous)
-        if result:
-            self._shortfalls = 0
-        elif (direct := self._working_set) and direct.usable and direct.fits(data):
-            self._shortfalls += self.previous.status == Status.OPTIMAL
-            direct.usable = self._shortfalls < MAX_SHORTFALLS
-        return self.previous
+            if not warm and (data.Q is not last.Q or data.A is not last.A):  # Then it has nothing to do with the last.
+                self.engine = self._unlearned = None
+        engine, data = self._engine_for(data, began) if self.settings.allows_working_set else (None, data)
+        self._data = data
+        result = engine and self._solve_by_working_set(engine, qp, data, began, start)
+        if not result:
+            result = self._solve_in_full(qp, data, began, start, self.previous if warm else None)
+            if engine and result.status == Status.OPTIMAL:
+                engine.rest()
+        self.previous = result
+        return result
 
     def offers(self, prepared: Prepared, run: Run, start: Point | None, previous: Result | None) -> list[Start]:
         if start:
             return [Start("user", *prepared.to_scaled(*start), near=True, eager=True)]
         starts = predicted_starts(self.model, prepared, run) if self.model else []
-        if previous:
+        if previous and previous.certificate is None and (len(previous.x), len(previous.y)) == (run.data.n, run.data.m):
             point = prepared.to_scaled(previous.x, previous.y)
             starts.append(Start("previous", *point, previous.primal_weight, near=True, eager=True))
         return starts
 
     def _solve_in_full(self, qp: QP, data: Data, began: float, start: Point | None, previous: Result | None) -> Result:
         run = Run(data, self.settings, Clock(self.settings.time_limit, began, self.abandon), qp.constant, qp.maximize)
-        self._full_solves += 1
         earlier, self._prepared, made = self._prepared, None, []
 
         def prepare(run: Run) -> Prepared:
@@ -107,58 +100,80 @@ class Session:
         status = loop.solve(run, lambda prepared: self.offers(prepared, run, start, previous), prepare)
         if status != Status.TIME_LIMIT:  # Then, as after Ctrl-C, a factorisation may still be running.
             self._prepared = made[0] if made else earlier
-        return run.result(status)
+        result = run.result(status)
+        if result.status == Status.OPTIMAL:
+            self._unlearned = data, result, run.whole_work
+        return result
 
-    def _new_direct(self, data: Data) -> Small | Condensed | None:
-        if self._own_model and data.n + data.m > TINY:
-            return None
-        if is_small(data) and not (self._working_set and self._working_set.fits(data)):
-            return Small(data)
-        limit, last, prepared = self.settings.time_limit, self.previous, self._prepared
-        if self._full_solves == CONDENSE_AFTER and (limit is None or limit >= CONDENSING_SECONDS) and last and prepared:
-            return Condensed(data) if worth_condensing(prepared, last) else None
-        return None
+    def _engine_for(self, data: Data, began: float) -> tuple[Engine | None, Data]:
+        """What the loop has solved is learned only now, so that a single solve never pays for it."""
+        engine, solved = self.engine, self._unlearned
+        if engine is None or solved or not engine.fits(data):
+            solved, self._unlearned = (
+                solved if solved and (solved[0].n, solved[0].m) == (data.n, data.m) else None,
+                None,
+            )
+            if engine is None or not engine.fits(data):
+                engine, data = self._new_engine(data, solved, began)
+                self.engine, self._solves = engine, 0
+            if engine and solved:
+                engine.take_solution(*solved)
+        return None if engine is None or engine.is_resting() else engine, data
 
-    def _solve_directly(
-        self, qp: QP, data: Data, began: float, start: Point | None, previous: Result | None
+    def _new_engine(self, data: Data, solved: Solved | None, began: float) -> tuple[Engine | None, Data]:
+        if self._experience and self._experience.fits(data):
+            with contextlib.suppress(Stop):
+                return self._experience.engine(data, self.settings, began)
+        elif solved:
+            return Engine(solved[0], self.settings, metric_at(solved[0], solved[1].x, solved[1].y), 0.0), data
+        elif is_small(data):
+            return Engine(data, self.settings, None, cold_budget(data)), data
+        return None, data
+
+    def _guess(self, engine: Engine, data: Data) -> tuple[str, Signs | None]:
+        """Where the working set comes from, and the set itself unless the engine has it already."""
+        experience, self._solves = self._experience, self._solves + 1
+        if not (experience and self.model and experience.fits(data)):
+            return "previous" if engine.is_warm else "cold", engine.remembered_guess(data)
+        if self._solves == 2:
+            experience.teach(engine)
+        if self._solves == 1 or not engine.is_warm:
+            engine.is_warm, guess = True, guess_active_set(self.model, data)
+            return "model", experience.usual if guess is None else guess
+        if (guess := engine.remembered_guess(data)) is None:
+            return "previous", None
+        return "model", guess_active_set(self.model, data) if experience.guess == "network" else guess
+
+    def _solve_by_working_set(
+        self, engine: Engine, qp: QP, data: Data, began: float, start: Point | None
     ) -> Result | None:
-        """By a working-set method, without the loop. None if there is none for this problem, or it falls short."""
-        settings, direct = self.settings, self._working_set
-        if factored := not (direct and direct.usable and direct.fits(data)):
-            direct = self._new_direct(data)
-            self._working_set = direct or self._working_set
-        if direct is None:
-            return None
-        ready = perf_counter()
-        if not direct.usable or (settings.time_limit is not None and ready - began >= settings.time_limit):
-            return None
+        settings, guessing = self.settings, perf_counter()
         if start:
-            direct.start_from(data, *start)
-        elif previous is None:
-            direct.start_cold(data)
-        elif previous is not direct.source:
-            direct.start_from(data, previous.x, previous.y)
-        changes, numbers, excess, x, y, z = direct.solve(data, settings.max_iter, settings.tolerance)
-        residuals = Residuals(*numbers)
-        if changes == GAVE_UP or residuals.excess(*settings.tolerance) > 1 or excess > 1:
+            engine.start_from(data, *start)
+        kind, guess = ("user", None) if start else self._guess(engine, data)
+        ready = perf_counter()
+        if settings.time_limit is not None and ready - began >= settings.time_limit:
             return None
-        objective = (-1.0 if qp.maximize else 1.0) * (residuals.primal_objective + qp.constant)
-        relative, total = residuals.relative(), perf_counter() - began
-        result = direct.source = Result(
+        if (answer := engine.solve(data, guess, began, self.abandon)) is None:
+            return None
+        total, objective = perf_counter() - began, answer.objective + qp.constant
+        check = Check(answer.changes, total, "finish", -objective if qp.maximize else objective, *answer.residuals)
+        result = build_result(
             Status.OPTIMAL,
-            x,
-            y,
-            z,
-            objective,
-            changes,
-            int(factored),
-            *relative,
-            "user" if start else "previous" if previous else "cold",
-            TOO_SMALL if self.model and not start else "",
-            settings.primal_weight or 1.0,
-            None,
-            {"setup": ready - began, "predict": 0.0, "steps": 0.0, "finish": total - (ready - began), "total": total},
-            [Check(changes, total, "finish", objective, *relative)],
+            answer.point,
+            check,
+            {
+                "setup": guessing - began,
+                "predict": ready - guessing,
+                "steps": 0.0,
+                "finish": total - (ready - began),
+                "total": total,
+            },
+            factorizations=answer.factorizations,
+            start=kind,
+            start_note=TOO_SMALL if self.model and kind == "cold" else "",
+            primal_weight=settings.primal_weight or (self.previous.primal_weight if self.previous else 1.0),
+            history=[check],
         )
         if settings.verbose:
             Log().whole(data, settings, result)

@@ -46,6 +46,7 @@ class Batch:
         device: torch.device,
         dtype: torch.dtype = torch.float32,
         codes: Sequence[np.ndarray] | None = None,
+        labels: Sequence[np.ndarray] | None = None,
     ) -> None:
         def stacked(arrays: Any) -> Tensor:
             return torch.as_tensor(np.stack(list(arrays))).to(device, dtype)
@@ -67,6 +68,7 @@ class Batch:
         limits = terms[:, : self.n, LOWER, None], terms[:, : self.n, UPPER, None], terms[:, self.n :, LOWER, None]
         self.l, self.u, self.floor = (limit.nan_to_num(0.0, 0.0, 0.0) for limit in limits)
         self.I_l, self.I_u, self.I_y = (limit.isfinite().to(dtype) for limit in limits)
+        self.labels = None if labels is None else stacked(labels)[..., None].split([self.n, self.m], 1)
         self.codes = None if codes is None else stacked(codes)
 
     def _product(self, v: Tensor, matrix: Tensor, transposed: Tensor, rows: int) -> Tensor:

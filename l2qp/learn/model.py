@@ -11,12 +11,15 @@ from typing import Any
 import numpy as np
 
 from l2qp.errors import ModelError, OptionError, ProblemError
+from l2qp.jit import Signs
 from l2qp.learn import storage
+from l2qp.learn.experience import Experience
 from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Checkpoint, Report, Tally
 from l2qp.problem.data import Data
 from l2qp.problem.hosts import as_qp
 from l2qp.problem.prepared import Prepared
+from l2qp.problem.projections import guessed_active_set
 from l2qp.problem.qp import data_of
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.first_order.selection import torch_device
@@ -32,6 +35,7 @@ LEAST_NONZEROS = 500  # Without the finish.
 LEAST_NONZEROS_WITH_FINISH = 200_000
 LEAST_DENSITY_WITH_FINISH = 20  # Entries of A per variable or row; sparser problems usually factor cheaply.
 MOST_VECTOR_ENTRIES = 500_000  # Past this the channels would take more memory than the solve itself.
+GUESSED_FROM = {"usual": "the usual one", "nearest": "the nearest member", "network": "the network"}
 TOO_SMALL = "a prediction would cost more than it could save on this problem"
 
 
@@ -62,6 +66,7 @@ class Model:
     """
 
     _is_shipped = False
+    _experience: Experience | None = None  # Models of format 1 have none.
 
     def __init__(
         self,
@@ -69,7 +74,9 @@ class Model:
         history: tuple[Checkpoint, ...] = (),
         training_seconds: float = 0.0,
         report: Report | None = None,
+        experience: Experience | None = None,
     ) -> None:
+        self._experience = experience
         self._predictor, self.history, self.training_seconds, self.report = predictor, history, training_seconds, report
 
     @property
@@ -102,7 +109,8 @@ class Model:
         pattern = self._predictor.pattern
         kind = f"specialized to {pattern.n} variables and {pattern.m} rows" if pattern else "for any problem size"
         depth = f"{len(self._predictor.weights['beta'])} layers" if self._predictor.unrolled else "its dense path alone"
-        return f"<Model with {depth}, {kind}>"
+        sets = f", and active sets guessed from {GUESSED_FROM[self._experience.guess]}" if self._experience else ""
+        return f"<Model with {depth}, {kind}{sets}>"
 
 
 def _checked(path: Any) -> str | os.PathLike[str]:
@@ -119,10 +127,11 @@ def load_model(path: str | os.PathLike[str], *, max_bytes: float = storage.MAX_B
 
 def encode(model: Model) -> bytes:
     arrays, config = model._predictor.to_arrays()
+    more, config["sets"] = model._experience.to_arrays() if model._experience else ({}, None)
     history = [[*(value if math.isfinite(value) else None for value in row[:-1]), row.stage] for row in model.history]
     report = astuple(model.report) if model.report else None
     return storage.encode(
-        arrays, config | {"history": history, "training_seconds": model.training_seconds, "report": report}
+        arrays | more, config | {"history": history, "training_seconds": model.training_seconds, "report": report}
     )
 
 
@@ -136,7 +145,10 @@ def decode(content: bytes, path: str | os.PathLike[str]) -> Model:
         history = tuple(
             Checkpoint._make(math.nan if value is None else value for value in row) for row in config["history"]
         )
-        return Model(Predictor.from_arrays(arrays, config), history, float(config["training_seconds"]), report)
+        experience = Experience.from_arrays(arrays, config["sets"]) if config["sets"] else None
+        return Model(
+            Predictor.from_arrays(arrays, config), history, float(config["training_seconds"]), report, experience
+        )
     except (KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ModelError(f"the model file {path} is damaged: {cause}") from error
@@ -175,6 +187,23 @@ def resolve(model: Any) -> Model | None:
 
 def predictor_of(model: Model) -> Predictor:
     return model._predictor
+
+
+def experience_of(model: Model | None) -> Experience | None:
+    return model._experience if model else None
+
+
+def guess_active_set(model: Model, data: Data) -> Signs | None:
+    """In the way that took the least work in validation. None stands for the usual one."""
+    experience, predictor = model._experience, model._predictor
+    if experience is None or experience.guess == "usual":
+        return None
+    if experience.guess == "network" and predictor.pattern and (data.l <= data.u).all():
+        with np.errstate(all="ignore"):
+            prepared = experience.prepared(data)
+            if predictor.pattern.fits(prepared.scaled):
+                return guessed_active_set(data, *prepared.to_original(*predictor.guess(prepared)[:2]))
+    return experience.nearest_state(data)
 
 
 def _predictor_for(model: Model, data: Data) -> tuple[Predictor, str]:

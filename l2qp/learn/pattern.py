@@ -12,7 +12,7 @@ from l2qp.linalg.ldl import Ldl
 from l2qp.problem.data import Data
 from l2qp.problem.prepared import Prepared
 from l2qp.problem.projections import project
-from l2qp.problem.sparse import entries
+from l2qp.problem.sparse import diagonal_entry, entries
 
 MAX_RANK = 48  # Principal components that the dense path reads.
 SAMPLE = 400  # Members that they are computed from.
@@ -44,24 +44,25 @@ def _distance(lengths: WideIndices, others: WideIndices) -> int:
 
 @helper
 def _datum(data: Data, place: int) -> float:
-    """An entry of c, b, l, u and the diagonal of Q, laid end to end. An infinite one reads as 0."""
+    """An entry of c, b, l, u, the diagonal of Q and the row sums of Q and A, end to end. Infinity reads as 0."""
     n, m, value = len(data.c), len(data.b), 0.0
     if place < n + m:
         value = data.c[place] if place < n else data.b[place - n]
     elif place < 3 * n + m:
         value = data.l[place - n - m] if place < 2 * n + m else data.u[place - 2 * n - m]
+    elif place < 4 * n + m:
+        value = diagonal_entry(data.Q, place - 3 * n - m)
     else:
-        j = place - 3 * n - m
-        for p in entries(data.Q, j):
-            if data.Q.indices[p] == j:
-                value = data.Q.values[p]
+        matrix, i = (data.Q, place - 4 * n - m) if place < 5 * n + m else (data.A, place - 5 * n - m)
+        for p in entries(matrix, i):
+            value += matrix.values[p]
     return value if abs(value) < np.inf else 0.0
 
 
 @kernel
 def vector_data(data: Data) -> Vector:
-    """What the dense path may read. The entries of the matrices reach the prediction through the layers."""
-    vector = np.empty(4 * len(data.c) + len(data.b))
+    """What the dense path may read. Single entries of the matrices reach the prediction through the layers."""
+    vector = np.empty(5 * len(data.c) + 2 * len(data.b))
     for place in range(len(vector)):
         vector[place] = _datum(data, place)
     return vector

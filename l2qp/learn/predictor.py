@@ -132,7 +132,7 @@ class Predictor:
             0 < pattern.n <= len(pattern.center)
             and np.array_equal(np.sort(pattern.order), np.arange(len(pattern.order)))
             and (pattern.spread > 0).all()
-            and ((pattern.varying >= 0) & (pattern.varying < 4 * pattern.n + pattern.m)).all()
+            and ((pattern.varying >= 0) & (pattern.varying < 5 * pattern.n + 2 * pattern.m)).all()
         ):
             raise ValueError("its description of the family is out of range")
         smoothing, unrolled = float(config["smoothing"]), bool(config["unrolled"])

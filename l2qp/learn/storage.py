@@ -13,7 +13,7 @@ import safetensors.numpy
 from l2qp.atomic import replacing
 from l2qp.errors import ModelError
 
-FORMAT, VERSION = "l2qp-model", 1
+FORMAT, VERSION = "l2qp-model", 2
 MAX_BYTES = 2**30
 
 Arrays = dict[str, np.ndarray]
@@ -61,15 +61,15 @@ def read(path: str | os.PathLike[str], max_bytes: float) -> bytes:
 def decode(content: bytes, path: str | os.PathLike[str]) -> tuple[Arrays, dict[str, Any]]:
     metadata = _metadata(content, path)
     version = str(metadata.get("format_version"))
-    if version != str(VERSION):
+    if version not in map(str, range(1, VERSION + 1)):
         newer = version.isdecimal() and int(version) > VERSION
         advice = "it was saved by a newer l2qp, so upgrade to open it" if newer else "the file is damaged"
-        raise ModelError(f"the model file {path} has format version {version}, not {VERSION}: {advice}")
+        raise ModelError(f"the model file {path} has format version {version}, not 1 to {VERSION}: {advice}")
     try:
         arrays = safetensors.numpy.load(content)
         if _checksum(arrays, metadata["config"]) != metadata["crc32"]:
             raise ValueError("its checksum does not match")
-        return arrays, json.loads(metadata["config"])
+        return arrays, json.loads(metadata["config"]) | ({"sets": None} if version == "1" else {})
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
         raise ModelError(f"the model file {path} is truncated or damaged: {error}") from error
 

@@ -10,10 +10,11 @@ from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
 
-from l2qp.jit import Indices, Mask, Table, Vector, kernel, unsigned
-from l2qp.problem.sparse import Csr, entries
+from l2qp.jit import Indices, Mask, Table, Vector, kernel, lean_kernel, unsigned
+from l2qp.problem.sparse import Csr, add_multiple, dot, entries
 
 UPPER, PLAIN, TRANSPOSED = ord("U"), ord("N"), ord("T")
+LEAST_PIVOT = 1e-14  # Of its terms.
 PANEL = 64  # The block size that LAPACK asks room for.
 
 
@@ -68,6 +69,38 @@ def solve_indefinite(factor: Table, swaps: Indices, side: Vector) -> bool:
     n = sizes.ctypes.data
     dsytrs(letters.ctypes.data, n, n + 4, factor.ctypes.data, n, swaps.ctypes.data, side.ctypes.data, n, n + 8)
     return sizes[2] == 0 and letters[0] == UPPER  # As above.
+
+
+@lean_kernel
+def factor_quasidefinite(matrix: Table, size: int, positive: int, inverses: Vector, row: Vector) -> float:
+    """LDLᵀ of the leading block, without pivoting, of which the first `positive` pivots must be positive.
+
+    A pivot lost to cancellation is replaced. Returns the least of the positive ones, relative to its diagonal entry.
+    """
+    least = 1.0
+    for i in range(size):
+        line = matrix[i]
+        for j in range(i):
+            row[j] = line[j] - dot(row[:j], matrix[j])
+        pivot, terms = line[i], abs(line[i])
+        for j in range(i):
+            line[j] = row[j] * inverses[j]
+            pivot, terms = pivot - line[j] * row[j], terms + abs(line[j] * row[j])
+        sign = 1.0 if i < positive else -1.0
+        if i < positive:
+            least = min(least, pivot / (line[i] + 1e-300))
+        inverses[i] = sign / max(sign * pivot, LEAST_PIVOT * terms + 1e-300)
+    return least
+
+
+@lean_kernel
+def solve_quasidefinite(factor: Table, inverses: Vector, side: Vector) -> None:
+    for i in range(len(side)):
+        side[i] -= dot(side[:i], factor[i])
+    for i in range(len(side)):
+        side[i] *= inverses[i]
+    for i in range(len(side) - 1, 0, -1):
+        add_multiple(side, -side[i], factor[i, :i])
 
 
 @kernel

@@ -8,7 +8,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from l2qp.jit import Table, Vector, WideIndices, kernel, unsigned
+from l2qp.jit import Mask, Table, Vector, WideIndices, kernel, unsigned
 from l2qp.linalg import dense, qdldl_symbols
 from l2qp.linalg.qdldl_symbols import addresses
 from l2qp.linalg.symbolic import count_fill, lower_kkt, permute
@@ -54,7 +54,7 @@ def _dense_degree(indptr: WideIndices, indices: WideIndices) -> float:
 class Ldl:
     """[Q + diag(p), Aᵀ; A, −diag(d)], analysed once and factored for any positive p and d."""
 
-    def __init__(self, Q: Csr, A: Csr, order: WideIndices | None = None) -> None:
+    def __init__(self, Q: Csr, A: Csr, order: WideIndices | None = None, dense_tail: bool = True) -> None:
         self.n, self.size = Q.rows, Q.rows + A.rows
         indptr, indices, values = lower_kkt(Q, A)
         if order is not None:
@@ -73,7 +73,7 @@ class Ldl:
         self._tree = np.empty((3, self.size), np.int64)
         self.fill, operations = count_fill(*self._triangle[:2], *self._tree)
         self.work, self._head = OPERATION_WORK * operations + 10 * self.fill, self.size
-        if qdldl_symbols.LIBRARY and TAIL_FROM < operations < math.inf:
+        if dense_tail and qdldl_symbols.LIBRARY and TAIL_FROM < operations < math.inf:
             self._choose_tail()
         self._factor: Factor | None = None
 
@@ -103,6 +103,19 @@ class Ldl:
         out[self.order] = self._factor.solve(side[self.order])
         return out
 
+    def factors(self) -> tuple[Triangle, Vector, WideIndices]:
+        """L by columns, the inverses of the pivots, and the order. There must be no dense tail."""
+        if isinstance(self._factor, ByFunctions):
+            return self._factor.L, self._factor.inverses, self.order
+        assert isinstance(self._factor, ByClass)
+        L, pivots, order = self._factor.solver.factors()
+        return Triangle(L.indptr.astype(np.int64), L.indices.astype(np.int64), L.data), 1 / pivots, self.order[order]
+
+
+def restricted(order: WideIndices, present: Mask) -> WideIndices:
+    """The order without the unknowns that are not present. It can only fill in less."""
+    return (np.cumsum(present) - 1)[order[present[order]]]
+
 
 class ByClass:
     def __init__(self, triangle: Triangle, positive: int) -> None:
@@ -112,13 +125,13 @@ class ByClass:
         upper = sp.csc_matrix(self._triangle[::-1], copy=True)
         upper.sort_indices()
         try:
-            self._solver = qdldl.Solver(upper, upper=True)
+            self.solver = qdldl.Solver(upper, upper=True)
         except (RuntimeError, ValueError):
             return False
-        return bool((self._solver.factors()[1] > 0).sum() == self._positive)
+        return bool((self.solver.factors()[1] > 0).sum() == self._positive)
 
     def solve(self, side: Vector) -> Vector:
-        return self._solver.solve(side)
+        return self.solver.solve(side)
 
 
 class ByFunctions:
@@ -127,10 +140,10 @@ class ByFunctions:
     def __init__(self, triangle: Triangle, positive: int, tree: WideIndices) -> None:
         self._size, self._positive = tree.shape[1], positive
         size, fill = self._size, int(tree[1].sum())
-        self._L = Triangle(np.empty(size + 1, np.int64), np.empty(fill, np.int64), np.empty(fill))
-        self._inverses = np.empty(size)
+        self.L = Triangle(np.empty(size + 1, np.int64), np.empty(fill, np.int64), np.empty(fill))
+        self.inverses = np.empty(size)
         scratch = np.empty(size // 8 + 1, np.int64), np.empty(3 * size, np.int64), np.empty(size)
-        self._arrays = (*triangle, *self._L, np.empty(size), self._inverses, tree[1], tree[0], *scratch)
+        self._arrays = (*triangle, *self.L, np.empty(size), self.inverses, tree[1], tree[0], *scratch)
         self._addresses = addresses(*self._arrays)
 
     def compute(self) -> bool:
@@ -156,7 +169,7 @@ class WithDenseTail(ByFunctions):
     def compute(self) -> bool:
         if not super().compute():
             return False
-        _eliminate_head(self._triangle, self._L, self._inverses, self._parent, self._border, self._schur)
+        _eliminate_head(self._triangle, self.L, self.inverses, self._parent, self._border, self._schur)
         return dense.factor_indefinite(self._schur, self._swaps)
 
     def solve(self, side: Vector) -> Vector:
@@ -165,7 +178,7 @@ class WithDenseTail(ByFunctions):
         qdldl_symbols.LIBRARY.QDLDL_Lsolve(*triangular)
         tail -= self._border.transposed_dot(head)
         dense.solve_indefinite(self._schur, self._swaps, tail)
-        head[:] = head * self._inverses - self._border.dot(tail)
+        head[:] = head * self.inverses - self._border.dot(tail)
         qdldl_symbols.LIBRARY.QDLDL_Ltsolve(*triangular)
         return side
 

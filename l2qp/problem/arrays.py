@@ -7,11 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from l2qp.errors import ProblemError
-from l2qp.jit import Mask, Table, Vector, lean_kernel
+from l2qp.jit import Mask, Table, Vector, lean_kernel, unchecked
 from l2qp.problem.sparse import Csr, allocate
 
 NO_BOUND = 9e19  # 1e20 and above means "no bound"; files and single precision store that number inexactly.
 MAX_ENTRIES = 2**31 - 1
+FLOAT = np.dtype(np.float64)
 
 _CLEAN, _UNTIDY, _BROKEN = 0, 1, 2
 
@@ -33,7 +34,7 @@ def _from_torch(value: Any) -> Any:
 
 def _numbers(value: Any, name: str) -> np.ndarray:
     """A dense float64 array, which may still be the caller's own."""
-    if type(value) is np.ndarray and value.dtype == np.float64:
+    if type(value) is np.ndarray and value.dtype is FLOAT:
         return value
     value = _from_torch(value)
     if value is None:
@@ -49,6 +50,7 @@ def _numbers(value: Any, name: str) -> np.ndarray:
         raise ProblemError(f"{name} must be an array of real numbers: {error}") from None
 
 
+@unchecked
 @lean_kernel
 def _screen(values: Vector, limit: bool) -> int:
     """The first entry that is not allowed, or -1. In a limit, huge values become infinite."""
@@ -67,10 +69,13 @@ def _describe(value: float) -> str:
 
 def as_vector(value: Any, name: str, size: int | None = None, meaning: str = "", limit: bool = False) -> Vector:
     """A copy as a flat vector of `size` entries. A `limit` may be infinite, and one number stands for all entries."""
-    array = _numbers(value, name)
-    if array.ndim > 1 and sum(length != 1 for length in array.shape) > 1:
+    array = value if type(value) is np.ndarray and value.dtype is FLOAT else _numbers(value, name)
+    if array.ndim == 1:
+        vector = array.copy()
+    elif sum(length != 1 for length in array.shape) > 1:
         raise ProblemError(f"{name} must be a vector, but its shape is {array.shape}")
-    vector = np.full(size, array) if limit and array.ndim == 0 and size is not None else array.flatten()
+    else:
+        vector = np.full(size, array) if limit and array.ndim == 0 and size is not None else array.flatten()
     if size is not None and len(vector) != size:
         raise ProblemError(f"{name} has {len(vector)} entries, but {size} are needed: {meaning}")
     if (place := _screen(vector, limit)) >= 0:
@@ -108,6 +113,7 @@ def _inspect(matrix: Csr) -> int:
     return state
 
 
+@unchecked
 @lean_kernel
 def _compress(dense: Table, out: Csr) -> None:
     count = 0
@@ -117,6 +123,13 @@ def _compress(dense: Table, out: Csr) -> None:
                 out.indices[count], out.values[count] = j, dense[i, j]
                 count += 1
         out.indptr[i + 1] = count
+
+
+def compressed(dense: Table, count: int) -> Csr:
+    """Of a contiguous float64 array with this many nonzeros."""
+    matrix = allocate(*dense.shape, count)
+    _compress(dense, matrix)
+    return matrix
 
 
 def _from_sparse(value: Any, name: str) -> Csr:
@@ -164,11 +177,7 @@ def as_matrix(value: Any, name: str, n: int) -> Csr:
     count = value.nnz if sparse else int(np.count_nonzero(value))
     if max(count, *value.shape) > MAX_ENTRIES:
         raise ProblemError(f"{name} is too large: at most {MAX_ENTRIES} rows, columns and nonzeros are supported")
-    if sparse:
-        matrix = _from_sparse(value, name)
-    else:
-        matrix = allocate(len(value), n, count)
-        _compress(np.array(value, order="C", copy=None if value.flags.writeable else True), matrix)
+    matrix = _from_sparse(value, name) if sparse else compressed(np.ascontiguousarray(value), count)
     if (place := _screen(matrix.values, False)) >= 0:
         row = np.searchsorted(matrix.indptr, place, side="right") - 1
         raise ProblemError(f"{name} holds {_describe(matrix.values[place])} at ({row}, {matrix.indices[place]})")

@@ -7,15 +7,14 @@ from scipy.linalg.lapack import dpotrf
 
 from l2qp.errors import ProblemError
 from l2qp.jit import Vector, lean_kernel
-from l2qp.problem.arrays import as_matrix
+from l2qp.problem.arrays import FLOAT, as_matrix
+from l2qp.problem.dense_hessian import DIAGONAL_FLOOR, MAX_ORDER, NEGATIVE_EIGENVALUE, plain_hessian
 from l2qp.problem.sparse import Csr, allocate, diagonal, entries, same
 from l2qp.problem.spectrum import extreme_eigenvalues
 
 # These allow for data that was computed or stored in single precision.
 ASYMMETRY = 1e-5
 NEGATIVE_DIAGONAL = 1e-7
-NEGATIVE_EIGENVALUE = 1e-5
-DIAGONAL_FLOOR = 1e-3  # Rescaling a smaller diagonal entry to 1 would magnify the rounding of larger ones.
 LANCZOS_STEPS = 24
 CHOLESKY_UP_TO = 300  # Up to this size an exact test costs no more than those steps.
 
@@ -27,6 +26,9 @@ def as_hessian(
 
     A matrix that equals `known`, which has been checked before, is not checked again.
     """
+    plain = type(value) is np.ndarray and value.shape == (n, n) and value.dtype == FLOAT and n <= MAX_ORDER
+    if plain and not negate and (Q := plain_hessian(value, known)):
+        return Q
     if isinstance(value, Csr) and value.columns == n:
         return value
     if value is None or ((getattr(value, "ndim", None) == 0 or np.isscalar(value)) and value == 0):

@@ -5,7 +5,7 @@ import numpy as np
 from l2qp.jit import Table, Vector, lean_kernel
 from l2qp.problem.data import Data
 from l2qp.problem.residuals import Residuals, absorbed, bound_value, is_near, violation
-from l2qp.problem.sparse import multiply, multiply_transposed
+from l2qp.problem.sparse import fill, multiply, multiply_symmetric, multiply_transposed
 from l2qp.problem.stopping import Tolerance, kkt_excess
 
 Six = tuple[float, float, float, float, float, float]
@@ -15,15 +15,12 @@ Six = tuple[float, float, float, float, float, float]
 def fill_products(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector) -> None:
     """Write Ax, and into the rows of `pulls` Qx and Aᵀy."""
     multiply_transposed(data.A, y, pulls[1])
+    multiply_symmetric(data.Q, x, pulls[0])
     for j in range(len(x)):
         if x[j] != 0:
-            multiply(data.Q, x, pulls[0])
             multiply(data.A, x, Ax)
             return
-    for j in range(len(x)):  # Every solve measures the cold start, which is usually zero.
-        pulls[0, j] = 0.0
-    for i in range(len(y)):
-        Ax[i] = 0.0
+    fill(Ax, 0.0)  # Every solve measures the cold start, which is usually zero.
 
 
 @lean_kernel
@@ -76,7 +73,7 @@ class Evaluator:
 
     def kkt_excess(self, x: Vector, y: Vector, eps: tuple[float, float]) -> float:
         """By how many times the last point misses the stopping test. At most 1 passes."""
-        return kkt_excess(self.data, x, y, self.pulls, self.Ax, np.empty(len(x)), Tolerance(*eps))
+        return kkt_excess(self.data, x, y, self.pulls, self.Ax, np.empty((3, len(x))), Tolerance(*eps))
 
     def bound_multipliers(self, x: Vector) -> Vector:
         """z at the last point."""

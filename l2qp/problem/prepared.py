@@ -82,7 +82,8 @@ class Prepared:
 
 def sharing(data: Data, last: Data) -> Data:
     """The same problem, holding the matrices of `last` where they are equal, since reuse goes by identity."""
-    return data._replace(Q=last.Q if same(data.Q, last.Q) else data.Q, A=last.A if same(data.A, last.A) else data.A)
+    Q, A = last.Q if same(data.Q, last.Q) else data.Q, last.A if same(data.A, last.A) else data.A
+    return data if Q is data.Q and A is data.A else data._replace(Q=Q, A=A)
 
 
 def norm_ratio(cost: Vector, side: Vector) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from l2qp.jit import Mask, Vector, lean_kernel
+from l2qp.jit import Mask, Signs, Vector, lean_kernel
 from l2qp.problem.data import Data
 from l2qp.problem.residuals import relu
 
@@ -25,11 +25,6 @@ def bounded_variables(data: Data) -> Mask:
     return np.isfinite(data.l) | np.isfinite(data.u)
 
 
-def sides_held(data: Data, x: Vector) -> Vector:
-    """1 where x is at its lower bound, −1 at its upper one, and 0 between."""
-    return np.where(x <= data.l, 1.0, -1.0 * (x >= data.u))
-
-
 @lean_kernel
 def project(l: Vector, u: Vector, I_y: Mask, x: Vector, y: Vector) -> None:
     """Both projections in place and by comparison. The ReLU form loses digits when |x| dwarfs the bound."""
@@ -44,3 +39,8 @@ def clamp(data: Data, x: Vector, y: Vector) -> tuple[Vector, Vector]:
     x, y = np.array(x, float), np.array(y, float)
     project(data.l, data.u, data.I_y, x, y)
     return x, y
+
+
+def guessed_active_set(data: Data, x: Vector, y: Vector) -> Signs:
+    """From a projected point that may be far from any solution: 1 at a lower side, −1 at an upper one, else 0."""
+    return np.concatenate([(x <= data.l).view(np.int8) - (x >= data.u), (y > 0) | ~data.I_y], dtype=np.int8)

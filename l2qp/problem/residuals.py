@@ -68,14 +68,29 @@ class Residuals(NamedTuple):
         return Residuals(*self[:4], self.primal_objective + constant, self.dual_objective + constant)
 
     def relative(self) -> tuple[float, float, float]:
-        """The three residuals; one that is not a number counts as infinite."""
-        primal, dual, gap = (_or_infinite(numerator / (1 + size)) for numerator, size in self.parts())
-        return primal, dual, gap
+        return relative(self)
 
     def excess(self, eps_abs: float, eps_rel: float) -> float:
-        """How many times its tolerance the worst numerator is. An optimal point has at most 1."""
-        return max(_or_infinite(top / (eps_abs + eps_rel * size + 1e-300)) for top, size in self.parts())
+        return excess(self, eps_abs, eps_rel)
 
 
+@register_jitable
+def relative(numbers: Any, floor: float = 1.0, share: float = 1.0) -> tuple[float, float, float]:
+    """The three residuals, from the fields of `Residuals`. One that is not a number counts as infinite."""
+    primal, primal_size, dual, dual_size, P, D = numbers
+    return (
+        _or_infinite(primal / (floor + share * primal_size)),
+        _or_infinite(dual / (floor + share * dual_size)),
+        _or_infinite(abs(P - D) / (floor + share * max(abs(P), abs(D)))),
+    )
+
+
+@register_jitable
+def excess(numbers: Any, eps_abs: float, eps_rel: float) -> float:
+    """How many times its tolerance the worst numerator is. An optimal point has at most 1."""
+    return max(relative(numbers, eps_abs + 1e-300, eps_rel))
+
+
+@register_jitable
 def _or_infinite(value: float) -> float:
     return value if value == value else math.inf

@@ -22,11 +22,14 @@ class Scaling(NamedTuple):
     E: Vector
 
     def apply(self, data: Data) -> Data:
+        return self.apply_to_vectors(data, *self.apply_to_matrices(data.Q, data.A))
+
+    def apply_to_matrices(self, Q: Csr, A: Csr) -> tuple[Csr, Csr]:
         D, E = 1 / self.D, 1 / self.E
-        Q, A = data.Q._replace(values=np.empty(data.Q.nnz)), data.A._replace(values=np.empty(data.A.nnz))
-        _scale(data.Q, D, D, Q.values)
-        _scale(data.A, E, D, A.values)
-        return self.apply_to_vectors(data, Q, A)
+        scaled = Q._replace(values=np.empty(Q.nnz)), A._replace(values=np.empty(A.nnz))
+        _scale(Q, D, D, scaled[0].values)
+        _scale(A, E, D, scaled[1].values)
+        return scaled
 
     def apply_to_vectors(self, data: Data, Q: Csr, A: Csr) -> Data:
         """The scaled problem, given its matrices."""

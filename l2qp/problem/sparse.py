@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from l2qp.jit import Indices, Mask, Table, Vector, helper, kernel, lean_kernel, unsigned
+from l2qp.jit import Indices, Mask, Table, Vector, helper, kernel, lean_kernel, unchecked, unsigned, vectorized
+
+LONG_RUN = 12
 
 
 class Csr(NamedTuple):
@@ -81,6 +83,7 @@ def same(left: Csr, right: Csr) -> bool:
     return _equal(*left[:3], *right[:3])
 
 
+@unchecked
 @lean_kernel
 def _equal(
     indptr: Indices, indices: Indices, values: Vector, indptr2: Indices, indices2: Indices, values2: Vector
@@ -88,6 +91,8 @@ def _equal(
     differences = 0
     for i in range(len(indptr)):
         differences += indptr[i] != indptr2[i]
+    if differences or (len(values) and values[0] != values2[0]):
+        return False
     for p in range(len(values)):
         differences += (indices[p] != indices2[p]) | (values[p] != values2[p])
     return differences == 0
@@ -121,21 +126,85 @@ def multiply_rows(indptr: Indices, indices: Any, values: Any, x: Any, out: Vecto
         out[i] = (s0 + s1) + (s2 + s3)
 
 
+@vectorized
+def dot(left: Vector, right: Vector) -> float:
+    total = 0.0
+    for k in range(len(left)):
+        total += left[k] * right[k]
+    return total
+
+
+@vectorized
+def add_multiple(out: Vector, factor: float, v: Vector) -> None:
+    for k in range(len(v)):
+        out[k] += factor * v[k]
+
+
+@helper
+def run_start(matrix: Csr, first: int, last: int) -> int:
+    """The column of the first of these entries, if they are many and side by side, as in dense data. Otherwise −1."""
+    if last - first < LONG_RUN or matrix.indices[unsigned(last - 1)] - matrix.indices[unsigned(first)] >= last - first:
+        return -1
+    return matrix.indices[unsigned(first)]
+
+
+@helper
+def row_dot(matrix: Csr, i: int, x: Vector) -> float:
+    first, last = matrix.indptr[unsigned(i)], matrix.indptr[unsigned(i + 1)]
+    start = run_start(matrix, first, last)
+    if start >= 0:
+        return dot(matrix.values[first:last], x[start:])
+    total = 0.0
+    for p in range(unsigned(first), unsigned(last)):
+        total += matrix.values[p] * x[unsigned(matrix.indices[p])]
+    return total
+
+
+@helper
+def add_row(out: Vector, factor: float, matrix: Csr, i: int) -> None:
+    first, last = matrix.indptr[unsigned(i)], matrix.indptr[unsigned(i + 1)]
+    start = run_start(matrix, first, last)
+    if start >= 0:
+        add_multiple(out[start:], factor, matrix.values[first:last])
+        return
+    for p in range(unsigned(first), unsigned(last)):
+        out[unsigned(matrix.indices[p])] += matrix.values[p] * factor
+
+
+@helper
+def fill(out: Any, value: Any) -> None:
+    for k in range(len(out)):
+        out[k] = value
+
+
 @lean_kernel
 def multiply(matrix: Csr, x: Vector, out: Vector) -> None:
-    multiply_rows(matrix.indptr, matrix.indices, matrix.values, x, out, 0, len(out))
+    middle = len(out) // 2
+    if len(out) and run_start(matrix, matrix.indptr[middle], matrix.indptr[middle + 1]) >= 0:
+        for i in range(len(out)):
+            out[i] = row_dot(matrix, i, x)
+    else:
+        multiply_rows(matrix.indptr, matrix.indices, matrix.values, x, out, 0, len(out))
 
 
 @lean_kernel
 def multiply_transposed(matrix: Csr, y: Vector, out: Vector) -> None:
     """out = Mᵀy, reading only the rows where y is not zero."""
-    for j in range(len(out)):
-        out[j] = 0.0
+    fill(out, 0.0)
     for i in range(len(y)):
-        factor = y[i]
-        if factor != 0.0:
-            for p in entries(matrix, i):
-                out[unsigned(matrix.indices[p])] += matrix.values[p] * factor
+        if y[i] != 0.0:
+            add_row(out, y[i], matrix, i)
+
+
+@lean_kernel
+def multiply_symmetric(matrix: Csr, x: Vector, out: Vector) -> None:
+    nonzeros = 0
+    for j in range(len(x)):
+        nonzeros += x[j] != 0.0
+    if 2 * nonzeros < len(x):
+        multiply_transposed(matrix, x, out)
+    else:
+        multiply(matrix, x, out)
 
 
 @lean_kernel
@@ -186,14 +255,21 @@ def _scatter(matrix: Csr, out: Table) -> None:
             out[i, unsigned(matrix.indices[p])] = matrix.values[p]
 
 
+@helper
+def diagonal_entry(matrix: Csr, i: int) -> float:
+    low, high = matrix.indptr[i], matrix.indptr[i + 1]
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if matrix.indices[middle] <= i else (low, middle)
+    return matrix.values[low] if low < high and matrix.indices[low] == i else 0.0
+
+
 @lean_kernel
 def _diagonal(matrix: Csr, out: Vector) -> bool:
     found = 0
     for i in range(len(out)):
-        for p in entries(matrix, i):
-            if matrix.indices[p] == i:
-                out[i] = matrix.values[p]
-                found += 1
+        out[i] = diagonal_entry(matrix, i)
+        found += out[i] != 0.0
     return found == len(matrix.values)
 
 

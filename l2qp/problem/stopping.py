@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Table, Vector, helper, lean_kernel, unsigned
+from l2qp.jit import Table, Vector, helper, lean_kernel, subroutine, unsigned, vectorized
 from l2qp.problem.data import Data
-from l2qp.problem.sparse import Csr, entries
+from l2qp.problem.sparse import Csr, entries, fill, run_start
 
 # Where terms cancel or vanish, this share of them, or of the problem's unit, stands in as their size.
 SHARE = 1e-3
 ROUNDING = 4e-15  # Of the terms of a sum. No point in double precision can promise less.
+SMALL_SIZE, FEW_INEQUALITIES = 1500, 0.1
 
 
 class Tolerance(NamedTuple):
@@ -55,15 +56,25 @@ def _least(least: float, value: float) -> float:
     return abs(value) if 0.0 < abs(value) < least else least
 
 
+@vectorized
+def _add_sizes(out: Vector, factor: float, v: Vector) -> None:
+    for k in range(len(v)):
+        out[k] += factor * abs(v[k])
+
+
 @lean_kernel
-def fill_pull_terms(A: Csr, y: Vector, out: Vector) -> None:
-    """out = |A|ᵀ|y|."""
-    for j in range(len(out)):
-        out[j] = 0.0
-    for i in range(len(y)):
-        if y[i] != 0.0:
-            for p in entries(A, i):
-                out[unsigned(A.indices[p])] += abs(A.values[p] * y[i])
+def fill_terms(matrix: Csr, v: Vector, most: float, out: Vector) -> None:
+    """out = |M|ᵀ·min(|v|, most)."""
+    fill(out, 0.0)
+    for i in range(len(v)):
+        if v[i] != 0.0:
+            first, last, factor = matrix.indptr[i], matrix.indptr[i + 1], min(abs(v[i]), most)
+            start = run_start(matrix, first, last)
+            if start >= 0:
+                _add_sizes(out[start:], factor, matrix.values[first:last])
+            else:
+                for p in entries(matrix, i):
+                    out[unsigned(matrix.indices[p])] += abs(matrix.values[p]) * factor
 
 
 @helper
@@ -73,64 +84,57 @@ def _unit(largest: float, least: float, eps: Tolerance) -> Unit:
     return Unit(size, _cancellation(eps) * size + noise)
 
 
-@lean_kernel
+@subroutine
 def _length_unit(data: Data, x: Vector, eps: Tolerance) -> Unit:
     """Of x. Where x vanishes, it is the shortest length that the data names."""
     largest, least = 0.0, np.inf
     for j in range(len(x)):
         largest, least = max(largest, abs(x[j])), _least(_least(least, data.l[j]), data.u[j])
-    if largest < least or ROUNDING * largest > eps.absolute + eps.relative:  # Only then does the least one matter.
-        for j in range(len(x)):
-            for p in entries(data.Q, j):
-                least = _least(least, data.c[j] / data.Q.values[p])
-        for i in range(len(data.b)):
-            for p in entries(data.A, i):
-                least = _least(least, data.b[i] / data.A.values[p])
+    enough = 1.0 if ROUNDING * largest > eps.absolute + eps.relative else largest if largest < 1.0 else np.inf
+    for matrix, side in ((data.Q, data.c), (data.A, data.b)):
+        for i in range(len(side)):
+            if least > enough and side[i] != 0.0:  # A shorter one would change nothing.
+                for p in entries(matrix, i):
+                    least = _least(least, side[i] / matrix.values[p])
     return _unit(largest, least, eps)
 
 
-@lean_kernel
+@subroutine
 def _price_unit(data: Data, Qx: Vector, pull_terms: Vector, length: float, eps: Tolerance) -> Unit:
     """Of the gradient. Costs that only a bound answers, as that of an idle penalty, cannot raise it."""
     largest, least = 0.0, np.inf
     for j in range(len(Qx)):
         largest, least = max(largest, max(pull_terms[j], abs(Qx[j]))), _least(least, data.c[j])
-    if largest < least:
-        for p in range(len(data.Q.values)):
-            least = _least(least, data.Q.values[p] * length)
+    for p in range(len(data.Q.values)):
+        if least <= largest:  # A smaller one would change nothing.
+            break
+        least = _least(least, data.Q.values[p] * length)
     return _unit(largest, least, eps)
 
 
-@lean_kernel
-def _is_indefinite_at(Q: Csr, x: Vector, Qx: Vector) -> bool:
-    """A singular Q that was computed in single precision can be, and then has no more digits than that."""
-    curvature = terms = 0.0
-    for j in range(len(x)):
-        curvature += x[j] * Qx[j]
-    if curvature < 0.0:
-        for j in range(len(x)):
-            for p in entries(Q, j):
-                terms += abs(x[j] * Q.values[p] * x[unsigned(Q.indices[p])])
-    return curvature < -ROUNDING * terms
-
-
-@lean_kernel
+@subroutine
 def _columns(
-    data: Data, x: Vector, pulls: Table, sizes: Vector, length: Unit, eps: Tolerance
+    data: Data, x: Vector, pulls: Table, spare: Table, length: Unit, eps: Tolerance
 ) -> tuple[float, float, float]:
-    """Turn `sizes` from |A|ᵀ|y| into the gradient that each column may have.
+    """Turn the first row of `spare` from |A|ᵀ|y| into the gradient that each column may have.
 
     Returns the worst excess, the columns' part of the gap, and the gap that is allowed.
     """
-    price = _price_unit(data, pulls[0], sizes, length.size, eps)
-    curved_share = 1.0 if _is_indefinite_at(data.Q, x, pulls[0]) else SHARE
+    sizes, Q_terms, cut_terms = spare[0], spare[1], spare[2]
+    price, largest, quadratic = _price_unit(data, pulls[0], sizes, length.size, eps), 0.0, 0.0
+    fill_terms(data.Q, x, np.inf, Q_terms)
+    for j in range(len(x)):
+        largest = max(largest, abs(x[j]))
+        quadratic += x[j] * pulls[0, j] + ROUNDING * abs(x[j]) * Q_terms[j]
+    if largest > 1.0:
+        fill_terms(data.Q, x, 1.0, cut_terms)
+    else:
+        cut_terms = Q_terms
+    # A singular Q that was computed in single precision can be indefinite, and then has no more digits than that.
+    curved_share = 1.0 if quadratic < 0.0 else SHARE
     worst = gap = slopes = all_slopes = curvature = objective = 0.0
     for j in range(len(x)):
-        slope, curved, terms = pulls[0, j] + data.c[j], 0.0, abs(data.c[j]) + sizes[j]
-        for p in entries(data.Q, j):
-            term = abs(x[unsigned(data.Q.indices[p])])
-            curved += abs(data.Q.values[p]) * min(term, 1.0)
-            terms += abs(data.Q.values[p]) * term
+        slope, curved, terms = pulls[0, j] + data.c[j], cut_terms[j], abs(data.c[j]) + sizes[j] + Q_terms[j]
         size = abs(slope) + sizes[j] + curved_share * curved + (0.0 if data.c[j] else SHARE * price.size)
         sizes[j] = _allowed(eps, size) + _cancellation(eps) * terms + price.noise
         gradient, extent = slope - pulls[1, j], min(abs(x[j]), 1.0)
@@ -145,7 +149,7 @@ def _columns(
     return worst, gap, allowed + _cancellation(eps) * (all_slopes + curvature + price.size * length.size)
 
 
-@lean_kernel
+@subroutine
 def _rows(
     data: Data, x: Vector, y: Vector, Ax: Vector, gradients: Vector, length: Unit, eps: Tolerance
 ) -> tuple[float, float]:
@@ -179,22 +183,39 @@ def _rows(
 
 
 @lean_kernel
+def is_refined(data: Data) -> bool:
+    """Whether an answer is taken beyond the tolerance, where that is cheap.
+
+    It is if the problem is small, or has few inequalities, like a fit: no residual shows how ill-conditioned that is.
+    """
+    size, inequalities = len(data.c) + len(data.b), 0
+    if size <= SMALL_SIZE:
+        return True
+    for j in range(len(data.c)):
+        inequalities += (data.l[j] > -np.inf) | (data.u[j] < np.inf)
+    for i in range(len(data.b)):
+        inequalities += data.I_y[i]
+    return inequalities <= FEW_INEQUALITIES * size
+
+
+@lean_kernel
 def kkt_parts(
-    data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, pull_terms: Vector, eps: Tolerance
+    data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, spare: Table, eps: Tolerance
 ) -> tuple[float, float, float]:
     """Multiples of what is allowed: for the worst row or column, and for the columns' and the rows' parts of the gap.
 
-    The point keeps its bounds and signs, and its products are finite. `pull_terms` is |A|ᵀ|y|, and is overwritten.
+    The point keeps its bounds and signs, and its products are finite. `spare` has three rows as long
+    as x, of which the first holds |A|ᵀ|y|. All are overwritten.
     """
     length = _length_unit(data, x, eps)
-    worst_column, column_gap, allowed_gap = _columns(data, x, pulls, pull_terms, length, eps)
-    worst_row, row_gap = _rows(data, x, y, Ax, pull_terms, length, eps)
+    worst_column, column_gap, allowed_gap = _columns(data, x, pulls, spare, length, eps)
+    worst_row, row_gap = _rows(data, x, y, Ax, spare[0], length, eps)
     return max(worst_column, worst_row), column_gap / allowed_gap, row_gap / allowed_gap
 
 
 @lean_kernel
-def kkt_excess(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, spare: Vector, eps: Tolerance) -> float:
-    """By how many times the point misses the test. At most 1 passes. `spare` is as long as x."""
-    fill_pull_terms(data.A, y, spare)
+def kkt_excess(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, spare: Table, eps: Tolerance) -> float:
+    """By how many times the point misses the test. At most 1 passes."""
+    fill_terms(data.A, y, np.inf, spare[0])
     worst, column_gap, row_gap = kkt_parts(data, x, y, pulls, Ax, spare, eps)
     return max(worst, column_gap + row_gap) if column_gap + row_gap < np.inf else np.inf

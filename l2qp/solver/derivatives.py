@@ -11,51 +11,23 @@ from scipy.linalg import lstsq
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import lsmr
 
-from l2qp.jit import Mask, Vector, kernel
+from l2qp.jit import Vector
 from l2qp.linalg.ldl import Ldl
+from l2qp.problem.active import active_set
 from l2qp.problem.data import Data
 from l2qp.problem.scaling import equilibrate
-from l2qp.problem.sparse import Csr, allocate, entries
-from l2qp.problem.stopping import SHARE, fill_pull_terms
+from l2qp.problem.sparse import Csr, allocate
 from l2qp.solver.result import Result
 
 DENSE_UP_TO = 400  # Free variables and active rows.
-NEGLIGIBLE = 1e-12  # A multiplier this far below the terms of its column is rounding.
 SINGULAR = 1e-11  # A pivot or singular value this far below the largest counts as 0.
 REGULARIZATION, REFINEMENTS, SOLVED = 1e-8, 10, 1e-10
 
 
-@kernel
-def _active_set(data: Data, x: Vector, y: Vector, z: Vector) -> tuple[Mask, Mask, Mask]:
-    """A constraint is active where its multiplier exceeds its slack, each relative to its own terms."""
-    n, m = len(x), len(y)
-    terms, lower, upper, rows = np.empty(n), np.empty(n, np.bool_), np.empty(n, np.bool_), np.empty(m, np.bool_)
-    fill_pull_terms(data.A, y, terms)
-    length, price = 1e-300, 1e-300
-    for j in range(n):
-        for p in entries(data.Q, j):
-            terms[j] += abs(data.Q.values[p] * x[data.Q.indices[p]])
-        length, price = max(length, abs(x[j])), max(price, terms[j])
-    for j in range(n):
-        terms[j] += abs(data.c[j]) or SHARE * price
-        multiplier, unit = z[j] / terms[j], max(abs(x[j]), SHARE * length)
-        fixed = data.l[j] == data.u[j]
-        lower[j] = multiplier > max((x[j] - data.l[j]) / unit, NEGLIGIBLE) or (fixed and z[j] >= 0)
-        upper[j] = not lower[j] and (fixed or -multiplier > max((data.u[j] - x[j]) / unit, NEGLIGIBLE))
-    for i in range(m):
-        slack, unit, multiplier = -data.b[i], 1e-300, 0.0
-        for p in entries(data.A, i):
-            j, a = data.A.indices[p], data.A.values[p]
-            slack += a * x[j]
-            unit += abs(a) * max(abs(x[j]), SHARE * length)
-            multiplier = max(multiplier, y[i] * abs(a) / terms[j])
-        rows[i] = not data.I_y[i] or multiplier > max(slack / unit, NEGLIGIBLE)
-    return lower, upper, rows
-
-
 def adjoint(data: Data, result: Result, pull: Vector) -> tuple[Vector, Vector, Vector, Vector]:
     """The gradients in c, b, l and u."""
-    lower, upper, rows = _active_set(data, result.x, result.y, result.z)
+    held = active_set(data, result.x, result.y, result.z)
+    lower, upper, rows = held[: data.n] > 0, held[: data.n] < 0, held[data.n :] > 0
     free = ~(lower | upper)
     dc, db, count = np.zeros(data.n), np.zeros(data.m), np.count_nonzero(free)
     if count:
@@ -64,8 +36,8 @@ def adjoint(data: Data, result: Result, pull: Vector) -> tuple[Vector, Vector, V
         scale = (Q.values.max(initial=0.0) or 1.0) / (np.abs(A.values).max(initial=0.0) or 1.0)
         solution = _solve(Q._replace(values=Q.values / scale), A, pull[free])
         dc[free], db[rows] = -solution[:count] / scale, solution[count:]
-    held = pull + data.Q.dot(dc) - data.A.transposed_dot(db)
-    return dc, db, held * lower, held * upper
+    reaction = pull + data.Q.dot(dc) - data.A.transposed_dot(db)
+    return dc, db, reaction * lower, reaction * upper
 
 
 def _solve(Q: Csr, A: Csr, pull: Vector) -> Vector:

@@ -80,3 +80,37 @@ class Result:
     certificate: np.ndarray | None = field(repr=False)
     times: dict[str, float] = field(repr=False)
     history: list[Check] = field(repr=False)
+
+
+def build_result(
+    status: Status,
+    point: tuple[np.ndarray, np.ndarray, np.ndarray],
+    last: Check,
+    times: dict[str, float],
+    *,
+    factorizations: int,
+    start: str,
+    start_note: str,
+    primal_weight: float,
+    history: list[Check],
+    certificate: np.ndarray | None = None,
+) -> Result:
+    """The one place where a result is made. `last` is the check of the point."""
+    return Result(
+        status=status,
+        x=point[0],
+        y=point[1],
+        z=point[2],
+        objective=last.objective,
+        iterations=last.iteration,
+        factorizations=factorizations,
+        primal_residual=last.primal_residual,
+        dual_residual=last.dual_residual,
+        gap=last.gap,
+        start=start,
+        start_note=start_note,
+        primal_weight=primal_weight,
+        certificate=certificate,
+        times=times,
+        history=history,
+    )

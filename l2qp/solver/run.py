@@ -15,10 +15,11 @@ from l2qp.problem.projections import clamp
 from l2qp.problem.residuals import Residuals
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.log import Log
-from l2qp.solver.result import Check, Result, Status
+from l2qp.solver.result import Check, Result, Status, build_result
 from l2qp.solver.settings import Settings
 
 EXACT, EXACT_RESIDUALS = (0.0, 1e-11), (1e-10, 4e-15)
+SETUP_WORK, SETUP_PER_ENTRY = 2e6, 100
 HISTORY_ROWS = 4096  # A longer history is thinned to every other row.
 
 
@@ -75,6 +76,11 @@ class Run:
     @property
     def solved(self) -> bool:
         return self.best is not None and self.best.excess.kkt <= 1
+
+    @property
+    def whole_work(self) -> float:
+        """With an estimate for the set-up, which is not counted."""
+        return self.work + SETUP_WORK + SETUP_PER_ENTRY * (self.data.nnz + self.data.n + self.data.m)
 
     def excess(self, residuals: Residuals) -> float:
         return residuals.excess(*self.settings.tolerance)
@@ -147,21 +153,18 @@ class Run:
         proven = {Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}
         if self.solved and status not in proven:
             status = Status.OPTIMAL
-        result = Result(
+        objective, times = proven.get(status, residuals.primal_objective + self._constant), self.clock.times()
+        result = build_result(
             status,
-            x,
-            y,
-            z,
-            self._sense * proven.get(status, residuals.primal_objective + self._constant),
-            self.iterations,
-            self.factorizations,
-            *residuals.relative(),
-            self.start,
-            self.start_note,
-            self.weight,
-            self.certificate if status in proven else None,
-            self.clock.times(),
-            self.history,
+            (x, y, z),
+            Check(self.iterations, times["total"], "finish", self._sense * objective, *residuals.relative()),
+            times,
+            factorizations=self.factorizations,
+            start=self.start,
+            start_note=self.start_note,
+            primal_weight=self.weight,
+            history=self.history,
+            certificate=self.certificate if status in proven else None,
         )
         if self._log:
             self._log.summary(result)

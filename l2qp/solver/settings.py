@@ -1,6 +1,7 @@
 """The options of a solve, and their checks."""
 
 import difflib
+import functools
 import math
 import numbers
 import os
@@ -33,6 +34,7 @@ class Settings:
     backend: str = "auto"
     threads: int | None = None
     verbose: bool = False
+    memory_limit: float = 2**28
 
     def __post_init__(self) -> None:
         check_number("eps_abs", self.eps_abs)
@@ -43,6 +45,7 @@ class Settings:
             check_number("time_limit", self.time_limit, finite=False)
         if self.primal_weight is not None:
             check_number("primal_weight", self.primal_weight, positive=True)
+        check_number("memory_limit", self.memory_limit, finite=False)
         object.__setattr__(self, "max_iter", check_count("max_iter", self.max_iter, 0))
         if self.threads is not None:
             object.__setattr__(self, "threads", check_count("threads", self.threads, 1))
@@ -55,7 +58,11 @@ class Settings:
             if self.backend == "numba" and device.type != "cpu":
                 raise OptionError(f"backend='numba' runs on the CPU only, not on device='{device}'")
 
-    @property
+    @functools.cached_property
+    def allows_working_set(self) -> bool:
+        return self.backend != "torch" and self.device in ("auto", "cpu") and self.polish and self.method == "auto"
+
+    @functools.cached_property
     def tolerance(self) -> tuple[float, float]:
         return float(self.eps_abs), float(self.eps_rel)
 

@@ -25,7 +25,7 @@ from l2qp.problem.residuals import Residuals
 from l2qp.problem.scaling import MAX_NORM, equilibrate
 from l2qp.problem.sparse import allocate
 from l2qp.problem.spectrum import operator_norms
-from l2qp.problem.stopping import Tolerance, fill_pull_terms, kkt_parts
+from l2qp.problem.stopping import Tolerance, fill_terms, kkt_parts
 from l2qp.solver import loop
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.first_order.iterates import step_work
@@ -66,11 +66,10 @@ class ShardEvaluator(Evaluator):
         return Residuals(*_complete(self._ranks, numbers, (self.data.b[y != 0] * y[y != 0]).sum()).tolist())
 
     def kkt_excess(self, x: Vector, y: Vector, eps: tuple[float, float]) -> float:
-        pull_terms, combine = np.empty(len(x)), self._ranks.combine
-        fill_pull_terms(self.data.A, y, pull_terms)
-        worst, column_gap, row_gap = kkt_parts(
-            self.data, x, y, self.pulls, self.Ax, combine(pull_terms), Tolerance(*eps)
-        )
+        spare, combine = np.empty((3, len(x))), self._ranks.combine
+        fill_terms(self.data.A, y, np.inf, spare[0])
+        spare[0] = combine(spare[0])
+        worst, column_gap, row_gap = kkt_parts(self.data, x, y, self.pulls, self.Ax, spare, Tolerance(*eps))
         return float(combine(np.nan_to_num([worst, column_gap + combine(row_gap)], nan=np.inf), MAX).max())
 
 

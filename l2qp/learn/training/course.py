@@ -12,12 +12,14 @@ from tqdm import tqdm
 
 from l2qp.distributed import MAX
 from l2qp.errors import ProblemError
+from l2qp.learn.experience import Experience
 from l2qp.learn.model import Model, decode, encode, predictor_of
 from l2qp.learn.network import PdqpNet, initial_member_weights, initial_weights
 from l2qp.learn.pattern import fit_pattern, majority
 from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Checkpoint
 from l2qp.learn.shapes import network_shapes
+from l2qp.learn.training.active_sets import GuessValidation, learn_active_sets
 from l2qp.learn.training.descent import Descent, endless, load_optimizer
 from l2qp.learn.training.loss import Stage
 from l2qp.learn.training.members import Share, Split, make_groups, read_members, split
@@ -28,8 +30,11 @@ from l2qp.problem.prepared import Prepared
 from l2qp.problem.qp import QP
 
 # Shares of the time limit. Descent gets what the others leave.
-READING, PILOTS, PROBES, ONE_VALIDATION, REPORT = 0.15, 0.15, 0.05, 0.02, 0.06
+READING, ACTIVE_SETS, PILOTS, PROBES, ONE_VALIDATION, REPORT = 0.15, 0.3, 0.15, 0.05, 0.02, 0.06
+CLEAR_WIN = 0.2  # Of a cold solve's work. No start brings the loop below this, so the network is trained to guess.
+GUESSING_LAYERS = 6  # Beside a hundred changes to the working set, they cost little.
 CHECKPOINTS = 6
+GAIN = 1.15  # A prediction is more than its counted work, as it empties the cache.
 LAYERS, SPECIALIZED_LAYERS = 4, 2  # A specialised network starts near the answer, where inference must be cheapest.
 # Of the descent, for the dense path alone: where few components explain the family, and where they do not.
 PATH_SHARE, LEAST_PATH_SHARE = 0.6, 0.2
@@ -49,7 +54,13 @@ class Training:
         self.history: list[Checkpoint] = []
         self.members = Split([], [], [])
         self._scored: list[Scored] = []
+        self._least_work = math.inf
         self._searched = 0  # How many of those, from the first, have had their search.
+        self._experience: Experience | None = None
+        self._guesses: GuessValidation | None = None
+        self._labels: dict[
+            int, np.ndarray
+        ] = {}  # Of the members, if the network is trained to guess their active sets.
         self._continues = False  # Whether the first predictor is a given one, whose weight head is already fitted.
 
     def elapsed(self) -> float:
@@ -67,7 +78,7 @@ class Training:
     def model(self) -> Model:
         assert self.best is not None
         earlier = self.plan.model.training_seconds if self.plan.model else 0.0
-        return Model(self.best, tuple(self.history), earlier + self.elapsed())
+        return Model(self.best, tuple(self.history), earlier + self.elapsed(), experience=self._best_experience())
 
     def run(self, problems: Iterable[QP]) -> None:
         plan, ranks = self.plan, self.plan.ranks
@@ -82,21 +93,58 @@ class Training:
             if len(set(ranks.combine([len(members), -len(members)], MAX) * [1, -1])) > 1:
                 raise ProblemError("the ranks were given different numbers of problems; each must be given them all")
             self.members = split(members, plan.validation, self.rng)
-            self._bar.set_postfix_str("solving a few")
-            self.best, members, path_share = self._first_predictor(self.members.training)
+            self._bar.set_postfix_str("solving them")
+            self.best, members, path_share = self._first_predictor(self._learn_active_sets())
             self.best = predictor_of(self.shared(self.model()))
             if ranks.leads:
                 # An older model stays until one is validated.
                 if plan.path is not None and not os.path.exists(plan.path):
                     self._save()
                 self._weight_fit = WeightFit(members, self.best, plan.settings, self._seconds(PROBES))
-                self._validation = Validation(self.members.validation, plan.settings, self._seconds(ONE_VALIDATION))
+                self._validation: Validation | GuessValidation = (
+                    self._guesses
+                    if self._guesses and self._labels
+                    else Validation(self.members.validation, plan.settings, self._seconds(ONE_VALIDATION))
+                )
                 # Runs that are cut short cannot judge between two weights, so then the probes' is taken.
                 as_given = self._continues and self._validation.sees_the_end
                 self._checkpoint(self.best if as_given else self._weight_fit.fitted(self.best))
                 # A given model has had its search, so new checkpoints need theirs to compete with it.
                 self._searched = int(as_given and plan.steps != 0)
             self._descend(members, self._stages(path_share))
+
+    def _learn_active_sets(self) -> list[Prepared]:
+        """Returns the members to train the network on. The leader alone solves, and tells the others what it found."""
+        plan, ranks, members = self.plan, self.plan.ranks, self.members.training
+        if not (plan.specialize and plan.settings.allows_working_set):
+            return members
+        places, labels = np.empty(0, np.int64), np.empty((0, 0), np.int8)
+        if ranks.leads:
+            self._experience, solved = learn_active_sets(members, plan.settings, self._seconds(ACTIVE_SETS))
+            if experience := self._experience:
+                self._guesses = GuessValidation(
+                    experience, self.members.validation, plan.settings, 2 * self._seconds(ONE_VALIDATION)
+                )
+                if self._guesses.plain_work < CLEAR_WIN and majority(solved):
+                    index = {id(member): k for k, member in enumerate(members)}
+                    places = np.array([index[id(member)] for member in solved], np.int64)
+                    labels = np.array([experience.state_of(k) for k in range(len(solved))])
+        places = np.frombuffer(ranks.share(places.tobytes()), np.int64)
+        if not len(places):
+            return members
+        members, labels = [members[k] for k in places], np.frombuffer(ranks.share(labels.tobytes()), np.int8)
+        for member, state in zip(members, labels.reshape(len(members), -1), strict=True):
+            self._labels[id(member)] = state[np.concatenate([member.presolve.columns, member.presolve.rows])]
+        return members
+
+    def _best_experience(self) -> Experience | None:
+        """With the guess that took the least work, or None if the loop takes less from the network's point."""
+        if self._experience is None or self._guesses is None:
+            return None
+        guess, work, network = self._guesses.plain_guess, self._guesses.plain_work, self._least_work
+        if self._labels:
+            guess = "network" if GAIN * network < work else guess
+        return dataclasses.replace(self._experience, guess=guess) if self._labels or work < min(network, 1.0) else None
 
     def shared(self, model: Model) -> Model:
         """The leader's model, on every rank. Only the leader runs the solver, and so only it knows the best."""
@@ -115,7 +163,7 @@ class Training:
                 given = dataclasses.replace(given, unrolled=given.unrolled or plan.layers is not None)
                 return given, fitting, 0.0 if given.unrolled else PATH_SHARE
         alike = majority(members) if plan.specialize else []
-        layers = plan.layers or (SPECIALIZED_LAYERS if alike else LAYERS)
+        layers = plan.layers or (GUESSING_LAYERS if self._labels else SPECIALIZED_LAYERS if alike else LAYERS)
         weights = given.weights if given else initial_weights(layers, self.rng)
         weights = {name: weights[name].astype(np.float32) for name in network_shapes(len(weights["beta"]))}
         if not alike:
@@ -160,9 +208,11 @@ class Training:
         network = PdqpNet(self.best.weights, pattern.spread if pattern else None).to(plan.device)
         for stage, last in stages.items():
             if stage != Stage.RESIDUALS:  # Which goes on with the batches of the stage before it.
-                work = PATH_BATCH_WORK if stage == Stage.PATH else BATCH_WORK
+                work = PATH_BATCH_WORK if stage == Stage.PATH or self._labels else BATCH_WORK
                 groups = make_groups(members, work, plan.batch_size, plan.ranks.size)
-                shares = endless([Share(group, pattern, plan.device, plan.ranks) for group in groups], self.rng)
+                shares = endless(
+                    [Share(group, pattern, plan.device, plan.ranks, self._labels) for group in groups], self.rng
+                )
             descent = Descent(network, shares, stage, plan.learning_rate, plan.ranks)
             first = min(progress(), last)
             for mark in np.linspace(first, last, 1 + CHECKPOINTS // len(stages))[1:]:
@@ -191,6 +241,7 @@ class Training:
         self._scored.append(scored)
         self.history.append(Checkpoint(self.step, self.elapsed(), loss, scored.work, stage))
         self.best, work, _ = self._validation.choose(self._scored)
+        self._least_work = work
         self._save()
         self._bar.set_postfix_str(f"step {self.step}, solver work {work:.2f} of a cold start's")
 

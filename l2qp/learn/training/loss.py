@@ -1,16 +1,18 @@
-"""The training loss. It reads the problem's data and the prediction, never a solution."""
+"""The training loss. It reads the problem's data and the prediction, and for the guess alone the active sets."""
 
 import enum
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from l2qp.learn.batch import Batch
 from l2qp.learn.network import project_x, project_y
 from l2qp.problem.tensors import peak, tensor_residuals
 
 KKT_FLOOR, STEP_FLOOR = 1e-3, 1e-4  # Below these, a member stops drawing the training to itself.
+GUESS_MARGIN, GUESS_WEIGHT = 0.05, 10.0  # In the frame's units; and beside the step loss, which keeps x and y near.
 
 
 class Stage(enum.Enum):
@@ -62,10 +64,34 @@ def step_loss(batch: Batch, dx: Tensor, dy: Tensor) -> Tensor:
     return torch.linalg.vector_norm(torch.cat(moves, 1), dim=(1, 2)) / (batch.n + batch.m) ** 0.5
 
 
+def guess_loss(batch: Batch, dx: Tensor, dy: Tensor) -> Tensor:
+    """A smooth count, per member, of the sides that the output before its projection gets wrong.
+
+    Each costs the working-set method about one change, and that is most of its work.
+    """
+    assert batch.labels is not None
+    x_labels, y_labels = batch.labels
+    sides = (
+        (batch.l - dx, x_labels > 0, batch.I_l),
+        (dx - batch.u, x_labels < 0, batch.I_u),
+        (dy - batch.floor, y_labels > 0, batch.I_y),
+    )
+    misses = (softplus(torch.where(active, -past, past) / GUESS_MARGIN) * present for past, active, present in sides)
+    return torch.cat(list(misses), 1).sum((1, 2))
+
+
 def training_loss(batch: Batch, dx: Tensor, dy: Tensor, stage: Stage = Stage.WHOLE) -> Tensor:
     """A logarithm makes every member count alike, however well it is already predicted."""
+    guessing = 0.0 if batch.labels is None else GUESS_WEIGHT * (1 + guess_loss(batch, dx, dy)).log().mean()
     dx, dy = project_output(batch, dx, dy)
     if stage == Stage.RESIDUALS:
         return (kkt_loss(batch, dx, dy) + KKT_FLOOR).log().mean()
     loss = (step_loss(batch, dx, dy) + STEP_FLOOR).log()
-    return (loss if stage == Stage.PATH else loss + (kkt_loss(batch, dx, dy, 2) + KKT_FLOOR).log()).mean()
+    return (
+        guessing
+        + (
+            loss
+            if stage == Stage.PATH or batch.labels is not None
+            else loss + (kkt_loss(batch, dx, dy, 2) + KKT_FLOOR).log()
+        ).mean()
+    )

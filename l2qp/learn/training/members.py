@@ -48,7 +48,8 @@ def read_members(problems: Iterable[QP], late: Callable[[], bool] = lambda: Fals
             prepared = None
         if prepared and prepared.scaled.n:
             members.append(prepared)
-            size += BYTES_PER_NONZERO * data.nnz + BYTES_PER_ENTRY * (data.n + data.m)
+            shared = last is not None and prepared.scaled.Q is last.scaled.Q and prepared.scaled.A is last.scaled.A
+            size += BYTES_PER_NONZERO * data.nnz / (MAX_BATCH if shared else 1) + BYTES_PER_ENTRY * (data.n + data.m)
         if seen >= MAX_MEMBERS or (len(members) >= LEAST_MEMBERS and (size > MAX_BYTES or late())):
             break
     if not members:
@@ -69,15 +70,26 @@ def split(members: list[Prepared], share: float, rng: np.random.Generator) -> Sp
 class Share:
     """This process's part of a batch. It is built on first use."""
 
-    def __init__(self, group: list[Prepared], pattern: Pattern | None, device: torch.device, ranks: Ranks) -> None:
+    def __init__(
+        self,
+        group: list[Prepared],
+        pattern: Pattern | None,
+        device: torch.device,
+        ranks: Ranks,
+        labels: dict[int, np.ndarray] | None = None,
+    ) -> None:
         self._members, self._pattern, self._device = group[ranks.rank :: ranks.size], pattern, device
+        self._labels = [labels[id(member)] for member in self._members] if labels else None
         self.weight = len(self._members) / len(group)
 
     @functools.cached_property
     def batch(self) -> Batch:
         codes = [self._pattern.code(member) for member in self._members] if self._pattern else None
         return Batch(
-            [(member, frame_for(member, self._pattern)) for member in self._members], self._device, codes=codes
+            [(member, frame_for(member, self._pattern)) for member in self._members],
+            self._device,
+            codes=codes,
+            labels=self._labels,
         )
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from l2qp.learn.predictor import CONSTANT
+from l2qp.learn.training.active_sets import GuessValidation
 from l2qp.learn.training.trials import Scored, Validation
 
 # First-order steps first; active-set steps at once; interior-point steps at once, with little smoothing or more.
@@ -15,7 +16,7 @@ GAIN = 1.02  # Work is counted in blocks of steps, so a smaller saving is chance
 OPENING_TRIALS, WEIGHT_TRIALS = 2, 3  # What each typically costs, in validations, as hopeless ones are dropped early.
 
 
-def search_seconds(validation: Validation) -> float:
+def search_seconds(validation: Validation | GuessValidation) -> float:
     """The time to leave for one checkpoint and a search."""
     return validation.seconds * (1 + OPENING_TRIALS * validation.polish + WEIGHT_TRIALS * validation.sees_the_end)
 
@@ -23,7 +24,9 @@ def search_seconds(validation: Validation) -> float:
 class Search:
     """Changes one thing at a time, and keeps what saves work."""
 
-    def __init__(self, best: Scored, validation: Validation, seconds_left: Callable[[], float]) -> None:
+    def __init__(
+        self, best: Scored, validation: Validation | GuessValidation, seconds_left: Callable[[], float]
+    ) -> None:
         self.best, self._validation, self._seconds_left = best, validation, seconds_left
 
     def run(self) -> Scored:

@@ -3,12 +3,11 @@
 import itertools
 import math
 
-import numpy as np
-
 from l2qp.jit import Vector
 from l2qp.problem.prepared import Prepared, default_weight
 from l2qp.problem.projections import bounded_variables
 from l2qp.problem.sparse import diagonal
+from l2qp.problem.stopping import is_refined
 from l2qp.solver.newton import policy
 from l2qp.solver.newton.active_set import ActiveSet, Face
 from l2qp.solver.newton.interior_point import InteriorPoint
@@ -26,8 +25,8 @@ class Finish:
         self._systems = Systems(prepared, run)
         self._schedule = policy.Schedule(self._systems.least_on_face())
         self._flat = diagonal(self.data.Q)[0] <= 0
-        self._inequalities = int(np.count_nonzero(self.data.I_y) + np.count_nonzero(bounded_variables(self.data)))
-        self.knows_face = not self._inequalities
+        self.knows_face = not (self.data.I_y.any() or bounded_variables(self.data).any())
+        self._refines = is_refined(self.data)
 
     def _interior_cost(self) -> float:
         return policy.INTERIOR_STEPS * self._systems.step_cost()
@@ -87,12 +86,9 @@ class Finish:
             self._active_set(point, weight, policy.ACTIVE_STEPS * policy.CHEAP_STEP)
 
     def _is_done(self) -> bool:
-        best, size = self.run.best, self.data.n + self.data.m
-        if best is None or not self.run.solved:
+        if self.run.best is None or not self.run.solved:
             return False
-        return best.inexactness <= 1 or not policy.is_worth_refining(
-            size, self._inequalities, self._systems.step_cost()
-        )
+        return self.run.best.inexactness <= 1 or not (self._refines and self._systems.step_cost() < policy.CHEAP_STEP)
 
     def _offer(self, x: Vector, y: Vector) -> Excess:
         """Count a step and judge its point. Refining an answer that is already optimal is not an iteration."""

@@ -31,19 +31,13 @@ SHORT_STEP = 0.5  # unless they are shorter than this and add up to it, as on th
 FAR_EXCESS, GAP_FALL = 1e3, 0.1  # or the gap falls while the relative residuals are too large to show it.
 FACE_EXCESS, FACE_SPACING = 300.0, 6  # Further from the test than two steps, the face is tried, once in so many.
 
-# An answer is refined until exact if a step costs less than this, and the problem is small or, like a fit that may be
-# ill-conditioned, has few inequalities.
-CHEAP_STEP, SMALL_SIZE, FEW_INEQUALITIES, MAX_REFINEMENTS = 5e6, 1500, 0.1, 3
+CHEAP_STEP, MAX_REFINEMENTS = 5e6, 3  # An answer is refined until exact only by so many steps that cost less than this.
 
 
 def is_regular(face: Face, flat: Mask) -> bool:
     """By counts alone: the active rows do not outnumber the free variables, and pin those without curvature."""
     free = face.free
     return bool(np.count_nonzero(free & flat) <= np.count_nonzero(face.rows) <= np.count_nonzero(free))
-
-
-def is_worth_refining(size: int, inequalities: int, step_cost: float) -> bool:
-    return step_cost < CHEAP_STEP and (size <= SMALL_SIZE or inequalities <= FEW_INEQUALITIES * size)
 
 
 def is_face_worth_trying(excess: Excess) -> bool:

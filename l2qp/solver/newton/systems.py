@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from l2qp.jit import WideIndices
+from l2qp.linalg.ldl import restricted
 from l2qp.linalg.system import (
     KRYLOV_STEPS,
     Dense,
@@ -84,11 +85,8 @@ class Systems:
         return system
 
     def _order_on(self, face: Face) -> WideIndices | None:
-        """The whole problem's order without the unknowns that the face lacks. It can only fill in less."""
-        if (order := self._memory.order) is None:
-            return None
-        present = np.concatenate([face.free, face.rows])
-        return (np.cumsum(present) - 1)[order[present[order]]]
+        order = self._memory.order
+        return None if order is None else restricted(order, np.concatenate([face.free, face.rows]))
 
     def remember(self, face: Face, system: System, newton: ActiveSet) -> None:
         self._memory.factored = face, system, system.p, newton.regularization

@@ -1,0 +1,129 @@
+"""Learning a family's active sets by solving its members, and scoring guesses by the work that follows them."""
+
+import dataclasses
+import math
+from collections import Counter
+from time import perf_counter
+
+import numpy as np
+
+from l2qp.jit import Signs
+from l2qp.learn.experience import Experience, digest_of
+from l2qp.learn.predictor import Predictor
+from l2qp.learn.training.trials import MAX_ITERATIONS, Scored, trial
+from l2qp.problem.prepared import Prepared
+from l2qp.problem.projections import guessed_active_set
+from l2qp.solver.clock import Clock
+from l2qp.solver.settings import Settings
+from l2qp.solver.working_set.engine import Engine, cold_budget, is_small
+from l2qp.solver.working_set.faces import metric_at
+from l2qp.solver.working_set.members import central, sketch_of
+from l2qp.solver.working_set.workspace import POINT
+
+MAJORITY = 0.8  # Of the members must have one shape.
+MAX_FAILURES = 6  # Beyond this many more failures than successes, the working-set method does not suit the family.
+MAX_TABLE = 1200  # Constraints. The table is square in them, and a stateless solve copies it.
+FIRST_BUDGETS = 4  # While the table fills, a member may take this many times the loop's work.
+MAX_CASES = 24
+PREPARING = 4e5  # What presolve and scaling add to a prediction, when the matrices are known.
+SLOWER = 2.0  # A unit of the working-set method's work takes this many of the loop's, as its data leaves the cache.
+
+
+def learn_active_sets(
+    members: list[Prepared], settings: Settings, seconds: float
+) -> tuple[Experience | None, list[Prepared]]:
+    """The experience, and the members whose working sets it holds, in its order."""
+    shape, count = Counter((member.original.n, member.original.m) for member in members).most_common(1)[0]
+    if count < max(2, MAJORITY * len(members)):
+        return None, []
+    members = [member for member in members if (member.original.n, member.original.m) == shape]
+    deadline, settings = perf_counter() + seconds, dataclasses.replace(settings, time_limit=None, verbose=False)
+    engine, solved, states, points, failures, budget = None, [], [], [], 0, 0.0
+    for member in members:
+        data = member.original
+        if perf_counter() > deadline or failures > MAX_FAILURES + len(solved):
+            break
+        if engine and engine.solve(data, engine.remembered_guess(data), perf_counter()):
+            solved.append(member)
+            states.append(engine.state.copy())
+            points.append(engine.faces[0].space.vectors[POINT].astype(np.float32))
+            continue
+        failures += 1
+        run, status = trial(
+            member, dataclasses.replace(settings, max_iter=MAX_ITERATIONS), None, deadline - perf_counter()
+        )
+        if run.solved and run.best:
+            budget = max(run.whole_work, 0.8 * budget, cold_budget(data) if is_small(data) else 0.0)
+            engine = engine or Engine(data, settings, metric_at(data, run.best.x, run.best.y), 0.0)
+            engine.take_solution(data, run.result(status), FIRST_BUDGETS * budget)
+    if engine is None or len(solved) < max(failures, 2):
+        return None, []
+    return _summary(solved, np.array(states), points, engine, budget), solved
+
+
+def _summary(members: list[Prepared], states: np.ndarray, points: list, engine: Engine, budget: float) -> Experience:
+    center, data = central(states != 0), members[0].original
+    differences = np.count_nonzero((states != 0) != (states[center] != 0), axis=0)
+    doubtful = np.flatnonzero((states != states[center]).any(0))
+    doubtful = doubtful[np.argsort(-differences[doubtful], kind="stable")].astype(np.int32)
+    experience = Experience(
+        usual=states[center].copy(),
+        point=points[center].astype(float),
+        metric=np.empty((0, data.n)) if engine.metric is None else engine.metric,
+        doubtful=doubtful,
+        states=np.ascontiguousarray(states[:, doubtful]),
+        sketches=np.stack([sketch_of(member.original) for member in members], 1),
+        table=np.empty((0, 0)),
+        digest=None,
+        budget=budget,
+        guess="usual",
+    )
+    face = experience.new_face(data)
+    fixed = all(member.original.Q is data.Q and member.original.A is data.A for member in members)
+    if not (fixed and face.factor_ahead(data, Clock(None))):
+        return experience
+    count = min(len(doubtful), MAX_TABLE)
+    face.track_ahead(data, doubtful[:count])
+    return dataclasses.replace(experience, table=face.space.table[:count, :count].copy(), digest=digest_of(data))
+
+
+class GuessValidation:
+    """Scores a guess by the working-set method's counted work on held-out members, relative to a cold solve.
+
+    It stands in for `Validation` while the network is trained for its guesses, with nothing for a search to vary.
+    """
+
+    polish = sees_the_end = False
+
+    def __init__(self, experience: Experience, members: list[Prepared], settings: Settings, seconds: float) -> None:
+        self._experience, self._settings = experience, dataclasses.replace(settings, time_limit=None)
+        self._cases, began = [], perf_counter()
+        works = []
+        for member in [member for member in members if experience.fits(member.original)][:MAX_CASES]:
+            if not self._cases or perf_counter() < began + seconds:
+                self._cases.append(member)
+                works.append([self._work(member, guess) for guess in (None, experience.nearest_state(member.original))])
+        self.seconds = (perf_counter() - began) / 2
+        usual, near = np.mean(works, 0) if works else (math.inf, math.inf)
+        self.plain_guess, self.plain_work = ("nearest", near) if near < usual else ("usual", usual)
+
+    def _work(self, member: Prepared, guess: Signs | None) -> float:
+        """A member that the method gives up costs its budget, and then the loop's."""
+        engine, data = self._experience.engine(member.original, self._settings, perf_counter())
+        answer = engine.solve(data, guess, perf_counter())
+        return SLOWER * answer.work / self._experience.budget if answer else 1 + SLOWER
+
+    def choose(self, candidates: list[Scored]) -> Scored:
+        return min(candidates, key=lambda scored: scored.work)
+
+    def score(self, predictor: Predictor, seconds: float, rival: float = math.inf) -> Scored:
+        deadline, works = perf_counter() + seconds, []
+        for member in self._cases:
+            if perf_counter() > deadline or not (predictor.pattern and predictor.pattern.fits(member.scaled)):
+                return Scored(predictor)
+            with np.errstate(all="ignore"):
+                guess = guessed_active_set(member.original, *member.to_original(*predictor.start(member).point))
+            works.append(
+                self._work(member, guess) + (predictor.work(member.scaled) + PREPARING) / self._experience.budget
+            )
+        return Scored(predictor, float(np.mean(works)), 0.0)

@@ -1,0 +1,40 @@
+"""The constraints that are active at a point, in any units."""
+
+import numpy as np
+
+from l2qp.jit import Signs, Vector, kernel
+from l2qp.problem.data import Data
+from l2qp.problem.sparse import entries
+from l2qp.problem.stopping import SHARE, fill_terms
+
+NEGLIGIBLE = 1e-12  # A multiplier this far below the terms of its column is rounding.
+
+
+@kernel
+def active_set(data: Data, x: Vector, y: Vector, z: Vector) -> Signs:
+    """For each variable and then each row: 1 at its lower side, −1 at its upper one, and 0 if it is not active.
+
+    A constraint is active where its multiplier exceeds its slack, each relative to its own terms.
+    """
+    n, m = len(x), len(y)
+    terms, Q_terms, held = np.empty(n), np.empty(n), np.zeros(n + m, np.int8)
+    fill_terms(data.A, y, np.inf, terms)
+    fill_terms(data.Q, x, np.inf, Q_terms)
+    length, price = 1e-300, 1e-300
+    for j in range(n):
+        terms[j] += Q_terms[j]
+        length, price = max(length, abs(x[j])), max(price, terms[j])
+    for j in range(n):
+        terms[j] += abs(data.c[j]) or SHARE * price
+        slack = x[j] - data.l[j] if z[j] > 0 else data.u[j] - x[j]
+        if data.l[j] == data.u[j] or abs(z[j]) / terms[j] > max(slack / max(abs(x[j]), SHARE * length), NEGLIGIBLE):
+            held[j] = 1 if z[j] >= 0 else -1
+    for i in range(m):
+        slack, unit, multiplier = -data.b[i], 1e-300, 0.0
+        for p in entries(data.A, i):
+            j, a = data.A.indices[p], data.A.values[p]
+            slack += a * x[j]
+            unit += abs(a) * max(abs(x[j]), SHARE * length)
+            multiplier = max(multiplier, y[i] * abs(a) / terms[j])
+        held[n + i] = not data.I_y[i] or multiplier > max(slack / unit, NEGLIGIBLE)
+    return held

@@ -1,0 +1,224 @@
+"""The working-set method over a stream of problems. It learns as it goes, and decides everything by counted work."""
+
+import contextlib
+import threading
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from l2qp.jit import Signs, Table, Vector, Vector32
+from l2qp.problem.active import active_set
+from l2qp.problem.data import Data
+from l2qp.problem.projections import clamp
+from l2qp.solver.clock import Clock, Stop
+from l2qp.solver.result import Result
+from l2qp.solver.settings import Settings
+from l2qp.solver.working_set import rounds
+from l2qp.solver.working_set.faces import SLICE, Face, is_dense, metric_at, solve_in_kernel
+from l2qp.solver.working_set.members import Members, central, sketch_of
+from l2qp.solver.working_set.workspace import (
+    FACTORED,
+    FEWEST,
+    FRESH,
+    FRESH_WITH_BLOCKS,
+    HAS_IMAGE,
+    POINT,
+    WORK,
+    size_in_bytes,
+)
+
+COLD_VARIABLES, COLD_ROWS = 400, 2000  # Up to this size, a problem with a dense Q needs no guess.
+COLD_WORK = 10_000_000  # What such a problem may take beyond a few factorisations and a hundred products.
+MAX_FACES = 4
+FACE_WORK = 2e6  # What the interpreter adds to making one.
+SEARCH_WORK = 100_000  # Members are remembered while solves pivot for longer than a search among them takes.
+NEARER = 0.5  # Of the squared distance to the previous member, for another one to take its place as the guess.
+REVIEW, NEARER_FACE = 8, 0.7  # So often the face is compared with a central one, which must be nearer by this factor.
+MEMBERS_SHARE = 0.25  # Of the memory limit.
+LONGEST_REST = 64  # After each failure the method sits out twice as many solves, up to this many.
+
+
+class Answer(NamedTuple):
+    """It has passed the stopping test."""
+
+    point: tuple[Vector, Vector, Vector]
+    objective: float
+    residuals: list[float]
+    changes: int
+    factorizations: int
+    work: int
+
+
+def is_small(data: Data) -> bool:
+    return len(data.c) <= COLD_VARIABLES and len(data.b) <= COLD_ROWS and is_dense(data)
+
+
+def cold_budget(data: Data) -> float:
+    return COLD_WORK + 100 * data.nnz + data.n**3 / 4
+
+
+class Engine:
+    """For problems of one shape. `faces[0]` holds the last solution and its working set."""
+
+    def __init__(
+        self, data: Data, settings: Settings, metric: Table | None, budget: float, face: Face | None = None
+    ) -> None:
+        self.settings, self.metric, self.budget = settings, metric, budget
+        self.faces = [face or Face.new(data, metric)]
+        self.members: Members | None = None
+        self.sketch: Vector32 | None = None  # Of the last problem, if it was needed.
+        self._data = data
+        self._learned = self._pivot_work = 0  # The latter since the last review.
+        self._usual_pivoting = 0.0
+        self._most_bytes = (1 - MEMBERS_SHARE) * settings.memory_limit
+        self._rest = self._next_rest = 0
+        self.is_warm = self._needs_metric = False
+
+    def fits(self, data: Data) -> bool:
+        return len(data.c) == len(self._data.c) and len(data.b) == len(self._data.b)
+
+    @property
+    def state(self) -> Signs:
+        return self.faces[0].space.state
+
+    @property
+    def size_in_bytes(self) -> int:
+        members = self.members.size_in_bytes if self.members is not None else 0
+        return members + sum(size_in_bytes(face.space) for face in self.faces)
+
+    def is_resting(self) -> bool:
+        """Asked once per problem, as it counts them."""
+        self._rest -= 1
+        return self._rest >= 0
+
+    def take_solution(self, data: Data, result: Result, work: float) -> None:
+        """Go on from what the loop found for this much work."""
+        self.budget = max(work, 0.8 * self.budget)
+        if self._needs_metric:
+            self.metric, self._needs_metric = metric_at(data, result.x, result.y, definite=False), False
+            self.faces = [Face.new(data, self.metric)]
+        self.start_from(data, result.x, result.y)
+
+    @np.errstate(all="ignore")
+    def start_from(self, data: Data, x: Vector, y: Vector) -> None:
+        space, self.is_warm = self.faces[0].space, True
+        x, y = clamp(data, x, y)
+        z = data.Q.dot(x) + data.c - data.A.transposed_dot(y)
+        space.state[:], space.counts[HAS_IMAGE] = active_set(data, x, y, z), 0
+        space.vectors[POINT, : len(x)], space.vectors[POINT, len(x) :] = x, y
+
+    def start_cold(self) -> None:
+        space, self.is_warm = self.faces[0].space, False
+        space.state[:], space.vectors[POINT], space.counts[HAS_IMAGE] = 0, 0.0, 0
+
+    def remembered_guess(self, data: Data) -> Signs | None:
+        """The working set of an earlier member that is clearly nearer than the previous one, if there is any."""
+        members, self.sketch = self.members, None
+        if members is None or self._usual_pivoting <= SEARCH_WORK:
+            return None
+        self.sketch = sketch_of(data)
+        distances = members.distances(self.sketch)
+        place = distances.argmin()
+        return members.states[place] if distances[place] < NEARER * distances[members.last] else None
+
+    def remember(self, sketches: Iterable[Vector32], states: Iterable[Signs]) -> None:
+        """Members from elsewhere, among which it is known to pay to search."""
+        self.members, self._usual_pivoting = self._new_members(), 2.0 * SEARCH_WORK
+        for sketch, state in (*zip(sketches, states, strict=True), (sketch_of(self._data), self.state)):
+            self.members.add(sketch, state)
+
+    def _new_members(self) -> Members:
+        return Members(len(self.state), MEMBERS_SHARE * self.settings.memory_limit)
+
+    def solve(
+        self, data: Data, guess: Signs | None, began: float, abandon: threading.Event | None = None
+    ) -> Answer | None:
+        """From the guess, or else from the last working set. None if it falls short within its budget."""
+        last, self._data = self._data, data
+        new_matrices = (
+            data.Q is not last.Q or data.A is not last.A or data.I_y is not last.I_y
+        ) and self._note_matrices(data, last)
+        if guess is not None:
+            self._choose_face(guess)
+        face, settings, n = self.faces[0], self.settings, len(data.c)
+        point = np.empty(n), np.empty(len(data.b)), np.empty(n)
+        face.space.counts[FEWEST:] = FRESH_WITH_BLOCKS if new_matrices or not self.is_warm else FRESH
+        limits = *settings.tolerance, min(settings.max_iter, 2**60)
+        status, objective, *residuals = solve_in_kernel(data, face.space, *limits, int(min(self.budget, SLICE)), *point)
+        if status != rounds.SOLVED:
+            clock = Clock(settings.time_limit, began, abandon)
+            status, objective, *residuals = self._go_on(status, data, clock, limits, point)
+        if status != rounds.SOLVED:
+            self._needs_metric |= status == rounds.SINGULAR
+            if status == rounds.FAILED:  # Its table may be to blame.
+                face.space.counts[FACTORED] = -1
+            self.start_cold()
+            return None
+        self._next_rest, self.is_warm = 0, True
+        changes, factorizations, work, pivot_work = face.space.counts.tolist()[FEWEST + 1 :]
+        self._usual_pivoting += (pivot_work - self._usual_pivoting) / REVIEW
+        if self._usual_pivoting > SEARCH_WORK:
+            self._learn(data, pivot_work, began)
+        return Answer(point, objective, residuals, changes, factorizations, work)
+
+    def rest(self) -> None:
+        """After a problem that the loop solved and this method did not, so that such failures cost a bounded share."""
+        self._rest, self._next_rest = self._next_rest, min(2 * self._next_rest or 1, LONGEST_REST)
+
+    def _go_on(self, status: int, data: Data, clock: Clock, limits: tuple, point: tuple) -> rounds.Outcome:
+        face, outcome = self.faces[0], (status, 0.0, 0.0, 0.0, 0.0)
+        most_bytes = self._most_bytes
+        try:
+            while face.space.counts[WORK] < self.budget and face.supply(
+                outcome[0], data, clock, self.budget, most_bytes
+            ):
+                clock.tick()
+                pause = int(min(self.budget, face.space.counts[WORK] + SLICE))
+                outcome = solve_in_kernel(data, face.space, *limits, pause, *point)
+        except Stop:
+            pass
+        while len(self.faces) > 1 and sum(size_in_bytes(face.space) for face in self.faces) > most_bytes:
+            self.faces.pop()
+        return outcome
+
+    def _note_matrices(self, data: Data, last: Data) -> bool:
+        new_rows = data.A is not last.A or not (data.I_y is last.I_y or np.array_equal(data.I_y, last.I_y))
+        if new_rows or data.Q is not last.Q:
+            del self.faces[1:]
+            self.faces[0].note_new_matrices(new_rows)
+        return new_rows or data.Q is not last.Q
+
+    def _choose_face(self, guess: Signs) -> None:
+        active = guess != 0
+        if len(self.faces) > 1:
+            self._turn_to(min(self.faces, key=lambda face: np.count_nonzero(face.space.held != active)))
+        self.faces[0].space.state[:] = guess
+
+    def _turn_to(self, face: Face) -> None:
+        last = self.faces[0]
+        if face is not last:
+            self.faces = [face, *(other for other in self.faces if other is not face)][:MAX_FACES]
+            face.space.vectors[POINT], face.space.counts[HAS_IMAGE] = last.space.vectors[POINT], 0
+
+    def _learn(self, data: Data, pivot_work: int, began: float) -> None:
+        if self.members is None:
+            self.members = self._new_members()
+        self.members.add(sketch_of(data) if self.sketch is None else self.sketch, self.state)
+        self._pivot_work, self._learned = self._pivot_work + pivot_work, self._learned + 1
+        if self._learned % REVIEW == 0 and self._pivot_work > FACE_WORK:
+            self._review_face(data, self.members.latest(min(2 * REVIEW, self._learned)), began)
+            self._pivot_work = 0
+
+    def _review_face(self, data: Data, recent: np.ndarray, began: float) -> None:
+        """Factor the most central of the recent working sets, once not having it has cost as much as this face did."""
+        face, active = self.faces[0], recent != 0
+        center = recent[central(active)]
+        now, then = (np.count_nonzero(active != held) for held in (face.space.held, center != 0))
+        face.regret += self._pivot_work * (1 - then / now) if NEARER_FACE * now > then else 0.0
+        if face.regret > FACE_WORK + face.cost + rounds.table_work(face.space):
+            face.regret, new, state = 0.0, Face.new(data, self.metric, center), self.state
+            with contextlib.suppress(Stop):
+                if new.factor_ahead(data, Clock(self.settings.time_limit, began), self.budget, self._most_bytes):
+                    self._turn_to(new)
+                    new.space.state[:] = state

@@ -1,0 +1,151 @@
+"""A factored face as the interpreter sees it: it supplies the room and the sparse factors that the kernel asks for."""
+
+import math
+
+import numpy as np
+
+from l2qp.jit import Signs, Table, Vector, unchecked
+from l2qp.linalg.ldl import Ldl
+from l2qp.linalg.system import analysis_work
+from l2qp.linalg.triangular import NO_FACTORS, factor_kkt
+from l2qp.problem.data import Data
+from l2qp.problem.scaling import Scaling, equilibrate
+from l2qp.problem.sparse import Csr, diagonal
+from l2qp.solver.clock import Clock
+from l2qp.solver.working_set import rounds, workspace
+from l2qp.solver.working_set.face import ROW_SHIFT
+from l2qp.solver.working_set.workspace import (
+    FACTORED,
+    FACTORIZATIONS,
+    NEW_A,
+    NEW_Q,
+    TRACKED,
+    UNIT,
+    WANTED,
+    WORK,
+    Workspace,
+)
+
+PROXIMAL_WEIGHT = 1e-12  # Relative to the stiffness. It only keeps a face solvable.
+TIE_STIFFNESS, TIE_WEIGHT = 1e3, 1e-9  # A boxed variable without curvature gets a million times that, to settle ties.
+ALWAYS_DENSE, MAX_DENSE = 48, 1500  # Unknowns of a face. Between these it depends on the density.
+DENSE_SHARE = 0.15
+NARROW = 1e3  # A box that is this many times as wide as x is large counts as none.
+GROWTH = 1.5
+SLICE = 30_000_000  # Of work, between looks at the clock and at Ctrl-C.
+
+solve_in_kernel = unchecked(rounds.solve)
+
+
+def is_dense(data: Data) -> bool:
+    n, entries = len(data.c), len(data.Q.values)
+    return n <= MAX_DENSE and entries >= max(n, DENSE_SHARE * n * n * (n > 2 * ALWAYS_DENSE))
+
+
+@np.errstate(all="ignore")
+def metric_at(data: Data, x: Vector, y: Vector, definite: bool = True) -> Table | None:
+    """For problems like this one, given its solution. With `definite`, a dense Q is taken to need none."""
+    curvature = diagonal(data.Q)[0]
+    if definite and is_dense(data) and curvature.min() > 0:
+        return None
+    D = equilibrate(data).D
+    pull = max(np.square(v / D).sum() for v in (data.A.transposed_dot(y), data.Q.dot(x))) or np.square(data.c / D).sum()
+    weight = float(np.sqrt(pull / np.square(x * D).sum()))
+    stiffness, proximal = (weight if 0 < weight < math.inf else 1.0) * D * D, np.full(data.n, PROXIMAL_WEIGHT)
+    # Where costs tie, the proximal term chooses the solution. If it moves each variable by the same share of its
+    # range, they do not reach their bounds one by one.
+    widths = data.u - data.l
+    boxed = (curvature == 0) & (widths > 0) & (widths * D < NARROW * np.abs(x * D).max())
+    if boxed.any():
+        stiffness[boxed] = TIE_STIFFNESS * np.median((stiffness * widths)[boxed]) / widths[boxed]
+        proximal[boxed] = TIE_WEIGHT
+    return np.array([stiffness, proximal])
+
+
+class Face:
+    """`cost` is the work that its sparse factors took. `regret` is the work that a nearer face would have saved."""
+
+    def __init__(self, space: Workspace) -> None:
+        self.space, self.cost, self.regret = space, 0.0, 0.0
+
+    @staticmethod
+    def new(data: Data, metric: Table | None, state: Signs | None = None) -> "Face":
+        n, m = len(data.c), len(data.b)
+        face = Face(workspace.allocate(n, m, min(n + m, 2 * ALWAYS_DENSE) * (metric is None), metric))
+        if state is not None:
+            face.space.state[:] = state
+        return face
+
+    def note_new_matrices(self, new_rows: bool) -> None:
+        self.space.counts[NEW_A if new_rows else NEW_Q] = 1
+        self.cost = self.regret = 0.0
+
+    def supply(self, request: int, data: Data, clock: Clock, budget: float, most_bytes: float) -> bool:
+        """Returns whether the kernel may be called again."""
+        if request == rounds.NEEDS_ROOM:
+            return self._grow(most_bytes)
+        if request == rounds.NEEDS_FACTORS:
+            return self._factor(data, clock, budget, most_bytes)
+        return request == rounds.PAUSED
+
+    def _grow(self, most_bytes: float) -> bool:
+        """Where the table is as large as it may be, the working set becomes the face, which empties it."""
+        space, wanted = self.space, int(self.space.counts[WANTED])
+        old = len(space.tracked)
+        fitting = math.isqrt(int(max(min(most_bytes, 2**60) - workspace.size_in_bytes(space), 0)) // 25 + old * old)
+        if wanted <= fitting:
+            self.space = workspace.with_capacity(space, min(int(GROWTH * wanted), fitting, len(space.state)))
+        else:
+            space.counts[FACTORED] = -1
+        return True
+
+    def _factor(self, data: Data, clock: Clock, budget: float, most_bytes: float) -> bool:
+        space, n, size = self.space, data.n, int(self.space.counts[WANTED])
+        free, rows = ~space.held[:n], space.held[n:]
+        if not space.definite and size > ALWAYS_DENSE:
+            Q, A = data.Q.select(free, free), data.A.select(rows, free)
+            if size > MAX_DENSE or Q.nnz + 2 * A.nnz < 3 * DENSE_SHARE * size * size:
+                units = space.vectors[UNIT]
+                Q, A = Scaling(1 / units[:n][free], units[n:][rows]).apply_to_matrices(Q, A)
+                return self._factor_sparse(Q, A, clock, budget, most_bytes)
+        room = min(size + size // 4 + 1, len(space.state))
+        if size > MAX_DENSE or space.counts[WORK] + size**3 / 24 > budget or 8 * room * room > most_bytes:
+            return False
+        self.space = space._replace(dense=np.empty((room, room)), sparse=NO_FACTORS)
+        return True
+
+    def _factor_sparse(self, Q: Csr, A: Csr, clock: Clock, budget: float, most_bytes: float) -> bool:
+        space, work = self.space, analysis_work(Q, A)
+        if space.counts[WORK] + work > budget:
+            return False
+        ldl = clock.call(5 * work, lambda: Ldl(Q, A, dense_tail=False))
+        if space.counts[WORK] + work + ldl.work > budget or 24 * ldl.fill > most_bytes:
+            return False
+        shifts = space.vectors[workspace.PROXIMAL, space.unknowns[: Q.rows]], np.full(A.rows, ROW_SHIFT)
+        self.cost = work + ldl.work
+        space.counts[WORK] += int(self.cost)
+        space.counts[FACTORIZATIONS] += 1
+        if (factors := clock.call(5 * (work + ldl.work), lambda: factor_kkt(Q, A, *shifts, ldl))) is None:
+            return False
+        self.space, space.counts[FACTORED] = space._replace(dense=np.empty((0, 0)), sparse=factors), ldl.size
+        return True
+
+    def factor_ahead(self, data: Data, clock: Clock, budget: float = math.inf, most_bytes: float = math.inf) -> bool:
+        """Without any problem's vectors, so that the face depends on the matrices and the working set alone."""
+        blank = data._replace(c=np.zeros(data.n), b=-np.ones(data.m), l=-np.ones(data.n), u=np.ones(data.n))
+        while self.space.counts[FACTORED] < 0:
+            status = rounds.prepare_face(blank, self.space)
+            if status != rounds.GO_ON and not self.supply(status, blank, clock, budget, most_bytes):
+                return False
+        return True
+
+    def track_ahead(self, data: Data, constraints: np.ndarray, table: np.ndarray | None = None) -> None:
+        """Tabulate these constraints, or take their table as it is given."""
+        count = len(constraints)
+        self.space = space = workspace.with_capacity(self.space, min(count + workspace.FIRST_CAPACITY, data.n + data.m))
+        if table is None:
+            for k in constraints.tolist():
+                rounds.tabulate(data, space, k)
+        else:
+            space.tracked[:count], space.slot[constraints], space.counts[TRACKED] = constraints, np.arange(count), count
+            space.table[:count, :count] = table
