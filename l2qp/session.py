@@ -152,6 +152,7 @@ class Session:
             engine.start_from(data, *start)
         kind, guess = ("user", None) if start else self._guess(engine, data)
         ready = perf_counter()
+        guessing = guessing if kind == "model" else ready
         if settings.time_limit is not None and ready - began >= settings.time_limit:
             return None
         if (answer := engine.solve(data, guess, began, self.abandon)) is None:

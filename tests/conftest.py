@@ -40,11 +40,11 @@ def small_model(small_family):
 
 @pytest.fixture
 def general_loop(monkeypatch):
-    """Sends small problems through the general loop, and not through their own kernel."""
-    monkeypatch.setattr("l2qp.solver.working_set.small.MAX_VARIABLES", 0)
+    """Sends every problem through the loop, and none to the working-set method."""
+    monkeypatch.setattr("l2qp.solver.settings.Settings.allows_working_set", False)
 
 
-@pytest.fixture(params=["small kernel", "general loop"])
+@pytest.fixture(params=["working set", "general loop"])
 def either_path(request):
     if request.param == "general loop":
         request.getfixturevalue("general_loop")

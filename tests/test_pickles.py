@@ -25,7 +25,9 @@ def test_problems_and_results(old):
     assert all(np.array_equal(getattr(qp, name), getattr(fresh, name)) for name in ("c", "b", "l", "u", "I_y"))
     assert l2qp.solve(old["maximisation"]).objective == pytest.approx(8)
     assert_optimal(qp, old["result"])
-    assert old["result"].history[-1].objective == pytest.approx(l2qp.solve(qp).objective) and old["result"].times["total"]
+    assert (
+        old["result"].history[-1].objective == pytest.approx(l2qp.solve(qp).objective) and old["result"].times["total"]
+    )
     assert old["proof"].status is l2qp.Status.INFEASIBLE and list(old["proof"].certificate) == [1, 1]
 
 

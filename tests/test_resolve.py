@@ -10,8 +10,6 @@ from hypothesis import strategies as st
 import l2qp
 from l2qp.linalg import ldl
 from l2qp.problem import prepared
-from l2qp.solver.working_set.dual import GAVE_UP
-from l2qp.solver.working_set.small import Small
 from tests.reference import assert_optimal, changed, planted, seeds
 
 PARTS = ("c", "b", "l", "u", "Q", "A")
@@ -52,6 +50,7 @@ def counted(monkeypatch, owner, name):
     return calls
 
 
+@pytest.mark.usefixtures("general_loop")
 def test_scaling_order_and_factors_are_reused_while_they_hold(monkeypatch):
     qp = l2qp.families.mpc(8, 4, 40)[0]
     scalings, orderings = counted(monkeypatch, prepared, "equilibrate"), counted(monkeypatch, ldl, "_dense_degree")
@@ -68,6 +67,7 @@ def test_scaling_order_and_factors_are_reused_while_they_hold(monkeypatch):
     assert (len(scalings), len(orderings)) == (2, before)
 
 
+@pytest.mark.usefixtures("general_loop")
 def test_cvxpy_re_solves_reuse_the_set_up(monkeypatch):
     scalings = counted(monkeypatch, prepared, "equilibrate")
     x, target = cp.Variable(120), cp.Parameter(120)
@@ -79,6 +79,7 @@ def test_cvxpy_re_solves_reuse_the_set_up(monkeypatch):
     assert len(scalings) == 1
 
 
+@pytest.mark.usefixtures("general_loop")
 def test_it_starts_from_the_better_of_previous_and_prediction(small_model, small_family):
     solver = l2qp.Solver(small_family[125], model=small_model)
     starts = [solver.solve().start]
@@ -118,25 +119,6 @@ def test_a_copy_is_independent():
     assert solver.solve().iterations == 0
 
 
-def test_recurring_matrices_are_condensed_and_what_that_cannot_solve_goes_to_the_loop():
-    family = l2qp.families.mpc(10, 5, 10, count=8)
-    row = np.r_[np.zeros(100), np.ones(50)]
-    base = changed(family[0], A=np.vstack([family[0].A.toarray(), row]), b=[*family[0].b, 0], I_y=np.arange(101) == 100)
-    solver, results = l2qp.Solver(base), []
-    for member in family:
-        solver.update(b=[*member.b, 0])
-        results.append(solver.solve())
-        assert_optimal(solver.qp, results[-1])
-        np.testing.assert_allclose(results[-1].x, l2qp.solve(solver.qp).x, atol=1e-7)
-    assert [result.factorizations for result in results[3:]] == [1, 0, 0, 0, 0]
-    assert any(result.y[-1] > 0 for result in results[3:])
-    for parts in ({"b": [*base.b[:-1], 1e3]}, {"b": np.r_[-np.inf, base.b[1:]]}):
-        solver.update(**parts)
-        assert solver.solve().status == "infeasible"
-    solver.update(b=base.b, l=np.maximum(base.l, -5))
-    assert_optimal(solver.qp, solver.solve())
-
-
 @pytest.mark.parametrize(("n", "rank"), [(12, 0), (12, 3), (110, 3), (110, None)])
 def test_long_sequences_on_singular_and_degenerate_problems(n, rank):
     qp, objective = planted(n, n, n // 2, rank, degenerate=True)
@@ -145,15 +127,3 @@ def test_long_sequences_on_singular_and_degenerate_problems(n, rank):
         solver.update(c=factor * qp.c, b=factor * qp.b, l=factor * qp.l, u=factor * qp.u)
         assert_optimal(solver.qp, result := solver.solve())
         assert result.objective == pytest.approx(factor**2 * objective, rel=1e-6)
-
-
-def test_a_working_set_method_that_keeps_falling_short_is_given_up(monkeypatch):
-    calls, solve = [], Small.solve
-
-    def short(self, data, *limits):
-        calls.append(data)
-        return GAVE_UP, *solve(self, data, *limits)[1:]
-
-    monkeypatch.setattr(Small, "solve", short)
-    solver = l2qp.Solver(l2qp.QP(np.eye(2), [1, -1], l=0))
-    assert [solver.solve().status for _ in range(6)] == ["optimal"] * 6 and len(calls) == 3

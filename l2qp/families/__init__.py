@@ -6,6 +6,7 @@ whatever the count, so `family[:100]` and `family[100:]` are a training set and 
 
 from l2qp.families.applications import lasso, mpc, portfolio, svm
 from l2qp.families.family import Family
+from l2qp.families.grids import dispatch
 from l2qp.families.synthetic import perturbed, syn
 
-__all__ = ["Family", "lasso", "mpc", "perturbed", "portfolio", "svm", "syn"]
+__all__ = ["Family", "dispatch", "lasso", "mpc", "perturbed", "portfolio", "svm", "syn"]

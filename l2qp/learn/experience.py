@@ -14,7 +14,7 @@ from l2qp.problem.presolve import Presolve
 from l2qp.problem.sparse import same
 from l2qp.solver.clock import Clock
 from l2qp.solver.settings import Settings
-from l2qp.solver.working_set.engine import Engine
+from l2qp.solver.working_set.engine import BUDGET, Engine
 from l2qp.solver.working_set.faces import Face
 from l2qp.solver.working_set.members import WIDTH, distances, scales_of, sketch_of
 from l2qp.solver.working_set.workspace import HAS_IMAGE, POINT, copied, size_in_bytes
@@ -96,7 +96,7 @@ class Experience:
         else:
             face = self.new_face(data)
         face.space.vectors[POINT], face.space.counts[HAS_IMAGE] = self.point, 0
-        engine = Engine(data, settings, self.metric if len(self.metric) else None, self.budget, face)
+        engine = Engine(data, settings, self.metric if len(self.metric) else None, BUDGET * self.budget, face)
         engine.is_warm = True
         return engine, data
 
@@ -131,7 +131,7 @@ class Experience:
         for name, shape, kind in (
             ("usual", (size,), np.int8),
             ("point", (size,), np.float64),
-            ("metric", (2 if rows else 0, n), np.float64),
+            ("metric", (3 if rows else 0, n), np.float64),
             ("doubtful", (doubts,), np.int32),
             ("states", (members, doubts), np.int8),
             ("sketches", (WIDTH, members), np.float32),

@@ -133,6 +133,7 @@ def test_a_bad_prediction_is_dropped_with_its_weight(bias, note):
 
 
 @pytest.mark.parametrize("smoothing", [0.0, 0.3, 3.0])
+@pytest.mark.usefixtures("general_loop")
 def test_an_eager_start_gets_the_finish_first_and_a_wrong_one_does_no_harm(smoothing, small_model, small_family):
     predictor = dataclasses.replace(predictor_of(small_model), eager=True, smoothing=smoothing)
     result = l2qp.solve(qp := small_family[125], model=l2qp.Model(predictor))

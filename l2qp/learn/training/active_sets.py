@@ -15,7 +15,7 @@ from l2qp.problem.prepared import Prepared
 from l2qp.problem.projections import guessed_active_set
 from l2qp.solver.clock import Clock
 from l2qp.solver.settings import Settings
-from l2qp.solver.working_set.engine import Engine, cold_budget, is_small
+from l2qp.solver.working_set.engine import BUDGET, Engine, cold_budget, is_small
 from l2qp.solver.working_set.faces import metric_at
 from l2qp.solver.working_set.members import central, sketch_of
 from l2qp.solver.working_set.workspace import POINT
@@ -23,28 +23,29 @@ from l2qp.solver.working_set.workspace import POINT
 MAJORITY = 0.8  # Of the members must have one shape.
 MAX_FAILURES = 6  # Beyond this many more failures than successes, the working-set method does not suit the family.
 MAX_TABLE = 1200  # Constraints. The table is square in them, and a stateless solve copies it.
-FIRST_BUDGETS = 4  # While the table fills, a member may take this many times the loop's work.
+FIRST_BUDGETS = 2  # While the table fills, a member may take this many times the usual budget.
 MAX_CASES = 24
+CLEAR_WIN = 0.2  # Of a cold solve's work. No start brings the loop below this.
 PREPARING = 4e5  # What presolve and scaling add to a prediction, when the matrices are known.
-SLOWER = 2.0  # A unit of the working-set method's work takes this many of the loop's, as its data leaves the cache.
 
 
 def learn_active_sets(
     members: list[Prepared], settings: Settings, seconds: float
-) -> tuple[Experience | None, list[Prepared]]:
-    """The experience, and the members whose working sets it holds, in its order."""
+) -> tuple[Experience | None, list[int]]:
+    """The experience, and the places of the members whose working sets it holds, in its order."""
     shape, count = Counter((member.original.n, member.original.m) for member in members).most_common(1)[0]
     if count < max(2, MAJORITY * len(members)):
         return None, []
-    members = [member for member in members if (member.original.n, member.original.m) == shape]
     deadline, settings = perf_counter() + seconds, dataclasses.replace(settings, time_limit=None, verbose=False)
     engine, solved, states, points, failures, budget = None, [], [], [], 0, 0.0
-    for member in members:
+    for place, member in enumerate(members):
         data = member.original
+        if (data.n, data.m) != shape:
+            continue
         if perf_counter() > deadline or failures > MAX_FAILURES + len(solved):
             break
         if engine and engine.solve(data, engine.remembered_guess(data), perf_counter()):
-            solved.append(member)
+            solved.append(place)
             states.append(engine.state.copy())
             points.append(engine.faces[0].space.vectors[POINT].astype(np.float32))
             continue
@@ -58,7 +59,7 @@ def learn_active_sets(
             engine.take_solution(data, run.result(status), FIRST_BUDGETS * budget)
     if engine is None or len(solved) < max(failures, 2):
         return None, []
-    return _summary(solved, np.array(states), points, engine, budget), solved
+    return _summary([members[k] for k in solved], np.array(states), points, engine, budget), solved
 
 
 def _summary(members: list[Prepared], states: np.ndarray, points: list, engine: Engine, budget: float) -> Experience:
@@ -107,11 +108,16 @@ class GuessValidation:
         usual, near = np.mean(works, 0) if works else (math.inf, math.inf)
         self.plain_guess, self.plain_work = ("nearest", near) if near < usual else ("usual", usual)
 
+    @property
+    def is_clear_win(self) -> bool:
+        """Whether the network should be trained for this method, and not for the loop. A table makes any guess pay."""
+        return self.plain_work < (CLEAR_WIN if self._experience.digest is None else BUDGET)
+
     def _work(self, member: Prepared, guess: Signs | None) -> float:
         """A member that the method gives up costs its budget, and then the loop's."""
         engine, data = self._experience.engine(member.original, self._settings, perf_counter())
         answer = engine.solve(data, guess, perf_counter())
-        return SLOWER * answer.work / self._experience.budget if answer else 1 + SLOWER
+        return answer.work / self._experience.budget if answer else 1 + BUDGET
 
     def choose(self, candidates: list[Scored]) -> Scored:
         return min(candidates, key=lambda scored: scored.work)

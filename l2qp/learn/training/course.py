@@ -21,7 +21,7 @@ from l2qp.learn.report import Checkpoint
 from l2qp.learn.shapes import network_shapes
 from l2qp.learn.training.active_sets import GuessValidation, learn_active_sets
 from l2qp.learn.training.descent import Descent, endless, load_optimizer
-from l2qp.learn.training.loss import Stage
+from l2qp.learn.training.loss import UNKNOWN, Stage
 from l2qp.learn.training.members import Share, Split, make_groups, read_members, split
 from l2qp.learn.training.plan import Plan
 from l2qp.learn.training.search import Search, search_seconds
@@ -31,7 +31,6 @@ from l2qp.problem.qp import QP
 
 # Shares of the time limit. Descent gets what the others leave.
 READING, ACTIVE_SETS, PILOTS, PROBES, ONE_VALIDATION, REPORT = 0.15, 0.3, 0.15, 0.05, 0.02, 0.06
-CLEAR_WIN = 0.2  # Of a cold solve's work. No start brings the loop below this, so the network is trained to guess.
 GUESSING_LAYERS = 6  # Beside a hundred changes to the working set, they cost little.
 CHECKPOINTS = 6
 GAIN = 1.15  # A prediction is more than its counted work, as it empties the cache.
@@ -94,7 +93,8 @@ class Training:
                 raise ProblemError("the ranks were given different numbers of problems; each must be given them all")
             self.members = split(members, plan.validation, self.rng)
             self._bar.set_postfix_str("solving them")
-            self.best, members, path_share = self._first_predictor(self._learn_active_sets())
+            self._learn_active_sets()
+            self.best, members, path_share = self._first_predictor(self.members.training)
             self.best = predictor_of(self.shared(self.model()))
             if ranks.leads:
                 # An older model stays until one is validated.
@@ -113,38 +113,37 @@ class Training:
                 self._searched = int(as_given and plan.steps != 0)
             self._descend(members, self._stages(path_share))
 
-    def _learn_active_sets(self) -> list[Prepared]:
-        """Returns the members to train the network on. The leader alone solves, and tells the others what it found."""
+    def _learn_active_sets(self) -> None:
+        """The leader alone solves, and tells the others what it found."""
         plan, ranks, members = self.plan, self.plan.ranks, self.members.training
         if not (plan.specialize and plan.settings.allows_working_set):
-            return members
-        places, labels = np.empty(0, np.int64), np.empty((0, 0), np.int8)
+            return
+        states = np.full((len(members) * ranks.leads, members[0].original.n + members[0].original.m), UNKNOWN, np.int8)
         if ranks.leads:
             self._experience, solved = learn_active_sets(members, plan.settings, self._seconds(ACTIVE_SETS))
             if experience := self._experience:
                 self._guesses = GuessValidation(
                     experience, self.members.validation, plan.settings, 2 * self._seconds(ONE_VALIDATION)
                 )
-                if self._guesses.plain_work < CLEAR_WIN and majority(solved):
-                    index = {id(member): k for k, member in enumerate(members)}
-                    places = np.array([index[id(member)] for member in solved], np.int64)
-                    labels = np.array([experience.state_of(k) for k in range(len(solved))])
-        places = np.frombuffer(ranks.share(places.tobytes()), np.int64)
-        if not len(places):
-            return members
-        members, labels = [members[k] for k in places], np.frombuffer(ranks.share(labels.tobytes()), np.int8)
-        for member, state in zip(members, labels.reshape(len(members), -1), strict=True):
-            self._labels[id(member)] = state[np.concatenate([member.presolve.columns, member.presolve.rows])]
-        return members
+                for k, place in enumerate(solved if experience.fits(members[0].original) else ()):
+                    states[place] = experience.state_of(k)
+        if not ranks.agree(self._guesses is not None and self._guesses.is_clear_win and (states != UNKNOWN).any()):
+            return
+        for member, state in zip(
+            members, np.frombuffer(ranks.share(states.tobytes()), np.int8).reshape(len(members), -1), strict=True
+        ):
+            kept = np.concatenate([member.presolve.columns, member.presolve.rows])
+            self._labels[id(member)] = state[kept] if len(kept) == len(state) else np.full(kept.sum(), UNKNOWN, np.int8)
 
     def _best_experience(self) -> Experience | None:
         """With the guess that took the least work, or None if the loop takes less from the network's point."""
         if self._experience is None or self._guesses is None:
             return None
         guess, work, network = self._guesses.plain_guess, self._guesses.plain_work, self._least_work
-        if self._labels:
-            guess = "network" if GAIN * network < work else guess
-        return dataclasses.replace(self._experience, guess=guess) if self._labels or work < min(network, 1.0) else None
+        if self._labels and GAIN * network < work:
+            guess, work = "network", network
+        rival = math.inf if self._labels else min(network, 1.0)  # Without labels, the network was scored by the loop.
+        return dataclasses.replace(self._experience, guess=guess) if work < rival else None
 
     def shared(self, model: Model) -> Model:
         """The leader's model, on every rank. Only the leader runs the solver, and so only it knows the best."""

@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from l2qp.learn.batch import Batch
 from l2qp.learn.network import project_x, project_y
 from l2qp.problem.tensors import peak, tensor_residuals
 
 KKT_FLOOR, STEP_FLOOR = 1e-3, 1e-4  # Below these, a member stops drawing the training to itself.
+UNKNOWN = 2  # The labels of a member that was not solved.
 GUESS_MARGIN, GUESS_WEIGHT = 0.05, 10.0  # In the frame's units; and beside the step loss, which keeps x and y near.
 
 
@@ -76,8 +76,11 @@ def guess_loss(batch: Batch, dx: Tensor, dy: Tensor) -> Tensor:
         (dx - batch.u, x_labels < 0, batch.I_u),
         (dy - batch.floor, y_labels > 0, batch.I_y),
     )
-    misses = (softplus(torch.where(active, -past, past) / GUESS_MARGIN) * present for past, active, present in sides)
-    return torch.cat(list(misses), 1).sum((1, 2))
+    misses = (
+        (1 + torch.where(active, -past, past) / GUESS_MARGIN).relu().add(1).log() * present
+        for past, active, present in sides
+    )
+    return torch.cat(list(misses), 1).sum((1, 2)) * (x_labels[:, 0, 0] != UNKNOWN)
 
 
 def training_loss(batch: Batch, dx: Tensor, dy: Tensor, stage: Stage = Stage.WHOLE) -> Tensor:

@@ -151,7 +151,8 @@ class Finish:
         ):
             excess = self._offer(*point)
             if count >= face_due and not self._is_done() and (run.solved or policy.is_face_worth_trying(excess)):
-                self._active_set(point, weight, budget, face=newton.face(), most=1 + run.solved)
+                affordable = policy.ACTIVE_STEPS * policy.CHEAP_STEP if run.solved else budget
+                self._active_set(point, weight, affordable, face=newton.face(), most=1 + run.solved)
                 face_due = count + (1 if run.solved else policy.FACE_SPACING)
             refinements += run.solved
             if self._is_done() or refinements > policy.MAX_REFINEMENTS:

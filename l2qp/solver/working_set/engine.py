@@ -30,9 +30,10 @@ from l2qp.solver.working_set.workspace import (
 
 COLD_VARIABLES, COLD_ROWS = 400, 2000  # Up to this size, a problem with a dense Q needs no guess.
 COLD_WORK = 10_000_000  # What such a problem may take beyond a few factorisations and a hundred products.
+BUDGET = 2.0  # Times the loop's work, as what goes into the table also serves later solves.
 MAX_FACES = 4
 FACE_WORK = 2e6  # What the interpreter adds to making one.
-SEARCH_WORK = 100_000  # Members are remembered while solves pivot for longer than a search among them takes.
+SEARCH_WORK = 40_000  # Members are remembered while solves pivot for longer than a search among them takes.
 NEARER = 0.5  # Of the squared distance to the previous member, for another one to take its place as the guess.
 REVIEW, NEARER_FACE = 8, 0.7  # So often the face is compared with a central one, which must be nearer by this factor.
 MEMBERS_SHARE = 0.25  # Of the memory limit.
@@ -94,7 +95,7 @@ class Engine:
 
     def take_solution(self, data: Data, result: Result, work: float) -> None:
         """Go on from what the loop found for this much work."""
-        self.budget = max(work, 0.8 * self.budget)
+        self.budget = max(BUDGET * work, 0.8 * self.budget)
         if self._needs_metric:
             self.metric, self._needs_metric = metric_at(data, result.x, result.y, definite=False), False
             self.faces = [Face.new(data, self.metric)]
@@ -108,9 +109,10 @@ class Engine:
         space.state[:], space.counts[HAS_IMAGE] = active_set(data, x, y, z), 0
         space.vectors[POINT, : len(x)], space.vectors[POINT, len(x) :] = x, y
 
-    def start_cold(self) -> None:
-        space, self.is_warm = self.faces[0].space, False
-        space.state[:], space.vectors[POINT], space.counts[HAS_IMAGE] = 0, 0.0, 0
+    def _return_to_face(self) -> None:
+        """After a failure, which leaves the working set and the point anywhere."""
+        space = self.faces[0].space
+        space.state[:], space.vectors[POINT], space.counts[HAS_IMAGE] = space.held * (space.state | 1), 0.0, 0
 
     def remembered_guess(self, data: Data) -> Signs | None:
         """The working set of an earlier member that is clearly nearer than the previous one, if there is any."""
@@ -153,11 +155,14 @@ class Engine:
             self._needs_metric |= status == rounds.SINGULAR
             if status == rounds.FAILED:  # Its table may be to blame.
                 face.space.counts[FACTORED] = -1
-            self.start_cold()
+            self._return_to_face()
             return None
         self._next_rest, self.is_warm = 0, True
         changes, factorizations, work, pivot_work = face.space.counts.tolist()[FEWEST + 1 :]
-        self._usual_pivoting += (pivot_work - self._usual_pivoting) / REVIEW
+        unguided = (
+            pivot_work + work // 8 if guess is None else max(pivot_work, 2 * SEARCH_WORK)
+        )  # A guess is taken to have paid.
+        self._usual_pivoting += (unguided - self._usual_pivoting) / REVIEW
         if self._usual_pivoting > SEARCH_WORK:
             self._learn(data, pivot_work, began)
         return Answer(point, objective, residuals, changes, factorizations, work)

@@ -27,10 +27,12 @@ from l2qp.solver.working_set.workspace import (
 )
 
 PROXIMAL_WEIGHT = 1e-12  # Relative to the stiffness. It only keeps a face solvable.
+COUPLED_WEIGHT = 1e-9  # Where Q is not diagonal, faces may often be singular, and the table holds its inverse.
 TIE_STIFFNESS, TIE_WEIGHT = 1e3, 1e-9  # A boxed variable without curvature gets a million times that, to settle ties.
 ALWAYS_DENSE, MAX_DENSE = 48, 1500  # Unknowns of a face. Between these it depends on the density.
 DENSE_SHARE = 0.15
 NARROW = 1e3  # A box that is this many times as wide as x is large counts as none.
+MANY_TIES = 100
 GROWTH = 1.5
 SLICE = 30_000_000  # Of work, between looks at the clock and at Ctrl-C.
 
@@ -51,7 +53,10 @@ def metric_at(data: Data, x: Vector, y: Vector, definite: bool = True) -> Table 
     D = equilibrate(data).D
     pull = max(np.square(v / D).sum() for v in (data.A.transposed_dot(y), data.Q.dot(x))) or np.square(data.c / D).sum()
     weight = float(np.sqrt(pull / np.square(x * D).sum()))
-    stiffness, proximal = (weight if 0 < weight < math.inf else 1.0) * D * D, np.full(data.n, PROXIMAL_WEIGHT)
+    stiffness, proximal = (
+        (weight if 0 < weight < math.inf else 1.0) * D * D,
+        np.where(np.diff(data.Q.indptr) > 1, COUPLED_WEIGHT, PROXIMAL_WEIGHT),
+    )
     # Where costs tie, the proximal term chooses the solution. If it moves each variable by the same share of its
     # range, they do not reach their bounds one by one.
     widths = data.u - data.l
@@ -59,7 +64,8 @@ def metric_at(data: Data, x: Vector, y: Vector, definite: bool = True) -> Table 
     if boxed.any():
         stiffness[boxed] = TIE_STIFFNESS * np.median((stiffness * widths)[boxed]) / widths[boxed]
         proximal[boxed] = TIE_WEIGHT
-    return np.array([stiffness, proximal])
+    _, groups, sizes = np.unique(np.where(boxed, data.c, np.inf), return_inverse=True, return_counts=True)
+    return np.array([stiffness, proximal, boxed & (sizes[groups] >= MANY_TIES)])
 
 
 class Face:

@@ -209,17 +209,21 @@ def _margins(w: Workspace, slot: int) -> tuple[float, float]:
 def follow_path(w: Workspace, noise: float, most_changes: int, most_work: int) -> bool:
     """Widen every margin until the working set is optimal, and take that back, pivoting wherever one reaches zero.
 
+    Slacks and multipliers are widened apart, so a start that is only primal infeasible takes dual steps alone.
     Returns whether it came to the end within the limits.
     """
-    tracked, below, above, worst = w.counts[TRACKED], w.lines[BELOW], w.lines[ABOVE], 0.0
+    tracked, below, above = w.counts[TRACKED], w.lines[BELOW], w.lines[ABOVE]
+    primal = dual = 0.0
     for slot in range(tracked):
         below[slot], above[slot] = _margins(w, slot)
-        worst = max(worst, -min(below[slot], above[slot]))
-    if not worst > noise:
+        miss = -min(below[slot], above[slot])
+        primal, dual = (primal, max(dual, miss)) if w.state[w.tracked[slot]] else (max(primal, miss), dual)
+    if not max(primal, dual) > noise:
         return True
-    for slot in range(tracked):  # Unequal widths break the ties of a degenerate problem.
-        width = worst * (1.01 + 0.1 * (0.618034 * slot % 1.0))
-        below[slot], above[slot] = below[slot] + width, above[slot] + width
+    for slot in range(tracked):
+        side, spread = w.state[w.tracked[slot]], 1.01 + 0.1 * (0.618034 * slot % 1.0)  # It breaks degenerate ties.
+        below[slot] += spread * ((dual if side > 0 else primal) + noise)
+        above[slot] += spread * ((dual if side < 0 else primal) + noise)
     while w.counts[CHANGES] < most_changes and w.counts[WORK] < most_work:
         length, blocking, side = 1.0, -1, 0
         for slot in range(tracked):

@@ -32,6 +32,7 @@ from l2qp.solver.working_set.workspace import (
     RESULT,
     SECOND,
     SIDE,
+    TIED,
     TOP,
     TRACKED,
     UNIT,
@@ -46,7 +47,10 @@ SOLVED, FAILED, SINGULAR, PAUSED, NEEDS_FACTORS, NEEDS_ROOM = range(6)
 GO_ON = -1
 
 NOISE = 1e-14  # A smaller violation, relative to the whole point, is rounding.
-NEARLY_EXACT = 1e-9  # The tolerance for answers that are refined.
+NEARLY_EXACT, EXACT = (
+    1e-9,
+    (1e-10, 1e-13),
+)  # What a refined answer must meet, and its residuals unless it had a second round.
 SLOW_REFINEMENTS, MAX_REFINEMENTS = 4, 8
 LEAST_BATCH = (
     8  # The worst violations are tracked first, as they often cure the others: this many, or half as many again.
@@ -163,7 +167,7 @@ def _noise(w: Workspace, n: int) -> float:
 
 @subroutine
 def _measure_violations(w: Workspace, n: int) -> tuple[int, float]:
-    """Write into SIDE, in their own units, by how much untracked constraints are off. Returns their number and the worst."""
+    """Write into SIDE how far untracked constraints are off, in their units. Returns their number and the worst."""
     vectors, noise, count, worst = w.vectors, _noise(w, n), 0, 0.0
     for k in range(len(w.state)):
         value, multiplier = (vectors[POINT, k], vectors[IMAGE, k]) if k < n else (vectors[IMAGE, k], vectors[POINT, k])
@@ -243,6 +247,17 @@ def _write_answer(data: Data, w: Workspace, x: Vector, y: Vector) -> None:
 
 
 @subroutine
+def _center_ties(data: Data, w: Workspace) -> None:
+    """Where tied variables share what is left, start them mid-range. Else they would drift onto their bounds."""
+    tied, sharing = w.vectors[TIED], False
+    for j in range(len(data.c)):
+        sharing |= (tied[j] != 0.0) & (w.state[j] == 0)
+    for j in range(len(data.c) if sharing else 0):
+        if tied[j] and data.u[j] - data.l[j] < np.inf:
+            w.vectors[POINT, j], w.counts[HAS_IMAGE] = 0.5 * (data.l[j] + data.u[j]), 0
+
+
+@subroutine
 def _prepare(data: Data, w: Workspace) -> int:
     if w.counts[NEW_Q] or w.counts[NEW_A]:
         if w.counts[NEW_A]:
@@ -252,6 +267,8 @@ def _prepare(data: Data, w: Workspace) -> int:
         w.counts[NEW_Q], w.counts[NEW_A], w.counts[HAS_IMAGE], w.counts[FACTORED] = 0, 0, 0, -1
     if not _load_ranges(data, w):
         return FAILED
+    if not (w.definite or w.counts[WORK]):
+        _center_ties(data, w)
     _fill_image(data, w)
     return GO_ON
 
@@ -297,7 +314,7 @@ def solve(
             error = excess(numbers, eps_abs, eps_rel)
             if error <= 1:
                 error = kkt_excess(data, x, y, w.products, Ax, w.products[2:], tight)
-                if error <= 1:
+                if error <= 1 and (refinements or most == np.inf or excess(numbers, EXACT[0], EXACT[1]) <= 1):
                     fill_bound_multipliers(data, x, w.products, z)
                     primal, dual, gap = relative(numbers)
                     return SOLVED, numbers[4], primal, dual, gap

@@ -1,7 +1,7 @@
 """All that the working-set method keeps for one factored face, as one record that kernels take.
 
 Variables and rows are numbered together, the variables first. Each is a constraint with a range, a value (xⱼ or
-(Ax)ᵢ) and a multiplier (zⱼ or yᵢ). Two rows that are each other's negative are one constraint, under the first's number.
+(Ax)ᵢ) and a multiplier (zⱼ or yᵢ). Two rows that are each other's negative are one constraint, the first.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from l2qp.jit import Indices, Mask, Signs, Table, WideIndices
 from l2qp.linalg.triangular import NO_FACTORS, Factors
 
 # Rows of `vectors`, with an entry per constraint. POINT is [x; y], and IMAGE is [Qx + c − Aᵀy; Ax].
-LOW, HIGH, UNIT, STIFFNESS, PROXIMAL, POINT, IMAGE, INPUT, MOVE, SIDE, PIVOTS = range(11)
+LOW, HIGH, UNIT, STIFFNESS, PROXIMAL, TIED, POINT, IMAGE, INPUT, MOVE, SIDE, PIVOTS = range(12)
 # Rows of `lines`, with an entry per slot of the table.
 GIVEN, RESULT, COLUMN, BELOW, ABOVE, SHORT, WEIGHTS, BOTTOM, TOP = range(9)
 # Entries of `counts`. FACTORED is the size of the factors, or −1. NEW_Q and NEW_A say that a matrix has been replaced.
@@ -50,12 +50,13 @@ class Workspace(NamedTuple):
 
 def allocate(n: int, m: int, dense: int, metric: Table | None) -> Workspace:
     """With an empty working set. The metric's rows are STIFFNESS, which stands in for a variable's curvature where that
-    is less, and PROXIMAL, the weight of its proximal term relative to that. Without one, Q must be positive definite.
+    is less; PROXIMAL, the weight of its proximal term relative to that; and TIED, 1 if many share its cost. Without
+    a metric, Q must be positive definite.
     """
     counts, vectors = np.zeros(PIVOT_WORK + 1, np.int64), np.zeros((PIVOTS + 1, n + m))
     counts[FACTORED], counts[NEW_Q], counts[NEW_A] = -1, 1, 1
     if metric is not None:
-        vectors[STIFFNESS : PROXIMAL + 1, :n] = metric
+        vectors[STIFFNESS : TIED + 1, :n] = metric
     return Workspace(
         state=np.zeros(n + m, np.int8),
         held=np.zeros(n + m, bool),

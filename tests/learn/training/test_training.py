@@ -84,6 +84,7 @@ def trained_with_scores(monkeypatch, scores, problems, **options):
         return Scored(predictor, *next(scores, (0.7, 1.0)))
 
     monkeypatch.setattr(training.Validation, "score", score)
+    monkeypatch.setattr(training, "learn_active_sets", lambda *_: (None, []))
     return predictor_of(l2qp.train(problems, steps=12, **options)), seen
 
 
