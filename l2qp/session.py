@@ -137,9 +137,8 @@ class Session:
             return "previous" if engine.is_warm else "cold", engine.remembered_guess(data)
         if self._solves == 2:
             experience.teach(engine)
-        if self._solves == 1 or not engine.is_warm:
-            engine.is_warm, guess = True, guess_active_set(self.model, data)
-            return "model", experience.usual if guess is None else guess
+        if self._solves == 1 or engine.descends:
+            return "model", None if engine.descends else guess_active_set(self.model, data)
         if (guess := engine.remembered_guess(data)) is None:
             return "previous", None
         return "model", guess_active_set(self.model, data) if experience.guess == "network" else guess
@@ -148,29 +147,34 @@ class Session:
         self, engine: Engine, qp: QP, data: Data, began: float, start: Point | None
     ) -> Result | None:
         settings, guessing = self.settings, perf_counter()
+        guess: Signs | None
         if start:
             engine.start_from(data, *start)
-        kind, guess = ("user", None) if start else self._guess(engine, data)
-        ready = perf_counter()
-        guessing = guessing if kind == "model" else ready
-        if settings.time_limit is not None and ready - began >= settings.time_limit:
+            kind, guess = "user", engine.state
+        elif self._experience or engine.members:
+            kind, guess = self._guess(engine, data)
+        else:
+            kind, guess = "previous" if engine.is_warm else "cold", None
+        ready = perf_counter() if kind == "model" else guessing
+        if settings.time_limit is not None and perf_counter() - began >= settings.time_limit:
             return None
         if (answer := engine.solve(data, guess, began, self.abandon)) is None:
             return None
-        total, objective = perf_counter() - began, answer.objective + qp.constant
-        check = Check(answer.changes, total, "finish", -objective if qp.maximize else objective, *answer.residuals)
+        point, (_, objective, residuals, (changes, factorizations, _, _)) = answer
+        now, objective = perf_counter(), objective + qp.constant
+        check = Check(changes, now - began, "finish", -objective if qp.maximize else objective, *residuals)
         result = build_result(
             Status.OPTIMAL,
-            answer.point,
+            point,
             check,
             {
                 "setup": guessing - began,
                 "predict": ready - guessing,
                 "steps": 0.0,
-                "finish": total - (ready - began),
-                "total": total,
+                "finish": now - ready,
+                "total": now - began,
             },
-            factorizations=answer.factorizations,
+            factorizations=factorizations,
             start=kind,
             start_note=TOO_SMALL if self.model and kind == "cold" else "",
             primal_weight=settings.primal_weight or (self.previous.primal_weight if self.previous else 1.0),

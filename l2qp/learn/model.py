@@ -35,7 +35,12 @@ LEAST_NONZEROS = 500  # Without the finish.
 LEAST_NONZEROS_WITH_FINISH = 200_000
 LEAST_DENSITY_WITH_FINISH = 20  # Entries of A per variable or row; sparser problems usually factor cheaply.
 MOST_VECTOR_ENTRIES = 500_000  # Past this the channels would take more memory than the solve itself.
-GUESSED_FROM = {"usual": "the usual one", "nearest": "the nearest member", "network": "the network"}
+GUESSED_FROM = {
+    "usual": "the usual one",
+    "nearest": "the nearest member",
+    "network": "the network",
+    "descent": "gradient steps",
+}
 TOO_SMALL = "a prediction would cost more than it could save on this problem"
 
 
@@ -194,9 +199,9 @@ def experience_of(model: Model | None) -> Experience | None:
 
 
 def guess_active_set(model: Model, data: Data) -> Signs | None:
-    """In the way that took the least work in validation. None stands for the usual one."""
+    """In the way that took the least work in validation. None leaves it to the working-set method."""
     experience, predictor = model._experience, model._predictor
-    if experience is None or experience.guess == "usual":
+    if experience is None or experience.guess in ("usual", "descent"):
         return None
     if experience.guess == "network" and predictor.pattern and (data.l <= data.u).all():
         with np.errstate(all="ignore"):

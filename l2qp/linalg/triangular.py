@@ -57,7 +57,8 @@ def factor_kkt(Q: Csr, A: Csr, p: Vector, d: Vector, ldl: Ldl) -> Factors | None
     n = Q.rows
     if ldl.factor(p, d):
         L, inverses, order = ldl.factors()
-        factors = Factors(*[_compressed(*L)] * 2, inverses, *[order.astype(np.int32)] * 2)
+        lower, places = _compressed(*L), order.astype(np.int32)
+        factors = Factors(lower, lower, inverses, places, places)
 
         def product(v: Vector) -> Vector:
             return np.concatenate([Q.dot(v[:n]) + p * v[:n] + A.transposed_dot(v[n:]), A.dot(v[:n]) - d * v[n:]])
@@ -78,6 +79,7 @@ def factor_kkt(Q: Csr, A: Csr, p: Vector, d: Vector, ldl: Ldl) -> Factors | None
     except RuntimeError:  # It is singular.
         return None
     inverses = 1 / lu.U.diagonal()
-    lower, upper = sp.tril(lu.L, -1, "csc"), (sp.diags_array(inverses) @ sp.triu(lu.U, 1)).tocsr()
-    parts = (_compressed(part.indptr, part.indices, part.data) for part in (lower, upper))
-    return Factors(*parts, inverses, *(np.argsort(order).astype(np.int32) for order in (lu.perm_r, lu.perm_c)))
+    triangles = sp.tril(lu.L, -1, "csc"), (sp.diags_array(inverses) @ sp.triu(lu.U, 1)).tocsr()
+    lower, upper = (_compressed(part.indptr, part.indices, part.data) for part in triangles)
+    rows, columns = (np.argsort(order).astype(np.int32) for order in (lu.perm_r, lu.perm_c))
+    return Factors(lower, upper, inverses, rows, columns)

@@ -127,7 +127,7 @@ def _compress(dense: Table, out: Csr) -> None:
 
 def compressed(dense: Table, count: int) -> Csr:
     """Of a contiguous float64 array with this many nonzeros."""
-    matrix = allocate(*dense.shape, count)
+    matrix = allocate(len(dense), dense.shape[1], count)
     _compress(dense, matrix)
     return matrix
 

@@ -15,7 +15,8 @@ from l2qp.problem.prepared import Prepared
 from l2qp.problem.projections import guessed_active_set
 from l2qp.solver.clock import Clock
 from l2qp.solver.settings import Settings
-from l2qp.solver.working_set.engine import BUDGET, Engine, cold_budget, is_small
+from l2qp.solver.working_set.descent import descent_work
+from l2qp.solver.working_set.engine import BUDGET, SEARCH_WORK, Engine, cold_budget, is_small
 from l2qp.solver.working_set.faces import metric_at
 from l2qp.solver.working_set.members import central, sketch_of
 from l2qp.solver.working_set.workspace import POINT
@@ -37,7 +38,8 @@ def learn_active_sets(
     if count < max(2, MAJORITY * len(members)):
         return None, []
     deadline, settings = perf_counter() + seconds, dataclasses.replace(settings, time_limit=None, verbose=False)
-    engine, solved, states, points, failures, budget = None, [], [], [], 0, 0.0
+    engine, states, points, failures, budget = None, [], [], 0, 0.0
+    solved: list[int] = []
     for place, member in enumerate(members):
         data = member.original
         if (data.n, data.m) != shape:
@@ -98,26 +100,33 @@ class GuessValidation:
 
     def __init__(self, experience: Experience, members: list[Prepared], settings: Settings, seconds: float) -> None:
         self._experience, self._settings = experience, dataclasses.replace(settings, time_limit=None)
-        self._cases, began = [], perf_counter()
-        works = []
+        self._cases: list[Prepared] = []
+        began = perf_counter()
+        kinds = ["usual", "nearest"] + ["descent"] * (descent_work(members[0].original) < math.inf)
+        works = [[math.inf] * len(kinds)]
         for member in [member for member in members if experience.fits(member.original)][:MAX_CASES]:
             if not self._cases or perf_counter() < began + seconds:
                 self._cases.append(member)
-                works.append([self._work(member, guess) for guess in (None, experience.nearest_state(member.original))])
-        self.seconds = (perf_counter() - began) / 2
-        usual, near = np.mean(works, 0) if works else (math.inf, math.inf)
-        self.plain_guess, self.plain_work = ("nearest", near) if near < usual else ("usual", usual)
+                works.append([self._work(member, kind) for kind in kinds])
+        self.seconds = (perf_counter() - began) / len(kinds)
+        self.plain_work, self.plain_guess = min(zip(np.mean(works[1:] or works, 0), kinds, strict=True))
 
     @property
     def is_clear_win(self) -> bool:
         """Whether the network should be trained for this method, and not for the loop. A table makes any guess pay."""
         return self.plain_work < (CLEAR_WIN if self._experience.digest is None else BUDGET)
 
-    def _work(self, member: Prepared, guess: Signs | None) -> float:
+    def _work(self, member: Prepared, kind: str, guess: Signs | None = None) -> float:
         """A member that the method gives up costs its budget, and then the loop's."""
         engine, data = self._experience.engine(member.original, self._settings, perf_counter())
-        answer = engine.solve(data, guess, perf_counter())
-        return answer.work / self._experience.budget if answer else 1 + BUDGET
+        engine.descends = kind == "descent" and descent_work(data) < math.inf
+        answer = engine.solve(
+            data, self._experience.nearest_state(data) if kind == "nearest" else guess, perf_counter()
+        )
+        if answer is None:
+            return 1 + BUDGET
+        _, (*_, (_, _, work, _)) = answer
+        return (work + {"nearest": SEARCH_WORK, "descent": descent_work(data)}.get(kind, 0)) / self._experience.budget
 
     def choose(self, candidates: list[Scored]) -> Scored:
         return min(candidates, key=lambda scored: scored.work)
@@ -130,6 +139,7 @@ class GuessValidation:
             with np.errstate(all="ignore"):
                 guess = guessed_active_set(member.original, *member.to_original(*predictor.start(member).point))
             works.append(
-                self._work(member, guess) + (predictor.work(member.scaled) + PREPARING) / self._experience.budget
+                self._work(member, "network", guess)
+                + (predictor.work(member.scaled) + PREPARING) / self._experience.budget
             )
         return Scored(predictor, float(np.mean(works)), 0.0)

@@ -3,7 +3,6 @@
 import contextlib
 import threading
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,17 +10,16 @@ from l2qp.jit import Signs, Table, Vector, Vector32
 from l2qp.problem.active import active_set
 from l2qp.problem.data import Data
 from l2qp.problem.projections import clamp
+from l2qp.problem.sparse import Csr
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.result import Result
 from l2qp.solver.settings import Settings
 from l2qp.solver.working_set import rounds
+from l2qp.solver.working_set.descent import Envelope, descend, descent_work, envelope_of
 from l2qp.solver.working_set.faces import SLICE, Face, is_dense, metric_at, solve_in_kernel
 from l2qp.solver.working_set.members import Members, central, sketch_of
 from l2qp.solver.working_set.workspace import (
     FACTORED,
-    FEWEST,
-    FRESH,
-    FRESH_WITH_BLOCKS,
     HAS_IMAGE,
     POINT,
     WORK,
@@ -40,15 +38,7 @@ MEMBERS_SHARE = 0.25  # Of the memory limit.
 LONGEST_REST = 64  # After each failure the method sits out twice as many solves, up to this many.
 
 
-class Answer(NamedTuple):
-    """It has passed the stopping test."""
-
-    point: tuple[Vector, Vector, Vector]
-    objective: float
-    residuals: list[float]
-    changes: int
-    factorizations: int
-    work: int
+Point = tuple[Vector, Vector, Vector]
 
 
 def is_small(data: Data) -> bool:
@@ -70,11 +60,13 @@ class Engine:
         self.members: Members | None = None
         self.sketch: Vector32 | None = None  # Of the last problem, if it was needed.
         self._data = data
+        self._envelope: tuple[Csr, Envelope] | None = None
         self._learned = self._pivot_work = 0  # The latter since the last review.
         self._usual_pivoting = 0.0
         self._most_bytes = (1 - MEMBERS_SHARE) * settings.memory_limit
         self._rest = self._next_rest = 0
-        self.is_warm = self._needs_metric = False
+        self._limits = *settings.tolerance, min(settings.max_iter, 2**60)
+        self.is_warm = self.descends = self._needs_metric = False
 
     def fits(self, data: Data) -> bool:
         return len(data.c) == len(self._data.c) and len(data.b) == len(self._data.b)
@@ -109,15 +101,10 @@ class Engine:
         space.state[:], space.counts[HAS_IMAGE] = active_set(data, x, y, z), 0
         space.vectors[POINT, : len(x)], space.vectors[POINT, len(x) :] = x, y
 
-    def _return_to_face(self) -> None:
-        """After a failure, which leaves the working set and the point anywhere."""
-        space = self.faces[0].space
-        space.state[:], space.vectors[POINT], space.counts[HAS_IMAGE] = space.held * (space.state | 1), 0.0, 0
-
     def remembered_guess(self, data: Data) -> Signs | None:
         """The working set of an earlier member that is clearly nearer than the previous one, if there is any."""
         members, self.sketch = self.members, None
-        if members is None or self._usual_pivoting <= SEARCH_WORK:
+        if members is None or self.descends or self._usual_pivoting <= SEARCH_WORK:
             return None
         self.sketch = sketch_of(data)
         distances = members.distances(self.sketch)
@@ -135,52 +122,77 @@ class Engine:
 
     def solve(
         self, data: Data, guess: Signs | None, began: float, abandon: threading.Event | None = None
-    ) -> Answer | None:
+    ) -> tuple[Point, rounds.Outcome] | None:
         """From the guess, or else from the last working set. None if it falls short within its budget."""
         last, self._data = self._data, data
-        new_matrices = (
-            data.Q is not last.Q or data.A is not last.A or data.I_y is not last.I_y
-        ) and self._note_matrices(data, last)
+        opening = rounds.BEGIN if self.is_warm else rounds.BEGIN_WITH_BLOCKS
+        if (data.Q is not last.Q or data.A is not last.A or data.I_y is not last.I_y) and self._note_matrices(
+            data, last
+        ):
+            opening = rounds.BEGIN_WITH_BLOCKS
+        if self.descends and opening != rounds.BEGIN:
+            self.descends = descent_work(data) < np.inf
         if guess is not None:
             self._choose_face(guess)
-        face, settings, n = self.faces[0], self.settings, len(data.c)
+        elif self.descends:
+            before, opening = self._descend(data), rounds.BEGIN
+        n, budget = len(data.c), self.budget
         point = np.empty(n), np.empty(len(data.b)), np.empty(n)
-        face.space.counts[FEWEST:] = FRESH_WITH_BLOCKS if new_matrices or not self.is_warm else FRESH
-        limits = *settings.tolerance, min(settings.max_iter, 2**60)
-        status, objective, *residuals = solve_in_kernel(data, face.space, *limits, int(min(self.budget, SLICE)), *point)
-        if status != rounds.SOLVED:
-            clock = Clock(settings.time_limit, began, abandon)
-            status, objective, *residuals = self._go_on(status, data, clock, limits, point)
-        if status != rounds.SOLVED:
-            self._needs_metric |= status == rounds.SINGULAR
-            if status == rounds.FAILED:  # Its table may be to blame.
-                face.space.counts[FACTORED] = -1
-            self._return_to_face()
-            return None
+        outcome = solve_in_kernel(data, self.faces[0].space, *self._limits, opening, int(min(budget, SLICE)), *point)
+        if outcome[0] != rounds.SOLVED:
+            outcome = self._go_on(outcome, data, Clock(self.settings.time_limit, began, abandon), point)
+            if outcome[0] != rounds.SOLVED:
+                self._recover(outcome[0], data)
+                return None
         self._next_rest, self.is_warm = 0, True
-        changes, factorizations, work, pivot_work = face.space.counts.tolist()[FEWEST + 1 :]
-        unguided = (
-            pivot_work + work // 8 if guess is None else max(pivot_work, 2 * SEARCH_WORK)
-        )  # A guess is taken to have paid.
+        _, _, work, pivot_work = outcome[3]
+        if self.descends:
+            self.descends = guess is not None or self._has_moved_far(before, data)
+            return point, outcome
+        # What this solve would have taken without a search. If it had a guess, that is taken to have paid.
+        unguided = pivot_work + work // 8 if guess is None else max(pivot_work, 2 * SEARCH_WORK)
         self._usual_pivoting += (unguided - self._usual_pivoting) / REVIEW
         if self._usual_pivoting > SEARCH_WORK:
+            self.descends = not len(data.b) and pivot_work > FACE_WORK and pivot_work > descent_work(data)
             self._learn(data, pivot_work, began)
-        return Answer(point, objective, residuals, changes, factorizations, work)
+        return point, outcome
+
+    def _descend(self, data: Data) -> Signs:
+        """So few changes are then left that a new face costs less than a table would. Returns the last working set."""
+        space, before = self.faces[0].space, self.state.copy()
+        if self._envelope is None or self._envelope[0] is not data.Q:
+            self._envelope = data.Q, envelope_of(data.Q)
+        descend(self._envelope[1], data.c, data.l, data.u, space.state, space.vectors[POINT])
+        space.counts[FACTORED], space.counts[HAS_IMAGE] = -1, 0
+        return before
+
+    def _has_moved_far(self, before: Signs, data: Data) -> bool:
+        """Whether pivoting from the last working set would have cost a good part of the descent."""
+        free = data.n - np.count_nonzero(self.state)
+        return bool(np.count_nonzero(before != self.state) * free * data.n > descent_work(data) / 4)
+
+    def _recover(self, status: int, data: Data) -> None:
+        """A failure leaves the working set and the point anywhere, so go back to the face."""
+        space = self.faces[0].space
+        space.state[:], space.vectors[POINT], space.counts[HAS_IMAGE] = space.held * (space.state | 1), 0.0, 0
+        self._needs_metric |= status == rounds.SINGULAR
+        self.descends = status == rounds.PAUSED and descent_work(data) < self.budget / 2
+        if status == rounds.FAILED:  # The table may be to blame.
+            space.counts[FACTORED] = -1
 
     def rest(self) -> None:
         """After a problem that the loop solved and this method did not, so that such failures cost a bounded share."""
         self._rest, self._next_rest = self._next_rest, min(2 * self._next_rest or 1, LONGEST_REST)
 
-    def _go_on(self, status: int, data: Data, clock: Clock, limits: tuple, point: tuple) -> rounds.Outcome:
-        face, outcome = self.faces[0], (status, 0.0, 0.0, 0.0, 0.0)
-        most_bytes = self._most_bytes
+    def _go_on(self, outcome: rounds.Outcome, data: Data, clock: Clock, point: Point) -> rounds.Outcome:
+        face, most_bytes = self.faces[0], self._most_bytes
         try:
             while face.space.counts[WORK] < self.budget and face.supply(
                 outcome[0], data, clock, self.budget, most_bytes
             ):
                 clock.tick()
                 pause = int(min(self.budget, face.space.counts[WORK] + SLICE))
-                outcome = solve_in_kernel(data, face.space, *limits, pause, *point)
+                outcome = solve_in_kernel(data, face.space, *self._limits, rounds.RESUME, pause, *point)
         except Stop:
             pass
         while len(self.faces) > 1 and sum(size_in_bytes(face.space) for face in self.faces) > most_bytes:

@@ -91,8 +91,15 @@ class Face:
         if request == rounds.NEEDS_ROOM:
             return self._grow(most_bytes)
         if request == rounds.NEEDS_FACTORS:
-            return self._factor(data, clock, budget, most_bytes)
+            return self._factor(data, clock, budget, most_bytes) and self._fits(most_bytes)
         return request == rounds.PAUSED
+
+    def _fits(self, most_bytes: float) -> bool:
+        if workspace.size_in_bytes(self.space) > most_bytes:
+            self.space = self.space._replace(dense=np.empty((0, 0)), sparse=NO_FACTORS)
+            self.space.counts[FACTORED] = -1
+            return False
+        return True
 
     def _grow(self, most_bytes: float) -> bool:
         """Where the table is as large as it may be, the working set becomes the face, which empties it."""

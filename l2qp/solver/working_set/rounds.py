@@ -11,6 +11,7 @@ from l2qp.problem.data import Data
 from l2qp.problem.measure import fill_bound_multipliers, fill_products, from_products
 from l2qp.problem.projections import project
 from l2qp.problem.residuals import excess, relative
+from l2qp.problem.sparse import fill
 from l2qp.problem.stopping import Tolerance, is_refined, kkt_excess
 from l2qp.solver.working_set import face, pivoting
 from l2qp.solver.working_set.workspace import (
@@ -18,6 +19,7 @@ from l2qp.solver.working_set.workspace import (
     CHANGED,
     CHANGES,
     FACTORED,
+    FACTORIZATIONS,
     FEWEST,
     GIVEN,
     HAS_IMAGE,
@@ -28,6 +30,7 @@ from l2qp.solver.working_set.workspace import (
     MOVE,
     NEW_A,
     NEW_Q,
+    PIVOT_WORK,
     POINT,
     RESULT,
     SECOND,
@@ -45,19 +48,21 @@ from l2qp.solver.working_set.workspace import (
 # How a call ends. After the last three it can be called again, and goes on where it was.
 SOLVED, FAILED, SINGULAR, PAUSED, NEEDS_FACTORS, NEEDS_ROOM = range(6)
 GO_ON = -1
+RESUME, BEGIN, BEGIN_WITH_BLOCKS = range(3)
 
 NOISE = 1e-14  # A smaller violation, relative to the whole point, is rounding.
 NEARLY_EXACT, EXACT = (
     1e-9,
     (1e-10, 1e-13),
-)  # What a refined answer must meet, and its residuals unless it had a second round.
-SLOW_REFINEMENTS, MAX_REFINEMENTS = 4, 8
+)  # What a refined answer must meet, and its residuals if a few rounds can.
+EXACT_ROUNDS, SLOW_REFINEMENTS, MAX_REFINEMENTS = 3, 4, 8
 LEAST_BATCH = (
     8  # The worst violations are tracked first, as they often cure the others: this many, or half as many again.
 )
 BLOCK_FALL = 0.8  # All violated constraints change at once for as long as their number falls by this factor.
 
-Outcome = tuple[int, float, float, float, float]
+# How it ended, the objective, the three residuals, and the changes, factorisations, work and pivoting work so far.
+Outcome = tuple[int, float, tuple[float, float, float], tuple[int, int, int, int]]
 
 
 @subroutine
@@ -281,6 +286,11 @@ def _factor(data: Data, w: Workspace) -> int:
     return GO_ON if face.factor_dense(data, w, size) else SINGULAR
 
 
+@helper
+def _spent(w: Workspace) -> tuple[int, int, int, int]:
+    return w.counts[CHANGES], w.counts[FACTORIZATIONS], w.counts[WORK], w.counts[PIVOT_WORK]
+
+
 @lean_kernel
 def solve(
     data: Data,
@@ -288,12 +298,16 @@ def solve(
     eps_abs: float,
     eps_rel: float,
     most_changes: int,
+    opening: int,
     most_work: int,
     x: Vector,
     y: Vector,
     z: Vector,
 ) -> Outcome:
-    """From the workspace's working set and point. Returns how it ended, the objective and the three residuals."""
+    """From the workspace's working set and point."""
+    if opening != RESUME:
+        fill(w.counts[CHANGES:], 0)
+        w.counts[FEWEST] = 2 * len(w.state) if opening == BEGIN_WITH_BLOCKS else 0
     n, Ax, refinements, adopted, least = len(x), w.vectors[IMAGE, len(x) :], 0, False, np.inf
     most = NEARLY_EXACT if is_refined(data) else np.inf
     tight = Tolerance(min(eps_abs, most), min(eps_rel, most))
@@ -314,10 +328,12 @@ def solve(
             error = excess(numbers, eps_abs, eps_rel)
             if error <= 1:
                 error = kkt_excess(data, x, y, w.products, Ax, w.products[2:], tight)
-                if error <= 1 and (refinements or most == np.inf or excess(numbers, EXACT[0], EXACT[1]) <= 1):
+                if error <= 1 and (
+                    refinements >= EXACT_ROUNDS or most == np.inf or excess(numbers, EXACT[0], EXACT[1]) <= 1
+                ):
                     fill_bound_multipliers(data, x, w.products, z)
                     primal, dual, gap = relative(numbers)
-                    return SOLVED, numbers[4], primal, dual, gap
+                    return SOLVED, numbers[4], (primal, dual, gap), _spent(w)
             refinements, least = refinements + (1 if error < least else 2), min(least, error)
             if refinements > SLOW_REFINEMENTS and w.counts[CHANGED]:  # The face is too ill-conditioned, or too far.
                 w.counts[FACTORED] = -1
@@ -331,7 +347,7 @@ def solve(
             status = _track_worst(data, w, violated, worst, most_work)
         if status == GO_ON and w.counts[WORK] >= most_work:
             status = PAUSED
-    return status, np.nan, np.inf, np.inf, np.inf
+    return status, np.nan, (np.inf, np.inf, np.inf), _spent(w)
 
 
 @lean_kernel

@@ -19,7 +19,6 @@ GIVEN, RESULT, COLUMN, BELOW, ABOVE, SHORT, WEIGHTS, BOTTOM, TOP = range(9)
 TRACKED, CHANGED, FACTORED, NEW_Q, NEW_A, HAS_IMAGE, WANTED = range(7)
 # Those of one solve. FEWEST is of violations before a block step, and PIVOT_WORK is what a nearer face could save.
 FEWEST, CHANGES, FACTORIZATIONS, WORK, PIVOT_WORK = range(7, 12)
-FRESH, FRESH_WITH_BLOCKS = np.zeros(5, np.int64), np.array([2**62, 0, 0, 0, 0])
 
 NO_PARTNER, SECOND = -1, -2
 UNTRACKED = -1

@@ -79,7 +79,7 @@ def test_the_same_sequence_gives_the_same_answers():
         assert mine.iterations == theirs.iterations and np.array_equal(mine.x, theirs.x)
 
 
-@pytest.mark.parametrize("limit", [0, 3.5e5])
+@pytest.mark.parametrize("limit", [0, 6e5])
 def test_the_memory_limit_is_kept(limit):
     solver, results = stream(GRID[:60], memory_limit=limit)
     assert_agrees_with_the_loop(GRID[59], results[-1])
@@ -91,11 +91,23 @@ def test_the_memory_limit_is_kept(limit):
 def test_a_stream_that_jumps_gets_a_face_for_each_regime():
     rng, n = np.random.default_rng(0), 300
     root, centers = rng.normal(size=(2 * n, n)), 30 * rng.normal(size=(2, n))
-    base = l2qp.QP(root.T @ root / n, centers[0], l=0)
+    base = l2qp.QP(root.T @ root / n, centers[0], np.ones(n), -1, l=0)
     problems = [changed(base, c=centers[int(k >= 10)] + 10 * rng.normal(size=n)) for k in range(80)]
     solver, results = stream([*problems, problems[5]])
     assert len(engine_of(solver).faces) > 1 and results[-1].iterations == results[-1].factorizations == 0
     assert_agrees_with_the_loop(problems[-1], results[-2])
+
+
+def test_where_sets_never_repeat_gradient_steps_give_the_guess():
+    rng, n = np.random.default_rng(0), 500
+    blur = sp.diags_array([1.0, 2.0, 3.0, 2.0, 1.0], offsets=range(-2, 3), shape=(n, n))
+    base = l2qp.QP(blur @ blur + 0.1 * sp.eye_array(n), np.zeros(n), l=0)
+    problems = [changed(base, c=rng.normal(size=n)) for _ in range(8)]
+    solver, results = stream(problems)
+    assert engine_of(solver).descends and by_working_set(results[-1]) and results[-1].iterations < 10
+    assert_agrees_with_the_loop(problems[-1], results[-1])
+    solver.solve()
+    assert not engine_of(solver).descends
 
 
 def test_opposite_rows_are_one_range_and_each_gets_its_own_multiplier():
@@ -140,7 +152,7 @@ def test_with_changing_dense_matrices_it_factors_only_the_free_variables():
 
 def test_a_method_that_keeps_failing_is_tried_ever_more_rarely(monkeypatch):
     calls = []
-    monkeypatch.setattr(engine, "solve_in_kernel", lambda *_: calls.append(1) or (faces.rounds.FAILED, 0, 0, 0, 0))
+    monkeypatch.setattr(engine, "solve_in_kernel", lambda *_: calls.append(1) or (faces.rounds.FAILED,))
     solver = l2qp.Solver(l2qp.QP(np.eye(2), [1, -1], l=0))
     assert [solver.solve().status for _ in range(40)] == ["optimal"] * 40 and len(calls) == 7
 
