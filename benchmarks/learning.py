@@ -17,7 +17,7 @@ from benchmarks.tables import RESULTS, duration, keep, kept, publish
 from benchmarks.yardstick import EPS, kkt_error
 
 FAMILIES = ("SYN-small", "QPLIB_3547", "QPLIB_8845", "QSHIP04L", "MPC", "Portfolio", "SVM", "Lasso")
-TRAINING_SECONDS = 120
+TRAINING_SECONDS = 60
 LIBRARY = 100  # Training members among which the nearest is looked for.
 PEER_LIMIT, ROUNDS = 1.5, 3
 

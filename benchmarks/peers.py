@@ -26,13 +26,13 @@ def same_pattern(old: l2qp.QP, new: l2qp.QP) -> bool:
 class Peer(ABC):
     """`stage` puts the next problem in the solver's own form, off the clock. `solve` then updates and solves."""
 
-    def __init__(self, eps: float, limit: float) -> None:
-        self.eps, self.limit = eps, limit
+    def __init__(self, eps: float, limit: float, dense: bool = False) -> None:
+        self.eps, self.limit, self.dense = eps, limit, dense
         self.solver: Any = None
         self.qp: Any = None
 
     def stage(self, qp: l2qp.QP) -> None:
-        self.fresh = self.qp is None or not same_pattern(self.qp, qp)
+        self.fresh = self.qp is None or not (self.dense or same_pattern(self.qp, qp))
         self.changed, self.qp = set("QAcblu") if self.fresh else changes(self.qp, qp), qp
         self.data = self.convert(qp)
 
@@ -51,12 +51,17 @@ class Peer(ABC):
 
 
 class L2qp(Peer):
+    def __init__(self, eps: float, limit: float, dense: bool = False, **options: Any) -> None:
+        super().__init__(eps, limit, dense)
+        self.options = options
+
     def convert(self, qp: l2qp.QP) -> dict[str, Any]:
-        return {name: getattr(qp, name) for name in self.changed}
+        parts = {name: getattr(qp, name) for name in self.changed}
+        return {name: part.toarray() if self.dense and name in "QA" else part for name, part in parts.items()}
 
     def solve(self) -> Any:
         if self.solver is None:
-            self.solver = l2qp.Solver(self.qp)
+            self.solver = l2qp.Solver(self.qp, **self.options)
         else:
             self.solver.update(**self.data)
         return self.solver.solve()
@@ -89,10 +94,6 @@ class Osqp(Peer):
 
 
 class Piqp(Peer):
-    def __init__(self, eps: float, limit: float, dense: bool = False) -> None:
-        super().__init__(eps, limit)
-        self.dense = dense
-
     def convert(self, qp: l2qp.QP) -> dict[str, Any]:
         matrix: Any = (lambda M: np.asfortranarray(M.toarray())) if self.dense else sp.csc_matrix
         rows = qp.I_y
@@ -126,19 +127,27 @@ class Piqp(Peer):
 
 
 class Daqp(Peer):
-    """For problems with inequality rows only."""
+    EQUALITY = 5  # Its flag for one.
+
+    def __init__(self, eps: float, limit: float) -> None:
+        super().__init__(eps, limit, dense=True)
 
     def convert(self, qp: l2qp.QP) -> dict[str, Any]:
-        matrices = {"H": ("Q", qp.Q.toarray()), "A": ("A", -qp.A.toarray())}
-        return self.wanted(matrices | {"f": ("c", qp.c.copy()), "bupper": ("b", -qp.b)})
+        box = slice(qp.n if qp.I_l.any() or qp.I_u.any() else 0)  # The bounds, if any, come before the rows.
+        lower, upper = (
+            np.r_[qp.l[box], qp.b].clip(-1e30),
+            np.r_[qp.u[box], np.where(qp.I_y, np.inf, qp.b)].clip(max=1e30),
+        )
+        matrices = {"H": ("Q", qp.Q.toarray()), "A": ("A", qp.A.toarray())}
+        return self.wanted(matrices | {"f": ("c", qp.c.copy()), "blower": ("bl", lower), "bupper": ("bu", upper)})
 
     def solve(self) -> Any:
         if self.fresh:
-            self.solver = daqp.Model()
-            self.solver.setup(**self.data)
+            self.solver, equal = daqp.Model(), self.data["blower"] == self.data["bupper"]
+            self.solver.setup(**self.data, sense=(self.EQUALITY * equal).astype(np.intc))
         else:
             self.solver.update(**self.data)
         return self.solver.solve()
 
     def point(self, result: Any) -> Point:
-        return result[0], result[3]["lam"]
+        return result[0], -result[3]["lam"][len(result[3]["lam"]) - self.qp.m :]

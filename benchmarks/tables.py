@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parent.parent
-DOCS, RESULTS = ROOT / "docs", ROOT / "build" / "benchmarks"
+DOCS, RESULTS = ROOT / "docs" / "benchmarks", ROOT / "build" / "benchmarks"
 
 
 def data_folder() -> Path:
     if "L2QP_DATA" not in os.environ:
-        raise SystemExit("Set L2QP_DATA to the folder of public problems; see docs/benchmarks.md.")
+        raise SystemExit("Set L2QP_DATA to the folder of public problems; see docs/benchmarks/README.md.")
     return Path(os.environ["L2QP_DATA"])
 
 
@@ -35,10 +35,10 @@ def duration(seconds: float) -> str:
 
 
 def publish(name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print a table, and put it between its markers in docs/benchmarks.md."""
+    """Print a table, and put it between its markers in docs/benchmarks/."""
     table = "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, ["---"] * len(header), *rows))
     print(f"\n{table}\n", flush=True)
-    page = DOCS / "benchmarks.md"
-    if page.exists():
-        place = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-        page.write_text(place.sub(lambda found: f"{found[1]}{table}\n{found[2]}", page.read_text()))
+    place = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    for page in DOCS.glob("*.md"):
+        if place.search(text := page.read_text()):
+            page.write_text(place.sub(lambda found: f"{found[1]}{table}\n{found[2]}", text))

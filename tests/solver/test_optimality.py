@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import isotonic_regression, nnls
 
 import l2qp
+from tests.disguises import in_box, in_units, moved, with_penalty, with_rows
 from tests.reference import changed, infeasible, planted, seeds
 
 WAYS = {
@@ -166,27 +167,6 @@ def test_a_looser_tolerance_ends_sooner():
     assert steps[0] < steps[1] < steps[2]
 
 
-def in_units(qp, objective=1.0, variables=1.0, rows=1.0):
-    D, E = variables * np.ones(qp.n), rows * np.ones(qp.m)
-    Q, A = objective * qp.Q.toarray() / np.outer(D, D), E[:, None] * qp.A.toarray() / D
-    return l2qp.QP(Q, objective * qp.c / D, A, E * qp.b, qp.l * D, qp.u * D, qp.I_y), lambda x: x / D
-
-
-def moved(qp, shift):
-    parts = {"c": qp.c - qp.Q @ shift, "b": qp.b + qp.A @ shift, "l": qp.l + shift, "u": qp.u + shift}
-    return changed(qp, **parts), lambda x: x - shift
-
-
-def with_idle_row(qp, row, side):
-    return changed(qp, A=sp.vstack([qp.A, row[None]]), b=[*qp.b, -side], I_y=[*qp.I_y, True]), lambda x: x
-
-
-def with_idle_penalty(qp, cost):
-    """It only tightens the rows, so that an infeasible problem stays so."""
-    Q, A = sp.block_diag([qp.Q, [[0.0]]]), sp.hstack([qp.A, -1.0 * qp.I_y[:, None]])
-    return changed(qp, Q=Q, c=[*qp.c, cost], A=A, l=[*qp.l, 0], u=[*qp.u, np.inf]), lambda x: x[:-1]
-
-
 DISGUISES = {
     "objective": lambda qp, rng: in_units(qp, objective=10 ** rng.uniform(-12, 10)),
     "rows": lambda qp, rng: in_units(qp, rows=10 ** rng.uniform(-8, 8)),
@@ -194,12 +174,10 @@ DISGUISES = {
     "variables": lambda qp, rng: in_units(qp, variables=10 ** rng.uniform(-8, 8)),
     "each variable": lambda qp, rng: in_units(qp, variables=10 ** rng.uniform(-4, 4, qp.n)),
     "origin": lambda qp, rng: moved(qp, 10 ** rng.uniform(0, 6) * rng.normal(size=qp.n)),
-    "idle row": lambda qp, rng: with_idle_row(qp, rng.normal(size=qp.n), 10 ** rng.uniform(3, 18)),
-    "idle bounds": lambda qp, rng: (
-        changed(qp, l=np.maximum(qp.l, -(radius := 10 ** rng.uniform(3, 18))), u=np.minimum(qp.u, radius)),
-        lambda x: x,
-    ),
-    "idle penalty": lambda qp, rng: with_idle_penalty(qp, 10 ** rng.uniform(3, 14)),
+    "idle row": lambda qp, rng: with_rows(qp, rng.normal(size=(1, qp.n)), [-(10 ** rng.uniform(3, 18))]),
+    "idle bounds": lambda qp, rng: in_box(qp, 10 ** rng.uniform(3, 18)),
+    # It only tightens the rows, so that an infeasible problem stays so.
+    "idle penalty": lambda qp, rng: with_penalty(qp, 10 ** rng.uniform(3, 14), -1.0 * qp.I_y),
 }
 
 
