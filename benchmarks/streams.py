@@ -23,7 +23,7 @@ from l2qp.learn.model import experience_of
 from l2qp.learn.training.course import Training
 
 MEMBERS, WARM_UP, OWN_STREAM, TRAINING_SECONDS = 100, 5, 500, 60
-LIMIT, OVERRUNS, LARGEST_DENSE = 2.0, 3, 1500  # A solver that reaches the limit so often is out of the race.
+LIMIT, LARGEST_DENSE, ENOUGH_SOLVED = 2.0, 1500, 0.95
 PART_MEMBERS = 30
 
 
@@ -52,8 +52,13 @@ def objective(qp: l2qp.QP, x: np.ndarray) -> float:
     return float(x @ (qp.Q @ x) / 2 + qp.c @ x)
 
 
-def lap(peer: Peer, problems: list[l2qp.QP], optima: list[float], skipped: int = WARM_UP) -> list[float]:
-    """The mean and the longest time, and the share solved: every row holds, and the objective is the reference's."""
+def lap(
+    peer: Peer, problems: list[l2qp.QP], optima: list[float], skipped: int = WARM_UP, to_beat: float = np.inf
+) -> list[float]:
+    """The mean and the longest time, and the share solved: every row holds, and the objective is the reference's.
+
+    It ends early once the mean can no longer come below `to_beat`.
+    """
     seconds, solved = [], []
     for k, qp in enumerate(problems):
         peer.stage(qp)
@@ -66,7 +71,7 @@ def lap(peer: Peer, problems: list[l2qp.QP], optima: list[float], skipped: int =
             solved.append(
                 worst_row(qp, x) <= 10 * EPS and abs(objective(qp, x) - best) <= 10 * EPS * (abs(best) + 1e-3)
             )
-        if sum(took >= LIMIT for took in seconds) == OVERRUNS:
+        if sum(seconds) > to_beat * (len(problems) - skipped):
             break
     return [float(np.mean(seconds)), max(seconds), sum(solved) / (len(problems) - skipped)]
 
@@ -80,11 +85,14 @@ def race(name: str) -> None:
     stream, model = LARGE[name], RESULTS / f"{name}.safetensors"
     problems = unseen(stream)
     optima = reference(problems, stream.dense)
-    peers = {"trained": L2qp(EPS, LIMIT, stream.dense, model=model), "untrained": L2qp(EPS, LIMIT, stream.dense)}
-    peers |= {"PIQP": Piqp(EPS / 10, LIMIT, stream.dense), "OSQP": Osqp(EPS, LIMIT)}
+    mine = {"trained": L2qp(EPS, LIMIT, stream.dense, model=model), "untrained": L2qp(EPS, LIMIT, stream.dense)}
+    peers = {"PIQP": Piqp(EPS / 10, LIMIT, stream.dense), "OSQP": Osqp(EPS, LIMIT)}
     if problems[0].n <= LARGEST_DENSE:
         peers["DAQP"] = Daqp(EPS, LIMIT)
-    runs = {label: lap(peer, problems, optima) for label, peer in peers.items()}
+    runs, fastest = {label: lap(solver, problems, optima) for label, solver in mine.items()}, np.inf
+    for label, peer in peers.items():
+        runs[label] = mean, _, solved = lap(peer, problems, optima, to_beat=fastest)
+        fastest = min(fastest, mean) if solved >= ENOUGH_SOLVED else fastest
     runs["later"] = lap(L2qp(EPS, LIMIT, stream.dense), unseen(stream, OWN_STREAM + MEMBERS), optima, OWN_STREAM)
     print(name, runs, flush=True)
     keep(f"stream-{name}", runs)
@@ -179,7 +187,9 @@ def tables() -> None:
     for name in LARGE:
         if runs := kept(f"stream-{name}"):
             best, rival = min(
-                (runs[peer][0], peer) for peer in ("PIQP", "OSQP", "DAQP") if runs.get(peer, [0] * 3)[2] >= 0.95
+                (runs[peer][0], peer)
+                for peer in ("PIQP", "OSQP", "DAQP")
+                if runs.get(peer, [0] * 3)[2] >= ENOUGH_SOLVED
             )
             mine = [runs[label] for label in ("trained", "untrained", "later")]
             ratios.append(best / mine[0][0])

@@ -109,10 +109,9 @@ class Session:
         """What the loop has solved is learned only now, so that a single solve never pays for it."""
         engine, solved = self.engine, self._unlearned
         if engine is None or solved or not engine.fits(data):
-            solved, self._unlearned = (
-                solved if solved and (solved[0].n, solved[0].m) == (data.n, data.m) else None,
-                None,
-            )
+            self._unlearned = None
+            if solved and (solved[0].n, solved[0].m) != (data.n, data.m):
+                solved = None
             if engine is None or not engine.fits(data):
                 engine, data = self._new_engine(data, solved, began)
                 self.engine, self._solves = engine, 0

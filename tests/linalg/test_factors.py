@@ -7,6 +7,7 @@ import l2qp
 from l2qp.linalg import qdldl_symbols, triangular, updated_qr
 from l2qp.linalg.ldl import Ldl
 from l2qp.problem.qp import data_of
+from l2qp.solver.working_set.faces import pivoting_work
 from tests.reference import prepared, seeds
 
 
@@ -50,6 +51,7 @@ def test_triangular_factors_pivot_only_where_they_must(family, pivots, shift, sy
     triangular.solve_with(factors, solution := side.copy(), np.empty(len(K)))
     assert np.abs(K @ solution - side).max() < 1e-9
     assert pivots is None or (factors.lower is not factors.upper) == (shift < 1e-9)
+    assert pivots is None or (pivoting_work(factors) > factors.lower.nnz) == (shift < 1e-9)
 
 
 @pytest.mark.parametrize("zeros", [False, True])

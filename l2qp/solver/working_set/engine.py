@@ -95,7 +95,7 @@ class Engine:
 
     @np.errstate(all="ignore")
     def start_from(self, data: Data, x: Vector, y: Vector) -> None:
-        space, self.is_warm = self.faces[0].space, True
+        space, self.is_warm, self.sketch = self.faces[0].space, True, None
         x, y = clamp(data, x, y)
         z = data.Q.dot(x) + data.c - data.A.transposed_dot(y)
         space.state[:], space.counts[HAS_IMAGE] = active_set(data, x, y, z), 0
@@ -126,9 +126,8 @@ class Engine:
         """From the guess, or else from the last working set. None if it falls short within its budget."""
         last, self._data = self._data, data
         opening = rounds.BEGIN if self.is_warm else rounds.BEGIN_WITH_BLOCKS
-        if (data.Q is not last.Q or data.A is not last.A or data.I_y is not last.I_y) and self._note_matrices(
-            data, last
-        ):
+        may_differ = data.Q is not last.Q or data.A is not last.A or data.I_y is not last.I_y
+        if may_differ and self._note_matrices(data, last):
             opening = rounds.BEGIN_WITH_BLOCKS
         if self.descends and opening != rounds.BEGIN:
             self.descends = descent_work(data) < np.inf

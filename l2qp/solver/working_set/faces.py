@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from l2qp.jit import Signs, Table, Vector, unchecked
-from l2qp.linalg.ldl import Ldl
+from l2qp.linalg.ldl import OPERATION_WORK, Ldl
 from l2qp.linalg.system import analysis_work
-from l2qp.linalg.triangular import NO_FACTORS, factor_kkt
+from l2qp.linalg.triangular import NO_FACTORS, Factors, factor_kkt
 from l2qp.problem.data import Data
 from l2qp.problem.scaling import Scaling, equilibrate
 from l2qp.problem.sparse import Csr, diagonal
@@ -34,6 +34,7 @@ DENSE_SHARE = 0.15
 NARROW = 1e3  # A box that is this many times as wide as x is large counts as none.
 MANY_TIES = 100
 GROWTH = 1.5
+LU_ENTRY_WORK = 60  # For each entry of LU factors, to pivot and then to bring it into the kernels' form.
 SLICE = 30_000_000  # Of work, between looks at the clock and at Ctrl-C.
 
 solve_in_kernel = unchecked(rounds.solve)
@@ -66,6 +67,14 @@ def metric_at(data: Data, x: Vector, y: Vector, definite: bool = True) -> Table 
         proximal[boxed] = TIE_WEIGHT
     _, groups, sizes = np.unique(np.where(boxed, data.c, np.inf), return_inverse=True, return_counts=True)
     return np.array([stiffness, proximal, boxed & (sizes[groups] >= MANY_TIES)])
+
+
+def pivoting_work(factors: Factors) -> float:
+    """What LU took, if LDLᵀ was not accurate enough. Its fill cannot be known ahead."""
+    if factors.lower is factors.upper:
+        return 0.0
+    below, beside = np.diff(factors.lower.indptr).astype(float), np.diff(factors.upper.indptr)
+    return float(OPERATION_WORK * below @ beside + LU_ENTRY_WORK * (below.sum() + beside.sum()))
 
 
 class Face:
@@ -140,6 +149,8 @@ class Face:
         space.counts[FACTORIZATIONS] += 1
         if (factors := clock.call(5 * (work + ldl.work), lambda: factor_kkt(Q, A, *shifts, ldl))) is None:
             return False
+        self.cost += (extra := pivoting_work(factors))
+        space.counts[WORK] += int(extra)
         self.space, space.counts[FACTORED] = space._replace(dense=np.empty((0, 0)), sparse=factors), ldl.size
         return True
 
