@@ -13,20 +13,21 @@ from l2qp.problem.stopping import SHARE
 
 SWEEPS = 4  # Later sweeps find too little to pay for themselves.
 ROUNDING = 1e-13  # A row missed by this share of its terms is missed by rounding only.
+LONGEST = 1e4  # So a far bound excuses a miss of at most 1e-9 in x, which the stopping test allows too.
 
 
 @lean_kernel
 def _longest_length(data: Data) -> float:
-    """Of those that the bounds and the sides name, up to 1. A side far below it may be the rounding of a zero."""
+    """Of those that the bounds and the sides name, up to a limit. A side far below it may be the rounding of a zero."""
     length = 0.0
     for j in range(len(data.c)):
         for bound in (data.l[j], data.u[j]):
             length = max(length, abs(bound)) if abs(bound) < np.inf else length
     for i in range(len(data.b)):
-        if length < 1.0 and abs(data.b[i]) < np.inf:
+        if length < LONGEST and abs(data.b[i]) < np.inf:
             for p in entries(data.A, i):
                 length = max(length, abs(data.b[i] / data.A.values[p]))
-    return min(length, 1.0)
+    return min(length, LONGEST)
 
 
 @kernel

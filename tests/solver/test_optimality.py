@@ -208,3 +208,11 @@ def test_a_disguise_does_not_change_the_optimum_of_a_linear_program(disguise, se
 @given(seeds)
 def test_a_disguise_does_not_hide_infeasibility(disguise, seed):
     assert l2qp.solve(disguise(infeasible(seed), np.random.default_rng(seed))[0]).status == "infeasible"
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_a_side_that_is_a_rounded_zero_is_no_contradiction(unit):
+    A, b = np.array([[-1.0, 0.0], [1.0, 1.0]]) / unit, [0.1 + 0.2 - 0.3, 2.0]
+    result = l2qp.solve(l2qp.QP(np.eye(2) / unit**2, np.zeros(2), A, b, l=np.zeros(2), I_y=np.zeros(2, bool)))
+    assert result.status == "optimal"
+    np.testing.assert_allclose(result.x / unit, [0, 2], atol=1e-6)
