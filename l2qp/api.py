@@ -5,12 +5,12 @@ import math
 import os
 import sys
 from collections.abc import Iterable
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from l2qp.errors import OptionError, ProblemError
+from l2qp.jit.kernels import now
 from l2qp.learn.model import Model, resolve
 from l2qp.learn.report import Report, Tally
 from l2qp.problem.hosts import as_qp, as_qps
@@ -40,7 +40,7 @@ def solve(problem: Any, x0: Any = None, y0: Any = None, **options: Any) -> Resul
         model, eps_abs, eps_rel, time_limit, max_iter, method, polish, primal_weight, device, backend, threads and
         verbose; see docs/api.md.
     """
-    began, session, qp = perf_counter(), Session(*parse_options(options)), as_qp(problem)
+    began, session, qp = now(), Session(*parse_options(options)), as_qp(problem)
     return session.solve(qp, began, given_start(data_of(qp), x0, y0))
 
 
@@ -56,10 +56,10 @@ def evaluate(model: Any, problems: Iterable[Any], **options: Any) -> Report:
 
 
 def _compare(model: Model, problems: Iterable[QP], options: dict[str, Any], seconds: float) -> Report | None:
-    deadline, used = perf_counter() + seconds, 0
+    deadline, used = now() + seconds, 0
     rows: tuple[list[tuple[float, ...]], ...] = [], []
     for count, qp in enumerate(problems):
-        limit = min((deadline - perf_counter()) / 2, options.get("time_limit") or math.inf)
+        limit = min((deadline - now()) / 2, options.get("time_limit") or math.inf)
         if limit <= 0:
             break
         # Whichever goes second finds the data in the cache, so they take turns.

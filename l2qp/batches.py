@@ -4,11 +4,11 @@ import dataclasses
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from time import perf_counter
 from typing import Any
 
 from tqdm import tqdm
 
+from l2qp.jit.kernels import now
 from l2qp.problem.hosts import as_qps
 from l2qp.problem.qp import QP, data_of
 from l2qp.problem.sparse import same
@@ -79,7 +79,7 @@ def _over_threads(qps: list[QP], indices: list[int], template: Session, deliver:
         session.abandon = abandon
         for k in share:
             if not abandon.is_set():
-                deliver(k, session.solve(qps[k], perf_counter(), warm=False))
+                deliver(k, session.solve(qps[k], now(), warm=False))
 
     with ThreadPoolExecutor(count) as pool:
         try:

@@ -1,11 +1,11 @@
 """The solver for loops: set up once, then update and solve."""
 
 import threading
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
+from l2qp.jit.kernels import now
 from l2qp.problem.arrays import as_bound, as_mask, as_matrix, as_vector
 from l2qp.problem.data import Data
 from l2qp.problem.hessian import as_hessian
@@ -85,4 +85,4 @@ class Solver:
         """Solve the problem as it stands, from x0 and y0 if they are given."""
         with self._lock:
             start = None if x0 is None and y0 is None else given_start(data_of(self._qp), x0, y0)
-            return self._session.solve(self._qp, perf_counter(), start)
+            return self._session.solve(self._qp, now(), start)

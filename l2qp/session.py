@@ -2,12 +2,12 @@
 
 import contextlib
 import threading
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from l2qp.jit import Signs
+from l2qp.jit.kernels import now
 from l2qp.learn.model import TOO_SMALL, Model, experience_of, guess_active_set, predicted_starts, resolve
 from l2qp.problem.arrays import as_vector
 from l2qp.problem.data import Data
@@ -145,7 +145,7 @@ class Session:
     def _solve_by_working_set(
         self, engine: Engine, qp: QP, data: Data, began: float, start: Point | None
     ) -> Result | None:
-        settings, guessing = self.settings, perf_counter()
+        settings, guessing = self.settings, now()
         guess: Signs | None
         if start:
             engine.start_from(data, *start)
@@ -154,14 +154,14 @@ class Session:
             kind, guess = self._guess(engine, data)
         else:
             kind, guess = "previous" if engine.is_warm else "cold", None
-        ready = perf_counter() if kind == "model" else guessing
-        if settings.time_limit is not None and perf_counter() - began >= settings.time_limit:
+        ready = now() if kind == "model" else guessing
+        if settings.time_limit is not None and now() - began >= settings.time_limit:
             return None
         if (answer := engine.solve(data, guess, began, self.abandon)) is None:
             return None
         point, (_, objective, residuals, (changes, factorizations, _, _)) = answer
-        now, objective = perf_counter(), objective + qp.constant
-        check = Check(changes, now - began, "finish", -objective if qp.maximize else objective, *residuals)
+        ended, objective = now(), objective + qp.constant
+        check = Check(changes, ended - began, "finish", -objective if qp.maximize else objective, *residuals)
         result = build_result(
             Status.OPTIMAL,
             point,
@@ -170,8 +170,8 @@ class Session:
                 "setup": guessing - began,
                 "predict": ready - guessing,
                 "steps": 0.0,
-                "finish": now - ready,
-                "total": now - began,
+                "finish": ended - ready,
+                "total": ended - began,
             },
             factorizations=factorizations,
             start=kind,

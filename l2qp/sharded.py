@@ -2,11 +2,11 @@
 
 import dataclasses
 import zlib
-from time import perf_counter
 from typing import Any
 
 from l2qp.distributed import MAX, Ranks, process_device
 from l2qp.errors import OptionError, ProblemError
+from l2qp.jit.kernels import now
 from l2qp.problem.hosts import as_qp
 from l2qp.problem.qp import data_of
 from l2qp.session import given_start
@@ -23,7 +23,7 @@ def solve_sharded(problem: Any, x0: Any = None, y0: Any = None, **options: Any) 
     the whole x, and the y of its own rows. The solve uses first-order steps on the PyTorch back end, with no model,
     no finish, and no presolve that would need other ranks' rows. method="auto" means "halpern".
     """
-    began = perf_counter()
+    began = now()
     if options.pop("model", None) is not None or options.get("polish") or options.get("backend") == "numba":
         raise OptionError("a sharded solve takes only model=None, polish=False and backend='torch'")
     settings, qp = parse_settings({**options, "polish": False}), as_qp(problem)

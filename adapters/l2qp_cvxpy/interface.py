@@ -1,7 +1,6 @@
 """The solver class that cvxpy calls. It holds no state; that goes in each problem's solver cache."""
 
 import math
-from time import perf_counter
 from typing import Any
 
 import cvxpy.settings as keys
@@ -10,6 +9,7 @@ from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 
 from l2qp.errors import Error
+from l2qp.jit.kernels import now
 from l2qp.problem.from_cvxpy import Conversion, QpFormat
 from l2qp.problem.qp import data_of
 from l2qp.session import Session, given_start, parse_options
@@ -41,7 +41,7 @@ class PdqpNetSolver(QpFormat):
     def solve_via_data(
         self, data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> tuple[Result, Conversion]:
-        began = perf_counter()
+        began = now()
         options = {name: value for name, value in (solver_opts or {}).items() if name != "use_quad_obj"}
         cache = {} if solver_cache is None else solver_cache
         try:

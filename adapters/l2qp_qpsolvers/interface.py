@@ -1,6 +1,5 @@
 """Solves a qpsolvers problem. Its signs are Px + q + Gᵀz + Aᵀy + z_box = 0, with z ≥ 0."""
 
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import scipy.sparse as sp
 
 from l2qp.errors import Error, ProblemError
 from l2qp.jit import Vector
+from l2qp.jit.kernels import now
 from l2qp.problem.arrays import as_vector
 from l2qp.problem.hosts import as_qp
 from l2qp.problem.qp import QP, data_of
@@ -17,12 +17,12 @@ from l2qp.solver.result import Status
 
 
 def solve_problem(problem: qpsolvers.Problem, initvals: Any, verbose: bool, **options: Any) -> qpsolvers.Solution:
-    began = perf_counter()
+    began = now()
     try:
         qp = as_qp(problem)
         x0, y0 = options.pop("x0", None), options.pop("y0", None)
         start = given_start(data_of(qp), x0 if initvals is None else _primal_start(initvals, problem, qp), y0)
-        built = perf_counter()
+        built = now()
         result = Session(*parse_options({"verbose": verbose, **options})).solve(qp, began, start)
     except ProblemError as error:
         raise qpsolvers.ProblemError(str(error)) from error
@@ -34,7 +34,7 @@ def solve_problem(problem: qpsolvers.Problem, initvals: Any, verbose: bool, **op
         solution.x, solution.obj = result.x, result.objective
         solution.z, solution.y = result.y[:inequalities], result.y[inequalities:]
         solution.z_box = np.empty(0) if problem.lb is None and problem.ub is None else -result.z
-    solution.build_time, solution.solve_time = built - began, perf_counter() - built
+    solution.build_time, solution.solve_time = built - began, now() - built
     return solution
 
 

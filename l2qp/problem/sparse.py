@@ -135,7 +135,7 @@ def dot(left: Vector, right: Vector) -> float:
 
 
 @vectorized
-def add_multiple(out: Vector, factor: float | np.floating, v: Vector) -> None:
+def add_multiple(out: Vector, factor: float, v: Vector) -> None:
     for k in range(len(v)):
         out[k] += factor * v[k]
 

@@ -4,9 +4,9 @@ import contextvars
 import math
 import threading
 from collections.abc import Callable
-from time import perf_counter
 from typing import Any, TypeVar
 
+from l2qp.jit.kernels import now
 from l2qp.solver.result import Status
 
 Value = TypeVar("Value")
@@ -28,22 +28,22 @@ class Clock:
     ) -> None:
         """Setting `abandon` from another thread makes the time run out at once."""
         self._abandon = abandon
-        self.began = self._mark = perf_counter() if began is None else began
+        self.began = self._mark = now() if began is None else began
         self.deadline = math.inf if time_limit is None else self.began + time_limit
         self.phase = "setup"
         self._spent = {"setup": 0.0, "predict": 0.0, "steps": 0.0, "finish": 0.0}
 
     def elapsed(self) -> float:
-        return perf_counter() - self.began
+        return now() - self.began
 
     def tick(self) -> None:
-        if perf_counter() >= self.deadline or (self._abandon and self._abandon.is_set()):
+        if now() >= self.deadline or (self._abandon and self._abandon.is_set()):
             raise Stop(Status.TIME_LIMIT)
 
     def enter(self, phase: str) -> None:
-        now = perf_counter()
-        self._spent[self.phase] += now - self._mark
-        self.phase, self._mark = phase, now
+        mark = now()
+        self._spent[self.phase] += mark - self._mark
+        self.phase, self._mark = phase, mark
 
     def times(self) -> dict[str, float]:
         self.enter(self.phase)

@@ -4,11 +4,11 @@ import difflib
 import functools
 import math
 import numbers
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
+from l2qp.cores import available_threads
 from l2qp.devices import check_device
 from l2qp.errors import OptionError
 
@@ -106,10 +106,3 @@ def check_count(name: str, value: Any, least: int) -> int:
 def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     if getattr(value, "ndim", 0) or value not in choices:
         raise OptionError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-
-
-def available_threads() -> int:
-    """The cores that this process may use, or OMP_NUM_THREADS if that is lower."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    return min(cores, int(asked)) if asked.isdigit() and int(asked) else cores

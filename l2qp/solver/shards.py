@@ -7,7 +7,6 @@ the steps are the usual ones. Every number that they decide on is first made the
 import contextlib
 import math
 from collections.abc import Callable
-from time import perf_counter
 
 import numpy as np
 import torch
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from l2qp.distributed import MAX, SUM, Ranks
 from l2qp.jit import Vector
+from l2qp.jit.kernels import now
 from l2qp.problem import certificates
 from l2qp.problem.data import Data
 from l2qp.problem.measure import UNSCALED, Evaluator, fill_products, from_products
@@ -44,7 +44,7 @@ class SharedClock(Clock):
         self._ranks = ranks
 
     def tick(self) -> None:
-        if self.deadline < math.inf and self._ranks.combine(perf_counter() >= self.deadline, MAX):
+        if self.deadline < math.inf and self._ranks.combine(now() >= self.deadline, MAX):
             raise Stop(Status.TIME_LIMIT)
 
 

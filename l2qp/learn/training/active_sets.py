@@ -3,11 +3,11 @@
 import dataclasses
 import math
 from collections import Counter
-from time import perf_counter
 
 import numpy as np
 
 from l2qp.jit import Signs
+from l2qp.jit.kernels import now
 from l2qp.learn.experience import Experience, digest_of
 from l2qp.learn.predictor import Predictor
 from l2qp.learn.training.trials import MAX_ITERATIONS, Scored, trial
@@ -37,24 +37,22 @@ def learn_active_sets(
     shape, count = Counter((member.original.n, member.original.m) for member in members).most_common(1)[0]
     if count < max(2, MAJORITY * len(members)):
         return None, []
-    deadline, settings = perf_counter() + seconds, dataclasses.replace(settings, time_limit=None, verbose=False)
+    deadline, settings = now() + seconds, dataclasses.replace(settings, time_limit=None, verbose=False)
     engine, states, points, failures, budget = None, [], [], 0, 0.0
     solved: list[int] = []
     for place, member in enumerate(members):
         data = member.original
         if (data.n, data.m) != shape:
             continue
-        if perf_counter() > deadline or failures > MAX_FAILURES + len(solved):
+        if now() > deadline or failures > MAX_FAILURES + len(solved):
             break
-        if engine and engine.solve(data, engine.remembered_guess(data), perf_counter()):
+        if engine and engine.solve(data, engine.remembered_guess(data), now()):
             solved.append(place)
             states.append(engine.state.copy())
             points.append(engine.faces[0].space.vectors[POINT].astype(np.float32))
             continue
         failures += 1
-        run, status = trial(
-            member, dataclasses.replace(settings, max_iter=MAX_ITERATIONS), None, deadline - perf_counter()
-        )
+        run, status = trial(member, dataclasses.replace(settings, max_iter=MAX_ITERATIONS), None, deadline - now())
         if run.solved and run.best:
             budget = max(run.whole_work, 0.8 * budget, cold_budget(data) if is_small(data) else 0.0)
             engine = engine or Engine(data, settings, metric_at(data, run.best.x, run.best.y), 0.0)
@@ -101,14 +99,14 @@ class GuessValidation:
     def __init__(self, experience: Experience, members: list[Prepared], settings: Settings, seconds: float) -> None:
         self._experience, self._settings = experience, dataclasses.replace(settings, time_limit=None)
         self._cases: list[Prepared] = []
-        began = perf_counter()
+        began = now()
         kinds = ["usual", "nearest"] + ["descent"] * (descent_work(members[0].original) < math.inf)
         works = [[math.inf] * len(kinds)]
         for member in [member for member in members if experience.fits(member.original)][:MAX_CASES]:
-            if not self._cases or perf_counter() < began + seconds:
+            if not self._cases or now() < began + seconds:
                 self._cases.append(member)
                 works.append([self._work(member, kind) for kind in kinds])
-        self.seconds = (perf_counter() - began) / len(kinds)
+        self.seconds = (now() - began) / len(kinds)
         self.plain_work, self.plain_guess = min(zip(np.mean(works[1:] or works, 0), kinds, strict=True))
 
     @property
@@ -118,11 +116,9 @@ class GuessValidation:
 
     def _work(self, member: Prepared, kind: str, guess: Signs | None = None) -> float:
         """A member that the method gives up costs its budget, and then the loop's."""
-        engine, data = self._experience.engine(member.original, self._settings, perf_counter())
+        engine, data = self._experience.engine(member.original, self._settings, now())
         engine.descends = kind == "descent" and descent_work(data) < math.inf
-        answer = engine.solve(
-            data, self._experience.nearest_state(data) if kind == "nearest" else guess, perf_counter()
-        )
+        answer = engine.solve(data, self._experience.nearest_state(data) if kind == "nearest" else guess, now())
         if answer is None:
             return 1 + BUDGET
         _, (*_, (_, _, work, _)) = answer
@@ -132,9 +128,9 @@ class GuessValidation:
         return min(candidates, key=lambda scored: scored.work)
 
     def score(self, predictor: Predictor, seconds: float, rival: float = math.inf) -> Scored:
-        deadline, works = perf_counter() + seconds, []
+        deadline, works = now() + seconds, []
         for member in self._cases:
-            if perf_counter() > deadline or not (predictor.pattern and predictor.pattern.fits(member.scaled)):
+            if now() > deadline or not (predictor.pattern and predictor.pattern.fits(member.scaled)):
                 return Scored(predictor)
             with np.errstate(all="ignore"):
                 guess = guessed_active_set(member.original, *member.to_original(*predictor.start(member).point))

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterable
-from time import perf_counter
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from tqdm import tqdm
 
 from l2qp.distributed import MAX
 from l2qp.errors import ProblemError
+from l2qp.jit.kernels import now
 from l2qp.learn.experience import Experience
 from l2qp.learn.model import Model, decode, encode, predictor_of
 from l2qp.learn.network import PdqpNet, initial_member_weights, initial_weights
@@ -46,7 +46,7 @@ class Training:
 
     def __init__(self, plan: Plan) -> None:
         load_optimizer()
-        self.plan, self.began = plan, perf_counter()
+        self.plan, self.began = plan, now()
         self.rng = np.random.default_rng(plan.seed)
         self.best: Predictor | None = None
         self.step = 0
@@ -63,7 +63,7 @@ class Training:
         self._continues = False  # Whether the first predictor is a given one, whose weight head is already fitted.
 
     def elapsed(self) -> float:
-        return perf_counter() - self.began
+        return now() - self.began
 
     def _seconds(self, share: float) -> float:
         return share * self.plan.time_limit
@@ -216,10 +216,10 @@ class Training:
             first = min(progress(), last)
             for mark in np.linspace(first, last, 1 + CHECKPOINTS // len(stages))[1:]:
                 losses = []
-                while (now := progress()) < mark and plan.steps != 0:
-                    losses.append(descent.step((now - first) / (last - first)))
+                while (done := progress()) < mark and plan.steps != 0:
+                    losses.append(descent.step((done - first) / (last - first)))
                     self.step += 1
-                    self._bar.update(min(now, 1.0) - self._bar.n)
+                    self._bar.update(min(done, 1.0) - self._bar.n)
                 weights = network.weights()
                 if losses and plan.ranks.leads and all(np.isfinite(array).all() for array in weights.values()):
                     unrolled = stage != Stage.PATH or plan.layers is not None

@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
-from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 
 from l2qp.jit import Vector
+from l2qp.jit.kernels import now
 from l2qp.learn.predictor import Predictor
 from l2qp.problem.measure import Evaluator
 from l2qp.problem.prepared import Memory, Prepared
@@ -39,9 +39,9 @@ def trial(member: Prepared, settings: Settings, start: Start | None, seconds: fl
 def pilot_points(members: list[Prepared], seconds: float) -> list[tuple[Vector, Vector]]:
     """The solver's best points for the first few members. Only their mean and their spread are kept."""
     points: list[tuple[Vector, Vector]] = []
-    deadline, start = perf_counter() + seconds, None
+    deadline, start = now() + seconds, None
     for member in members[:PILOTS]:
-        run, status = trial(member, Settings(max_iter=MAX_ITERATIONS), start, deadline - perf_counter())
+        run, status = trial(member, Settings(max_iter=MAX_ITERATIONS), start, deadline - now())
         assert run.best is not None
         if run.solved or not points:
             points.append(member.to_scaled(run.best.x, run.best.y))
@@ -61,15 +61,13 @@ class WeightFit:
 
     def __init__(self, members: list[Prepared], predictor: Predictor, settings: Settings, seconds: float) -> None:
         settings = dataclasses.replace(settings, method="auto", polish=False, max_iter=PROBE_STEPS, primal_weight=None)
-        deadline = perf_counter() + seconds
+        deadline = now() + seconds
         self._targets: list[tuple[Prepared, float]] = []
         for member in members[: PILOTS if predictor.pattern else PROBES]:
-            run, status = trial(
-                member, settings, predictor.start(member)._replace(kind="user"), deadline - perf_counter()
-            )
+            run, status = trial(member, settings, predictor.start(member)._replace(kind="user"), deadline - now())
             if status != Status.TIME_LIMIT or not self._targets:
                 self._targets.append((member, run.weight))
-            if perf_counter() > deadline:
+            if now() > deadline:
                 break
 
     def fitted(self, predictor: Predictor) -> Predictor:
@@ -98,18 +96,18 @@ class Validation:
 
     def __init__(self, members: list[Prepared], settings: Settings, seconds: float) -> None:
         """As many members take part as `seconds` allow; the first gets twice that, and is then cut short."""
-        began = perf_counter()
+        began = now()
         settings = dataclasses.replace(settings, max_iter=min(settings.max_iter, MAX_ITERATIONS))
         self._cases: list[tuple[Prepared, Settings, float]] = []
         self.polish, self.sees_the_end = settings.polish, False
         for member in members:
-            run, status = trial(member, settings, None, began + seconds * (1 if self._cases else 2) - perf_counter())
+            run, status = trial(member, settings, None, began + seconds * (1 if self._cases else 2) - now())
             if status == Status.TIME_LIMIT and self._cases:
                 break
             limit = OVERRUN * run.iterations + 200 if run.solved else max(run.iterations, 1)
             self._cases.append((member, dataclasses.replace(settings, max_iter=limit), _log_work(run)))
             self.sees_the_end |= run.solved or run.iterations >= LONG_LOOK
-        self.seconds = perf_counter() - began
+        self.seconds = now() - began
 
     def choose(self, candidates: list[Scored]) -> Scored:
         """Of those whose work cannot be told from the least, the most accurate.
@@ -122,14 +120,14 @@ class Validation:
 
     def score(self, predictor: Predictor, seconds: float, rival: float = math.inf) -> Scored:
         """Infinite if it cannot be had in `seconds`, or once it is plain that the work will not be below `rival`."""
-        deadline, work, error = perf_counter() + seconds, 0.0, 0.0
+        deadline, work, error = now() + seconds, 0.0, 0.0
         for count, (member, settings, cold) in enumerate(self._cases, 1):
             with np.errstate(all="ignore"):
                 start = predictor.start(member)
                 error += math.hypot(
                     *Evaluator(member.original).measure(*member.to_original(start.x, start.y)).relative()
                 )
-                run, status = trial(member, settings, start, deadline - perf_counter())
+                run, status = trial(member, settings, start, deadline - now())
             run.work += predictor.work(member.scaled)
             work += _log_work(run) - cold
             if status == Status.TIME_LIMIT or work / count > math.log(rival) + HOPELESS / count**0.5:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Indices, Signs, Vector, Vector32, WideIndices, kernel
+from l2qp.jit import Indices, Signs, Vector, Vector32, WideIndices, kernel, vectorized
 from l2qp.problem.data import Data
-from l2qp.problem.sparse import Csr, add_multiple, entries, fill
+from l2qp.problem.sparse import Csr, entries, fill
 
 STEPS = 200  # Each doubling halves the changes that are left. From here on that saves less than it costs.
 LEAST_DENSITY = 0.1  # Of the envelope. A sparser Q is cheap to factor anyway.
@@ -55,6 +55,12 @@ def _fill_envelope(Q: Csr, out: Envelope) -> None:
         out.steps[j] = 1 / (total or out.scale)
 
 
+@vectorized
+def _add_multiple(out: Vector32, factor: float, v: Vector32) -> None:
+    for k in range(len(v)):
+        out[k] += np.float32(factor) * v[k]
+
+
 @kernel
 def descend(Q: Envelope, c: Vector, l: Vector, u: Vector, state: Signs, x: Vector) -> None:
     """From zero, as another member's solution is no better a start."""
@@ -66,7 +72,7 @@ def descend(Q: Envelope, c: Vector, l: Vector, u: Vector, state: Signs, x: Vecto
         fill(Qx, 0.0)
         for j in range(n):
             if ahead[j] != 0.0:
-                add_multiple(Qx[Q.starts[j] :], np.float32(ahead[j]), Q.values[Q.offsets[j] : Q.offsets[j + 1]])
+                _add_multiple(Qx[Q.starts[j] :], ahead[j], Q.values[Q.offsets[j] : Q.offsets[j + 1]])
         for j in range(n):
             new = min(max(ahead[j] - Q.steps[j] * (Q.scale * Qx[j] + c[j]), l[j]), u[j])
             ahead[j], x[j] = new + step / (step + 3) * (new - x[j]), new

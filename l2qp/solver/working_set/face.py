@@ -6,7 +6,7 @@ unknowns: their entry of Ld is the input, and that of d the output. For the othe
 
 import numpy as np
 
-from l2qp.jit import helper, subroutine, unsigned
+from l2qp.jit import Vector, helper, subroutine, unsigned
 from l2qp.linalg.dense import factor_quasidefinite, solve_quasidefinite
 from l2qp.linalg.triangular import solve_with
 from l2qp.problem.data import Data
@@ -138,7 +138,7 @@ def sparse_work(w: Workspace) -> int:
 
 
 @helper
-def _to_units(w: Workspace, n: int, side: np.ndarray) -> None:
+def _to_units(w: Workspace, n: int, side: Vector) -> None:
     for place in range(len(side)):
         k = unsigned(w.unknowns[place])
         side[place] = side[place] * w.vectors[UNIT, k] if k < n else side[place] / w.vectors[UNIT, k]
@@ -185,7 +185,7 @@ def respond(data: Data, w: Workspace) -> None:
 
 
 @subroutine
-def read_outputs(data: Data, w: Workspace, out: np.ndarray) -> None:
+def read_outputs(data: Data, w: Workspace, out: Vector) -> None:
     """Those of the tracked constraints, after `respond`."""
     n, move, pull, pulled = len(data.c), w.vectors[MOVE], w.products[2], False
     for place in range(w.counts[TRACKED]):

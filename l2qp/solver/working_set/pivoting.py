@@ -8,7 +8,7 @@ factored. A change to the working set borders or shrinks it. The numbers are in 
 
 import numpy as np
 
-from l2qp.jit import helper, subroutine
+from l2qp.jit import Vector, helper, subroutine
 from l2qp.linalg import updated_qr
 from l2qp.problem.data import Data
 from l2qp.problem.sparse import add_multiple, fill
@@ -134,7 +134,7 @@ def _combine(w: Workspace) -> None:
 
 
 @subroutine
-def _add_effect(w: Workspace, factor: float, out: np.ndarray) -> None:
+def _add_effect(w: Workspace, factor: float, out: Vector) -> None:
     """Of so many times the inputs in WEIGHTS."""
     size, tracked = w.counts[CHANGED], w.counts[TRACKED]
     for a in range(size):

@@ -1,0 +1,205 @@
+"""A kernel: one function, compiled by itself. Kernels call each other through addresses that are set on loading.
+
+Numba would compile every callee into its caller again. Apart, each is compiled once, in any order and any process.
+"""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import inspect
+import math
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from time import perf_counter
+from types import CodeType
+from typing import Any
+
+import numba
+from llvmlite import binding, ir
+from numba import types
+from numba.core.typing.templates import make_concrete_template
+from numba.extending import lower_builtin
+
+from l2qp.jit import workers
+from l2qp.jit.cache import Cache
+from l2qp.jit.records import layout, numba_type
+
+OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+NOTICE = "l2qp: compiling its kernels for this machine, once. `l2qp compile` does all of it ahead of time."
+QUIET_SECONDS = 10.0  # A compilation that follows another this soon is part of the same wait.
+
+KERNELS: dict[str, "Kernel"] = {}
+
+
+class Kernel(functools.partial):
+    """A partial, because calling one takes no step of the interpreter, and its target can be replaced."""
+
+    def __new__(cls, function: Callable[..., Any], options: dict[str, Any]) -> "Kernel":
+        def first_call(*arguments: Any) -> Any:
+            load([self])
+            return self(*arguments)
+
+        return (self := super().__new__(cls, first_call))
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self.function, self.options, self.name = function, options, f"{function.__module__}.{function.__name__}"
+        self.checks_types, self.is_ready = True, False
+        self._address, self._dispatcher = ctypes.c_void_p(), None
+        binding.add_symbol(self.name, ctypes.addressof(self._address))
+        KERNELS[self.name] = self
+
+    @functools.cached_property
+    def signature(self) -> Any:
+        *arguments, result = map(numba_type, inspect.get_annotations(self.function).values())
+        return result(*arguments)
+
+    @functools.cached_property
+    def cache(self) -> Cache:
+        options = OPTIONS, [*self.options], _instructions(Kernel._emit_call.__code__)
+        return Cache(self.name, _digest((_describe(self.function), _interface(self), options)))
+
+    @functools.cached_property
+    def _numba_type_(self) -> Any:
+        """What this is to a kernel that calls it."""
+        lower_builtin(self, *self.signature.args)(self._emit_call)
+        return types.Function(make_concrete_template(self.name, self, [self.signature]))
+
+    def _emit_call(self, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Lean kernels raise nothing, so the status is not looked at."""
+        kinds = signature.return_type, signature.args
+        pointer = context.call_conv.get_function_type(*kinds).as_pointer()
+        slot = builder.module.globals.get(self.name) or ir.GlobalVariable(builder.module, pointer, self.name)
+        return context.call_conv.call_function(builder, builder.load(slot), *kinds, arguments)[1]
+
+    def compile(self) -> Any:
+        """Or take it from the cache. It cannot be called until its callees have their addresses too."""
+        if self._dispatcher is None:
+            dispatcher = numba.njit(**OPTIONS, **self.options)(self.function)
+            dispatcher._cache = self.cache
+            dispatcher.compile(self.signature)
+            dispatcher.disable_compile()
+            (compiled,) = dispatcher.overloads.values()
+            self._address.value = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+            self._dispatcher = dispatcher
+        return self._dispatcher
+
+    def open(self) -> None:
+        dispatcher = self.compile()
+        target = dispatcher if self.checks_types else dispatcher.get_overload(self.signature)
+        if "no_cpython_wrapper" in self.options:
+            target = None  # Then a call from the interpreter is an error, and no crash.
+        self.is_ready = True
+        self.__setstate__((target or self._refuse, (), None, self.__dict__))  # type: ignore[attr-defined]
+
+    def _refuse(self, *arguments: Any) -> None:
+        raise TypeError(f"only kernels can call {self.name}")
+
+
+@functools.cache
+def _globals_of(function: Any) -> list[Any]:
+    """The constants, helpers and kernels that a function names, also as attributes of this package's modules."""
+    inner = [value for value in function.__code__.co_consts if isinstance(value, CodeType)]
+    names = [name for code in (function.__code__, *inner) for name in code.co_names]
+    values = [function.__globals__.get(name) for name in names]
+    values += [vars(module).get(name) for module in values if _is_ours(module) for name in names]
+    return [inspect.unwrap(value) for value in values if value is not None and not inspect.ismodule(value)]
+
+
+def _is_ours(module: Any) -> bool:
+    return inspect.ismodule(module) and module.__name__.startswith("l2qp.")
+
+
+def _is_helper(value: Any) -> bool:
+    return inspect.isfunction(value) and value.__module__.startswith("l2qp.")
+
+
+def _interface(kernel: Kernel) -> Any:
+    return kernel.name, [layout(kind) for kind in (kernel.signature.return_type, *kernel.signature.args)]
+
+
+def _instructions(code: CodeType) -> Any:
+    constants = [_instructions(value) if isinstance(value, CodeType) else value for value in code.co_consts]
+    return code.co_code, code.co_names, constants
+
+
+@functools.cache
+def _describe(function: Any) -> str:
+    """All that is compiled into a function. Neither its file's time nor its place is part of that."""
+    parts = [_instructions(function.__code__), function.__defaults__]
+    for value in _globals_of(function):
+        if isinstance(value, Kernel):
+            parts.append(_interface(value))
+        elif isinstance(value, int | float | tuple):
+            parts.append(value)
+        elif _is_helper(value) and value is not function:
+            parts.append(_describe(value))
+    return _digest(parts)
+
+
+def _digest(parts: Any) -> str:
+    return hashlib.sha1(repr(parts).encode(), usedforsecurity=False).hexdigest()[:16]
+
+
+def _with_callees(kernels: Iterable[Kernel]) -> list[Kernel]:
+    """Those that are not ready."""
+    found: dict[Any, None] = {}
+    waiting: list[Any] = list(kernels)
+    while waiting:
+        value = waiting.pop()
+        if (not value.is_ready if isinstance(value, Kernel) else _is_helper(value)) and value not in found:
+            found[value] = None
+            waiting += _globals_of(value.function if isinstance(value, Kernel) else value)
+    return [value for value in found if isinstance(value, Kernel)]
+
+
+class _Stoppages:
+    """The time that has gone into compiling and loading."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.offset, self.stopped_at = 0.0, math.inf  # The latter is by `now`.
+        self.last_compiled = -math.inf
+
+    @contextlib.contextmanager
+    def stop(self) -> Iterator[None]:
+        with self.lock:
+            self.stopped_at = now()
+            try:
+                yield
+            finally:
+                self.offset, self.stopped_at = perf_counter() - self.stopped_at, math.inf
+
+
+_stoppages = _Stoppages()
+
+
+def now() -> float:
+    """Seconds on a clock that stands still while kernels are compiled or loaded, so that no limit pays for that."""
+    seconds = perf_counter() - _stoppages.offset
+    return seconds if seconds < _stoppages.stopped_at else _stoppages.stopped_at
+
+
+def load(kernels: Iterable[Any], notify: bool = True) -> int:
+    """Make these kernels ready to be called. Returns how many of them and their callees had to be compiled."""
+    if not (waiting := [kernel for kernel in kernels if isinstance(kernel, Kernel) and not kernel.is_ready]):
+        return 0
+    with _stoppages.stop():
+        needed = _with_callees(waiting)
+        missing = [kernel for kernel in needed if not kernel.cache.exists()]
+        if missing and notify and perf_counter() > _stoppages.last_compiled + QUIET_SECONDS:
+            print(NOTICE, file=sys.stderr, flush=True)
+        with workers.sharing({kernel.name: len(kernel.function.__code__.co_code) for kernel in missing}) as order:
+            for kernel in (*(KERNELS[name] for name in order), *needed):
+                kernel.compile()
+        for kernel in needed:
+            kernel.open()
+        if missing:
+            _stoppages.last_compiled = perf_counter()
+    return len(missing)
+
+
+def load_all(notify: bool = True) -> int:
+    """Those of every module that has been imported."""
+    return load(list(KERNELS.values()), notify)
