@@ -22,7 +22,7 @@ from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings, parse_settings
 from l2qp.solver.start import Point, Start
 from l2qp.solver.working_set.engine import Engine, cold_budget, is_small
-from l2qp.solver.working_set.faces import metric_at
+from l2qp.solver.working_set.metric import metric_at
 
 Solved = tuple[Data, Result, float]  # A problem that the loop solved, its result, and the work that it took.
 

@@ -14,9 +14,9 @@ from l2qp.problem.presolve import Presolve
 from l2qp.problem.sparse import same
 from l2qp.solver.clock import Clock
 from l2qp.solver.settings import Settings
-from l2qp.solver.working_set.descent import descent_work
+from l2qp.solver.working_set.descent import can_descend
 from l2qp.solver.working_set.engine import BUDGET, Engine
-from l2qp.solver.working_set.faces import Face
+from l2qp.solver.working_set.face import Face
 from l2qp.solver.working_set.members import WIDTH, distances, scales_of, sketch_of
 from l2qp.solver.working_set.workspace import HAS_IMAGE, POINT, copied, size_in_bytes
 
@@ -98,13 +98,15 @@ class Experience:
             face = self.new_face(data)
         face.space.vectors[POINT], face.space.counts[HAS_IMAGE] = self.point, 0
         engine = Engine(data, settings, self.metric if len(self.metric) else None, BUDGET * self.budget, face)
-        engine.is_warm, engine.descends = True, self.guess == "descent" and descent_work(data) < np.inf
+        engine.is_warm, engine.descends = True, self.guess == "descent" and can_descend(data)
         return engine, data
 
     def teach(self, engine: Engine) -> None:
         """Give the members to an engine that will go on to others."""
         if self.guess in ("nearest", "network"):
-            engine.remember(self.sketches.T, map(self.state_of, range(len(self.states))))
+            states = np.tile(self.usual, (len(self.states), 1))
+            states[:, self.doubtful] = self.states
+            engine.remember(self.sketches, states)
 
     def prepared(self, data: Data) -> Prepared:
         """For the network. Equal matrices are scaled alike, so reusing their scaling changes no result."""

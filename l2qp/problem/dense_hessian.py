@@ -6,43 +6,84 @@ import threading
 import numpy as np
 from scipy.linalg.lapack import spotrf
 
-from l2qp.jit import Indices, Table, Table32, Vector, lean_kernel, unchecked, unsigned
-from l2qp.problem.arrays import compressed
-from l2qp.problem.sparse import Csr, same
+from l2qp.jit import Indices, Table, Table32, Vector, lean_kernel, subroutine, unchecked, unsigned, vectorized
+from l2qp.problem.sparse import Csr, allocate, same
 
 MAX_ORDER = 1000  # Beyond it, Lanczos steps cost less than the factorisation.
+SMALL = 48  # Up to this order, a call to LAPACK costs more than the factorisation.
+LEAST_SIZE = 1e-60  # Of the diagonal, whose roots must fit single precision.
 TILE = 16  # Rows and columns are read together, so both must stay in the cache.
 ROUNDING = 1e-14  # An asymmetry this far below the diagonal is averaged away.
 NEGATIVE_EIGENVALUE = 1e-5  # Of Q scaled to a unit diagonal. It allows for data in single precision.
 DIAGONAL_FLOOR = 1e-3  # Rescaling a smaller diagonal entry to 1 would magnify the rounding of larger ones.
 
 
-@unchecked
-@lean_kernel
-def _take(given: Table, copy: Table, unit: Table32, scale: Vector) -> int:
-    """Write a symmetric copy, and another scaled to a unit diagonal. Returns the nonzeros, or −1 in doubt."""
-    n, largest, count, doubts = len(given), 0.0, 0, 0
-    for j in range(n):
-        largest = max(largest, given[j, j])
-        doubts += not 0.0 <= given[j, j] < np.inf
-    if doubts or not largest:
-        return -1
-    for j in range(n):
-        scale[j] = 1 / np.sqrt(max(given[j, j], DIAGONAL_FLOOR * largest))
-    for i in range(n):
-        row, mine, scaled, factor = given[i], copy[i], unit[i], scale[i]
-        for j in range(n):
-            mine[j], scaled[j], count = row[j], row[j] * scale[j] * factor, count + (row[j] != 0.0)
-        scaled[i] += NEGATIVE_EIGENVALUE
+@vectorized
+def _has_cholesky(matrix: Table32, n: int) -> bool:
+    for k in range(n):
+        pivot_row = matrix[k, k:]
+        if not pivot_row[0] > 0:
+            return False
+        for i in range(1, n - k):
+            row, line, factor = matrix[k + i, k + i :], pivot_row[i:], pivot_row[i] / pivot_row[0]
+            for j in range(len(row) if factor else 0):
+                row[j] -= factor * line[j]
+    return True
+
+
+@subroutine
+def _average(given: Table, copy: Vector, largest: float) -> bool:
+    """With its transpose. False if that is more than rounding."""
+    n, doubts = len(given), 0
     for top in range(0, n, TILE):
         for i in range(unsigned(top), unsigned(n)):
             for j in range(unsigned(top), unsigned(min(top + TILE, n))):
-                if given[i, j] != given[j, i]:
-                    doubts += (
-                        not abs(given[i, j] - given[j, i]) <= ROUNDING * largest or given[i, j] * given[j, i] <= 0.0
-                    )
-                    copy[i, j] = copy[j, i] = 0.5 * (given[i, j] + given[j, i])
-    return -1 if doubts else count
+                below, above = given[i, j], given[j, i]
+                if below != above:
+                    doubts += not abs(below - above) <= ROUNDING * largest or below * above <= 0.0
+                    copy[i * unsigned(n) + j] = copy[j * unsigned(n) + i] = 0.5 * (below + above)
+    return not doubts
+
+
+@subroutine
+def _close_up(Q: Csr) -> None:
+    n, count = Q.columns, 0
+    for i in range(n):
+        Q.indptr[i] = count
+        for j in range(n):
+            value = Q.values[unsigned(i * n + j)]
+            Q.indices[unsigned(count)], Q.values[unsigned(count)] = j, value
+            count += value != 0.0
+    Q.indptr[n] = count
+
+
+@unchecked
+@lean_kernel
+def _take(given: Table, Q: Csr, unit: Table32) -> tuple[int, bool]:
+    """Write a symmetric copy into Q, and its upper triangle, scaled to a unit diagonal, into `unit`.
+
+    Returns the nonzeros, or −1 in doubt, and whether it is shown to be convex. A full Q gets only its values.
+    """
+    n, scale, largest, count, main, doubts = len(given), unit[-1], 0.0, 0, 0, 0
+    for j in range(n):
+        largest, main = max(largest, given[j, j]), main + (given[j, j] != 0.0)
+        doubts += not 0.0 <= given[j, j] < np.inf
+    if doubts or not largest:
+        return -1, False
+    for j in range(n):
+        scale[j] = 1 / np.sqrt(max(given[j, j], DIAGONAL_FLOOR * largest))
+    for i in range(n):
+        row, mine, scaled, factor = given[i], Q.values[i * n :], unit[i], np.float64(scale[i])
+        for j in range(n):
+            mine[j], count = row[j], count + (row[j] != 0.0)
+        for j in range(unsigned(i), unsigned(n)):
+            scaled[j] = row[j] * scale[j] * factor
+        scaled[i] += NEGATIVE_EIGENVALUE
+    if not (LEAST_SIZE < largest < 1 / LEAST_SIZE and _average(given, Q.values, largest)):
+        return -1, False
+    if count < n * n:
+        _close_up(Q)
+    return count, count == main or (n <= SMALL and _has_cholesky(unit, n))
 
 
 @functools.lru_cache(maxsize=4)
@@ -53,18 +94,24 @@ def _full_pattern(n: int) -> tuple[Indices, Indices]:
 @functools.lru_cache(maxsize=4)
 def _scratch(n: int, thread: int) -> Table32:
     """Fresh pages would cost as much as the factorisation."""
-    return np.empty((n, n), np.float32)
+    return np.empty((n + 1, n), np.float32)
 
 
 def plain_hessian(value: np.ndarray, known: Csr | None) -> Csr | None:
     """None if anything about this square float64 array is in doubt, which the full checks then name."""
     n = len(value)
     given = value if value.flags.c_contiguous else np.ascontiguousarray(value.T)
-    copy, unit = np.empty((n, n)), _scratch(n, threading.get_ident())
-    if (count := _take(given, copy, unit, np.empty(n))) <= n:
+    Q, unit = allocate(n, n, n * n), _scratch(n, threading.get_ident())
+    count, convex = _take(given, Q, unit)
+    if count < 0:
         return None
-    Q = Csr(*_full_pattern(n), copy.reshape(-1), n) if count == n * n else compressed(copy, count)
+    if count == n * n:
+        Q = Csr(*_full_pattern(n), Q.values, n)
+    elif n <= SMALL:
+        Q = Csr(Q.indptr, Q.indices[:count], Q.values[:count], n)
+    else:
+        Q = Csr(Q.indptr, Q.indices[:count].copy(), Q.values[:count].copy(), n)
     if known and same(Q, known):
         return known
     # LAPACK stops at a pivot that is not positive, but may pass over one that has overflowed.
-    return Q if spotrf(unit.T, 1, 0, 1)[1] == 0 and unit[-1, -1] > 0 else None
+    return Q if convex or (spotrf(unit[:n].T, 1, 0, 1)[1] == 0 and unit[n - 1, -1] > 0) else None

@@ -7,7 +7,7 @@ import l2qp
 from l2qp.linalg import qdldl_symbols, triangular, updated_qr
 from l2qp.linalg.ldl import Ldl
 from l2qp.problem.qp import data_of
-from l2qp.solver.working_set.faces import pivoting_work
+from l2qp.solver.working_set.face import pivoting_work
 from tests.reference import prepared, seeds
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,10 +16,10 @@ from l2qp.problem.prepared import Prepared
 from l2qp.problem.projections import guessed_active_set
 from l2qp.solver.clock import Clock
 from l2qp.solver.settings import Settings
-from l2qp.solver.working_set.descent import descent_work
+from l2qp.solver.working_set.descent import can_descend, descent_work
 from l2qp.solver.working_set.engine import BUDGET, SEARCH_WORK, Engine, cold_budget, is_small
-from l2qp.solver.working_set.faces import metric_at
-from l2qp.solver.working_set.members import central, sketch_of
+from l2qp.solver.working_set.members import central, distances, scales_of, sketch_of
+from l2qp.solver.working_set.metric import metric_at
 from l2qp.solver.working_set.workspace import POINT
 
 MAJORITY = 0.8  # Of the members must have one shape.
@@ -40,10 +41,9 @@ def learn_active_sets(
     deadline, settings = now() + seconds, dataclasses.replace(settings, time_limit=None, verbose=False)
     engine, states, points, failures, budget = None, [], [], 0, 0.0
     solved: list[int] = []
-    for place, member in enumerate(members):
+    for place in _tour(members, shape):
+        member = members[place]
         data = member.original
-        if (data.n, data.m) != shape:
-            continue
         if now() > deadline or failures > MAX_FAILURES + len(solved):
             break
         if engine and engine.solve(data, engine.remembered_guess(data), now()):
@@ -60,6 +60,20 @@ def learn_active_sets(
     if engine is None or len(solved) < max(failures, 2):
         return None, []
     return _summary([members[k] for k in solved], np.array(states), points, engine, budget), solved
+
+
+def _tour(members: list[Prepared], shape: tuple[int, int]) -> Iterator[int]:
+    """The members of this shape, from the most central one, each followed by the nearest of the rest.
+
+    The work of a solve follows its distance from the last one, so many more are solved in the time.
+    """
+    places = [k for k, member in enumerate(members) if (member.original.n, member.original.m) == shape]
+    sketches = np.stack([sketch_of(members[k].original) for k in places], 1)
+    scales, here, left = scales_of(sketches), sketches.mean(1), list(range(len(places)))
+    while left:
+        k = left.pop(int(distances(sketches, len(places), here, scales)[left].argmin()))
+        here = sketches[:, k].copy()
+        yield places[k]
 
 
 def _summary(members: list[Prepared], states: np.ndarray, points: list, engine: Engine, budget: float) -> Experience:
@@ -100,7 +114,7 @@ class GuessValidation:
         self._experience, self._settings = experience, dataclasses.replace(settings, time_limit=None)
         self._cases: list[Prepared] = []
         began = now()
-        kinds = ["usual", "nearest"] + ["descent"] * (descent_work(members[0].original) < math.inf)
+        kinds = ["usual", "nearest"] + ["descent"] * can_descend(members[0].original)
         works = [[math.inf] * len(kinds)]
         for member in [member for member in members if experience.fits(member.original)][:MAX_CASES]:
             if not self._cases or now() < began + seconds:
@@ -117,7 +131,7 @@ class GuessValidation:
     def _work(self, member: Prepared, kind: str, guess: Signs | None = None) -> float:
         """A member that the method gives up costs its budget, and then the loop's."""
         engine, data = self._experience.engine(member.original, self._settings, now())
-        engine.descends = kind == "descent" and descent_work(data) < math.inf
+        engine.descends = kind == "descent" and can_descend(data)
         answer = engine.solve(data, self._experience.nearest_state(data) if kind == "nearest" else guess, now())
         if answer is None:
             return 1 + BUDGET

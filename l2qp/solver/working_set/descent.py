@@ -10,6 +10,7 @@ from l2qp.problem.sparse import Csr, entries, fill
 
 STEPS = 200  # Each doubling halves the changes that are left. From here on that saves less than it costs.
 LEAST_DENSITY = 0.1  # Of the envelope. A sparser Q is cheap to factor anyway.
+LANES = 32  # Rows are padded to whole turns of the vectorised loop, as its remainder costs as much as the rest.
 SPEED = 16  # Entries of the envelope per unit of work, given vector instructions and the variables that are zero.
 
 
@@ -31,14 +32,23 @@ def _spans(Q: Csr) -> tuple[np.ndarray, np.ndarray]:
     return starts, widths
 
 
+def _padded(starts: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    ends, starts = -(-(starts + widths) // LANES) * LANES, starts // LANES * LANES
+    return starts, ends - starts
+
+
 def descent_work(data: Data) -> float:
     """Infinite where it does not apply."""
     size = float(_spans(data.Q)[1].sum(dtype=np.int64)) if data.Q.nnz and not data.m else np.inf
     return STEPS * (size / SPEED + 10 * data.n) if data.Q.nnz >= LEAST_DENSITY * size else np.inf
 
 
+def can_descend(data: Data) -> bool:
+    return descent_work(data) < np.inf
+
+
 def envelope_of(Q: Csr) -> Envelope:
-    starts, widths = _spans(Q)
+    starts, widths = _padded(*_spans(Q))
     offsets = np.concatenate([[0], np.cumsum(widths, dtype=np.int64)])
     envelope = Envelope(offsets, starts, np.zeros(offsets[-1], np.float32), float(Q.values.max()), np.empty(Q.rows))
     _fill_envelope(Q, envelope)
@@ -65,7 +75,7 @@ def _add_multiple(out: Vector32, factor: float, v: Vector32) -> None:
 def descend(Q: Envelope, c: Vector, l: Vector, u: Vector, state: Signs, x: Vector) -> None:
     """From zero, as another member's solution is no better a start."""
     n = len(x)
-    ahead, Qx = np.empty(n), np.empty(n, np.float32)
+    ahead, Qx = np.empty(n), np.empty(n + LANES, np.float32)
     for j in range(n):
         x[j] = ahead[j] = min(max(0.0, l[j]), u[j])
     for step in range(STEPS):

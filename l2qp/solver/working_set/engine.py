@@ -2,11 +2,10 @@
 
 import contextlib
 import threading
-from collections.abc import Iterable
 
 import numpy as np
 
-from l2qp.jit import Signs, Table, Vector, Vector32
+from l2qp.jit import Signs, Table, Table32, Vector, Vector32
 from l2qp.problem.active import active_set
 from l2qp.problem.data import Data
 from l2qp.problem.projections import clamp
@@ -15,9 +14,10 @@ from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.result import Result
 from l2qp.solver.settings import Settings
 from l2qp.solver.working_set import rounds
-from l2qp.solver.working_set.descent import Envelope, descend, descent_work, envelope_of
-from l2qp.solver.working_set.faces import SLICE, Face, is_dense, metric_at, solve_in_kernel
+from l2qp.solver.working_set.descent import Envelope, can_descend, descend, descent_work, envelope_of
+from l2qp.solver.working_set.face import SLICE, Face, is_dense, solve_in_kernel
 from l2qp.solver.working_set.members import Members, central, sketch_of
+from l2qp.solver.working_set.metric import metric_at, with_ties_released
 from l2qp.solver.working_set.workspace import (
     FACTORED,
     HAS_IMAGE,
@@ -67,6 +67,8 @@ class Engine:
         self._rest = self._next_rest = 0
         self._limits = *settings.tolerance, min(settings.max_iter, 2**60)
         self.is_warm = self.descends = self._needs_metric = False
+        self._has_ties = metric is not None and bool(metric[2].any())
+        self._ties_wait = self._next_ties_wait = 0
 
     def fits(self, data: Data) -> bool:
         return len(data.c) == len(self._data.c) and len(data.b) == len(self._data.b)
@@ -77,8 +79,10 @@ class Engine:
 
     @property
     def size_in_bytes(self) -> int:
-        members = self.members.size_in_bytes if self.members is not None else 0
-        return members + sum(size_in_bytes(face.space) for face in self.faces)
+        return self._face_bytes() + (self.members.size_in_bytes if self.members is not None else 0)
+
+    def _face_bytes(self) -> int:
+        return sum(size_in_bytes(face.space) for face in self.faces)
 
     def is_resting(self) -> bool:
         """Asked once per problem, as it counts them."""
@@ -90,7 +94,7 @@ class Engine:
         self.budget = max(BUDGET * work, 0.8 * self.budget)
         if self._needs_metric:
             self.metric, self._needs_metric = metric_at(data, result.x, result.y, definite=False), False
-            self.faces = [Face.new(data, self.metric)]
+            self.faces, self._has_ties = [Face.new(data, self.metric)], self.metric is not None and self.metric[2].any()
         self.start_from(data, result.x, result.y)
 
     @np.errstate(all="ignore")
@@ -111,11 +115,11 @@ class Engine:
         place = distances.argmin()
         return members.states[place] if distances[place] < NEARER * distances[members.last] else None
 
-    def remember(self, sketches: Iterable[Vector32], states: Iterable[Signs]) -> None:
+    def remember(self, sketches: Table32, states: np.ndarray) -> None:
         """Members from elsewhere, among which it is known to pay to search."""
         self.members, self._usual_pivoting = self._new_members(), 2.0 * SEARCH_WORK
-        for sketch, state in (*zip(sketches, states, strict=True), (sketch_of(self._data), self.state)):
-            self.members.add(sketch, state)
+        self.members.begin_with(sketches, states)
+        self.members.add(sketch_of(self._data), self.state)
 
     def _new_members(self) -> Members:
         return Members(len(self.state), MEMBERS_SHARE * self.settings.memory_limit)
@@ -130,9 +134,9 @@ class Engine:
         if may_differ and self._note_matrices(data, last):
             opening = rounds.BEGIN_WITH_BLOCKS
         if self.descends and opening != rounds.BEGIN:
-            self.descends = descent_work(data) < np.inf
+            self.descends = can_descend(data)
         if guess is not None:
-            self._choose_face(guess)
+            self._choose_face(data, guess, began)
         elif self.descends:
             before, opening = self._descend(data), rounds.BEGIN
         n, budget = len(data.c), self.budget
@@ -145,6 +149,8 @@ class Engine:
                 return None
         self._next_rest, self.is_warm = 0, True
         _, _, work, pivot_work = outcome[3]
+        if self._has_ties:
+            self._release_ties(data, point[2], began)
         if self.descends:
             self.descends = guess is not None or self._has_moved_far(before, data)
             return point, outcome
@@ -194,7 +200,7 @@ class Engine:
                 outcome = solve_in_kernel(data, face.space, *self._limits, rounds.RESUME, pause, *point)
         except Stop:
             pass
-        while len(self.faces) > 1 and sum(size_in_bytes(face.space) for face in self.faces) > most_bytes:
+        while len(self.faces) > 1 and self._face_bytes() > most_bytes:
             self.faces.pop()
         return outcome
 
@@ -205,11 +211,34 @@ class Engine:
             self.faces[0].note_new_matrices(new_rows)
         return new_rows or data.Q is not last.Q
 
-    def _choose_face(self, guess: Signs) -> None:
+    def _choose_face(self, data: Data, guess: Signs, began: float) -> None:
+        """The nearest, or a new one if that costs less than to follow the guess from there."""
         active = guess != 0
         if len(self.faces) > 1:
             self._turn_to(min(self.faces, key=lambda face: np.count_nonzero(face.space.held != active)))
-        self.faces[0].space.state[:] = guess
+        face = self.faces[0]
+        face.space.state[:] = guess
+        if face.cost and rounds.departure_work(face.space) > FACE_WORK + face.cost:
+            self._make_face(data, guess, began)
+
+    def _make_face(self, data: Data, held: Signs, began: float) -> None:
+        """The working set stays as it is."""
+        new, state = Face.new(data, self.metric, held), self.state
+        with contextlib.suppress(Stop):
+            if new.factor_ahead(data, Clock(self.settings.time_limit, began), self.budget, self._most_bytes):
+                self._turn_to(new)
+                new.space.state[:] = state
+
+    def _release_ties(self, data: Data, z: Vector, began: float) -> None:
+        """For the next solve. If their bounds keep coming back, it is tried ever more rarely."""
+        assert self.metric is not None
+        if (released := with_ties_released(data, self.metric, self.state, z)) is None:
+            self._ties_wait = self._next_ties_wait = 0
+        elif self._ties_wait:
+            self._ties_wait -= 1
+        else:
+            self._ties_wait = self._next_ties_wait = 2 * self._next_ties_wait + 1
+            self._choose_face(data, released, began)
 
     def _turn_to(self, face: Face) -> None:
         last = self.faces[0]
@@ -232,9 +261,7 @@ class Engine:
         center = recent[central(active)]
         now, then = (np.count_nonzero(active != held) for held in (face.space.held, center != 0))
         face.regret += self._pivot_work * (1 - then / now) if NEARER_FACE * now > then else 0.0
-        if face.regret > FACE_WORK + face.cost + rounds.table_work(face.space):
-            face.regret, new, state = 0.0, Face.new(data, self.metric, center), self.state
-            with contextlib.suppress(Stop):
-                if new.factor_ahead(data, Clock(self.settings.time_limit, began), self.budget, self._most_bytes):
-                    self._turn_to(new)
-                    new.space.state[:] = state
+        in_doubt = np.count_nonzero(active.any(0) != active.all(0))
+        if face.regret > FACE_WORK + face.cost + in_doubt * rounds.column_work(face.space):
+            face.regret = 0.0
+            self._make_face(data, center, began)

@@ -1,203 +1,140 @@
-"""The factored face: how the point responds to a force on what is free, or to a move of what is held.
+"""A factored face as the interpreter sees it: it supplies the room and the sparse factors that the kernel asks for."""
 
-With L = [Q + ρ, −Aᵀ; A, δ], a move d of the point changes its image by Ld. Free variables and active rows are the
-unknowns: their entry of Ld is the input, and that of d the output. For the others it is the other way round.
-"""
+import math
 
 import numpy as np
 
-from l2qp.jit import Vector, helper, subroutine, unsigned
-from l2qp.linalg.dense import factor_quasidefinite, solve_quasidefinite
-from l2qp.linalg.triangular import solve_with
+from l2qp.jit import Signs, Table, unchecked
+from l2qp.linalg.ldl import Ldl
+from l2qp.linalg.system import analysis_work
+from l2qp.linalg.triangular import NO_FACTORS, factor_kkt, unscaled
 from l2qp.problem.data import Data
-from l2qp.problem.sparse import add_row, diagonal_entry, entries, fill, multiply_transposed, row_dot
+from l2qp.problem.scaling import Scaling
+from l2qp.problem.sparse import Csr
+from l2qp.solver.clock import Clock
+from l2qp.solver.working_set import rounds, workspace
+from l2qp.solver.working_set.response import ROW_SHIFT
 from l2qp.solver.working_set.workspace import (
-    CHANGED,
     FACTORED,
     FACTORIZATIONS,
-    INPUT,
-    MOVE,
-    NO_PARTNER,
-    PIVOTS,
-    PROXIMAL,
-    SECOND,
-    SIDE,
-    STIFFNESS,
+    NEW_A,
+    NEW_Q,
     TRACKED,
     UNIT,
-    UNTRACKED,
+    WANTED,
     WORK,
     Workspace,
 )
 
-ROW_SHIFT = 1e-13  # δ in the row's units, so that dependent ones can be active together.
-SINGULAR = 1e-13  # A pivot this far below its diagonal entry shows that Q is not positive definite.
-DENSE_SPEED = 4  # Multiply-adds on contiguous data per unit of work.
+ALWAYS_DENSE, MAX_DENSE = 48, 1500  # Unknowns of a face. Between these it depends on the density.
+DENSE_SHARE = 0.15
+GROWTH = 1.5
+SLICE = 30_000_000  # Of work, between looks at the clock and at Ctrl-C.
+
+solve_in_kernel = unchecked(rounds.solve)
 
 
-@helper
-def is_unknown(w: Workspace, n: int, k: int) -> bool:
-    return w.held[k] == (k >= n)
+def is_dense(data: Data) -> bool:
+    n, entries = len(data.c), len(data.Q.values)
+    return n <= MAX_DENSE and entries >= max(n, DENSE_SHARE * n * n * (n > 2 * ALWAYS_DENSE))
 
 
-@helper
-def _proximal(w: Workspace, j: int) -> float:
-    return w.vectors[PROXIMAL, j] / w.vectors[UNIT, j] ** 2
+class Face:
+    """`cost` is the work that its sparse factors took. `regret` is the work that a nearer face would have saved."""
 
+    def __init__(self, space: Workspace) -> None:
+        self.space, self.cost, self.regret = space, 0.0, 0.0
 
-@subroutine
-def measure_units(data: Data, w: Workspace) -> bool:
-    """A constraint's unit is how far it would give way to a unit of energy. False if a variable has no curvature."""
-    n, unit = len(data.c), w.vectors[UNIT]
-    for j in range(n):
-        stiffness = max(diagonal_entry(data.Q, j), w.vectors[STIFFNESS, j])
-        if not stiffness > 0.0:
+    @staticmethod
+    def new(data: Data, metric: Table | None, state: Signs | None = None) -> "Face":
+        n, m = len(data.c), len(data.b)
+        face = Face(workspace.allocate(n, m, min(n + m, 2 * ALWAYS_DENSE) * (metric is None), metric))
+        if state is not None:
+            face.space.state[:] = state
+        return face
+
+    def note_new_matrices(self, new_rows: bool) -> None:
+        self.space.counts[NEW_A if new_rows else NEW_Q] = 1
+        self.cost = self.regret = 0.0
+
+    def supply(self, request: int, data: Data, clock: Clock, budget: float, most_bytes: float) -> bool:
+        """Returns whether the kernel may be called again."""
+        if request == rounds.NEEDS_ROOM:
+            return self._grow(most_bytes)
+        if request == rounds.NEEDS_FACTORS:
+            return self._factor(data, clock, budget, most_bytes) and self._fits(most_bytes)
+        return request == rounds.PAUSED
+
+    def _fits(self, most_bytes: float) -> bool:
+        if workspace.size_in_bytes(self.space) > most_bytes:
+            self.space = self.space._replace(dense=np.empty((0, 0)), sparse=NO_FACTORS)
+            self.space.counts[FACTORED] = -1
             return False
-        unit[j] = 1 / np.sqrt(stiffness)
-    for i in range(len(data.b)):
-        total = 0.0
-        for p in entries(data.A, i):
-            total += (data.A.values[p] * unit[unsigned(data.A.indices[p])]) ** 2
-        unit[n + i] = np.sqrt(total) if total else 1.0
-    return True
+        return True
 
+    def _grow(self, most_bytes: float) -> bool:
+        """Where the table is as large as it may be, the working set becomes the face, which empties it."""
+        space, wanted = self.space, int(self.space.counts[WANTED])
+        old = len(space.tracked)
+        fitting = math.isqrt(int(max(min(most_bytes, 2**60) - workspace.size_in_bytes(space), 0)) // 25 + old * old)
+        if wanted <= fitting:
+            self.space = workspace.with_capacity(space, min(int(GROWTH * wanted), fitting, len(space.state)))
+        else:
+            space.counts[FACTORED] = -1
+        return True
 
-@helper
-def _are_opposite(data: Data, i: int, k: int) -> bool:
-    A = data.A
-    offset = A.indptr[k] - A.indptr[i]
-    if A.indptr[k + 1] - A.indptr[i + 1] != offset:
-        return False
-    for p in range(A.indptr[i], A.indptr[i + 1]):
-        if A.indices[p] != A.indices[p + offset] or A.values[p] != -A.values[p + offset]:
+    def _factor(self, data: Data, clock: Clock, budget: float, most_bytes: float) -> bool:
+        space, n, size = self.space, data.n, int(self.space.counts[WANTED])
+        free, rows = ~space.held[:n], space.held[n:]
+        if not space.definite and size > ALWAYS_DENSE:
+            Q, A = data.Q.select(free, free), data.A.select(rows, free)
+            if size > MAX_DENSE or Q.nnz + 2 * A.nnz < 3 * DENSE_SHARE * size * size:
+                units = space.vectors[UNIT]
+                Q, A = Scaling(1 / units[:n][free], units[n:][rows]).apply_to_matrices(Q, A)
+                return self._factor_sparse(Q, A, clock, budget, most_bytes)
+        room = min(size + size // 4 + 1, len(space.state))
+        if size > MAX_DENSE or space.counts[WORK] + size**3 / 24 > budget or 8 * room * room > most_bytes:
             return False
-    return True
+        self.space = space._replace(dense=np.empty((room, room)), sparse=NO_FACTORS)
+        return True
 
+    def _factor_sparse(self, Q: Csr, A: Csr, clock: Clock, budget: float, most_bytes: float) -> bool:
+        space, work = self.space, analysis_work(Q, A)
+        if space.counts[WORK] + work > budget:
+            return False
+        ldl = clock.call(5 * work, lambda: Ldl(Q, A, dense_tail=False))
+        if space.counts[WORK] + work + ldl.work > budget or 24 * ldl.fill > most_bytes:
+            return False
+        shifts = space.vectors[workspace.PROXIMAL, space.unknowns[: Q.rows]], np.full(A.rows, ROW_SHIFT)
+        self.cost = work + ldl.work
+        space.counts[WORK] += int(self.cost)
+        space.counts[FACTORIZATIONS] += 1
+        factors, extra = clock.call(5 * (work + ldl.work), lambda: factor_kkt(Q, A, *shifts, ldl))
+        if factors is None:
+            return False
+        self.cost += extra
+        space.counts[WORK] += int(extra)
+        unknowns = space.unknowns[: ldl.size]
+        factors = unscaled(factors, space.vectors[UNIT, unknowns] ** np.where(unknowns < len(space.products[0]), 1, -1))
+        self.space, space.counts[FACTORED] = space._replace(dense=np.empty((0, 0)), sparse=factors), ldl.size
+        return True
 
-@subroutine
-def pair_rows(data: Data, w: Workspace) -> None:
-    """Find the inequalities that are each other's negative, by a hash table of their products with a fixed vector."""
-    n, m, probe, keys, buckets = len(data.c), len(data.b), w.products[2], w.vectors[SIDE], w.unknowns
-    for j in range(n):
-        probe[j] = np.sqrt(j + 2.5)
-    fill(buckets, -1)  # There are more of them than rows.
-    for i in range(m):
-        w.partner[i], keys[i] = NO_PARTNER, row_dot(data.A, i, probe)
-        if data.I_y[i] and 0.0 < abs(keys[i]) < np.inf:
-            place = int((1e4 * np.log(abs(keys[i]))) % 1.0 * (len(buckets) - 1))
-            while buckets[place] >= 0 and abs(keys[buckets[place]]) != abs(keys[i]):
-                place = (place + 1) % len(buckets)
-            k = buckets[place]
-            if k >= 0 and w.partner[k] == NO_PARTNER and _are_opposite(data, k, i):
-                w.partner[k], w.partner[i] = i, SECOND
-            else:
-                buckets[place] = i
+    def factor_ahead(self, data: Data, clock: Clock, budget: float = math.inf, most_bytes: float = math.inf) -> bool:
+        """Without any problem's vectors, so that the face depends on the matrices and the working set alone."""
+        blank = data._replace(c=np.zeros(data.n), b=-np.ones(data.m), l=-np.ones(data.n), u=np.ones(data.n))
+        while self.space.counts[FACTORED] < 0:
+            status = rounds.prepare_face(blank, self.space)
+            if status != rounds.GO_ON and not self.supply(status, blank, clock, budget, most_bytes):
+                return False
+        return True
 
-
-@subroutine
-def hold_working_set(w: Workspace, n: int) -> int:
-    """Make the working set the face, with an empty table and no factors yet. Returns the number of unknowns."""
-    size = 0
-    for k in range(len(w.state)):
-        w.held[k], w.slot[k] = w.state[k] != 0, UNTRACKED
-        if is_unknown(w, n, k):
-            w.unknowns[size] = k
-            size += 1
-    w.counts[TRACKED], w.counts[CHANGED], w.counts[FACTORED] = 0, 0, -1
-    return size
-
-
-@subroutine
-def factor_dense(data: Data, w: Workspace, size: int) -> bool:
-    n, line, free = len(data.c), w.products[2], 0
-    fill(line, 0.0)
-    for place in range(size):
-        k = w.unknowns[place]
-        matrix, i = (data.Q, k) if k < n else (data.A, k - n)
-        free += k < n
-        add_row(line, 1.0, matrix, i)
-        for other in range(place + 1):
-            w.dense[place, other] = line[unsigned(w.unknowns[other])] if other < free else 0.0
-        add_row(line, -1.0, matrix, i)
-        w.dense[place, place] += _proximal(w, k) if k < n else -ROW_SHIFT * w.vectors[UNIT, k] ** 2
-    least = factor_quasidefinite(w.dense, size, free, w.vectors[PIVOTS], w.vectors[SIDE])
-    w.counts[FACTORED] = size
-    w.counts[FACTORIZATIONS] += 1
-    w.counts[WORK] += dense_work(size)
-    return least > SINGULAR or not w.definite
-
-
-@helper
-def dense_work(size: int) -> int:
-    return size * size * (size // (6 * DENSE_SPEED) + 3)
-
-
-@helper
-def sparse_work(w: Workspace) -> int:
-    return len(w.sparse.lower.values) + len(w.sparse.upper.values) + 12 * len(w.sparse.rows)
-
-
-@helper
-def _to_units(w: Workspace, n: int, side: Vector) -> None:
-    for place in range(len(side)):
-        k = unsigned(w.unknowns[place])
-        side[place] = side[place] * w.vectors[UNIT, k] if k < n else side[place] / w.vectors[UNIT, k]
-
-
-@helper
-def response_work(w: Workspace) -> int:
-    size = w.counts[FACTORED]
-    return 4 * len(w.state) + (size * size // DENSE_SPEED if size <= len(w.dense) else sparse_work(w))
-
-
-@subroutine
-def respond(data: Data, w: Workspace) -> None:
-    """From INPUT, write the whole move into MOVE."""
-    n, size = len(data.c), w.counts[FACTORED]
-    given, move, side, force = w.vectors[INPUT], w.vectors[MOVE], w.vectors[SIDE, :size], w.products[2]
-    displaced = False
-    fill(force, 0.0)
-    for j in range(n):
-        move[j] = given[j] if w.held[j] else 0.0
-        if move[j] != 0.0:
-            displaced = True
-            add_row(force, -move[j], data.Q, j)
-    for k in range(n, len(move)):
-        move[k] = 0.0 if w.held[k] else given[k]
-        if move[k] != 0.0:
-            add_row(force, move[k], data.A, k - n)
-    for place in range(size):
-        k = w.unknowns[place]
-        if k < n:
-            side[place] = given[k] + force[k]
+    def track_ahead(self, data: Data, constraints: np.ndarray, table: np.ndarray | None = None) -> None:
+        """Tabulate these constraints, or take their table as it is given."""
+        count = len(constraints)
+        self.space = space = workspace.with_capacity(self.space, min(count + workspace.FIRST_CAPACITY, data.n + data.m))
+        if table is None:
+            for k in constraints.tolist():
+                rounds.tabulate(data, space, k)
         else:
-            side[place] = given[k] - row_dot(data.A, k - n, move) if displaced else given[k]
-    if size <= len(w.dense):
-        solve_quasidefinite(w.dense, w.vectors[PIVOTS], side)
-    else:
-        _to_units(w, n, side)
-        solve_with(w.sparse, side, w.vectors[PIVOTS])
-        _to_units(w, n, side)
-    for place in range(size):
-        k = w.unknowns[place]
-        move[k] = side[place] if k < n else -side[place]
-    w.counts[WORK] += response_work(w)
-
-
-@subroutine
-def read_outputs(data: Data, w: Workspace, out: Vector) -> None:
-    """Those of the tracked constraints, after `respond`."""
-    n, move, pull, pulled = len(data.c), w.vectors[MOVE], w.products[2], False
-    for place in range(w.counts[TRACKED]):
-        k = w.tracked[place]
-        if is_unknown(w, n, k):
-            out[place] = move[k]
-        elif k >= n:
-            out[place] = row_dot(data.A, k - n, move)
-            w.counts[WORK] += (data.A.indptr[k - n + 1] - data.A.indptr[k - n]) // 2
-        else:
-            if not pulled:
-                multiply_transposed(data.A, move[n:], pull)
-                pulled = True
-            out[place] = row_dot(data.Q, k, move) - pull[k] + _proximal(w, k) * move[k]
-            w.counts[WORK] += (data.Q.indptr[k + 1] - data.Q.indptr[k]) // 2
+            space.tracked[:count], space.slot[constraints], space.counts[TRACKED] = constraints, np.arange(count), count
+            space.table[:count, :count] = table

@@ -87,6 +87,11 @@ class Members:
     def latest(self, count: int) -> np.ndarray:
         return self.states[(self.last - np.arange(min(count, len(self)))) % len(self.states)]
 
+    def begin_with(self, sketches: Table32, states: np.ndarray) -> None:
+        self.count = count = min(len(states), len(self.states))
+        self._sketches[:, :count], self.states[:count] = sketches[:, -count:], states[-count:]
+        self.scales = scales_of(sketches)
+
     def add(self, sketch: Vector32, state: Signs) -> None:
         place = self.count % len(self.states)
         self._sketches[:, place], self.states[place] = sketch, state

@@ -6,14 +6,14 @@ proximal-point method, and no error in the factors or the table reaches the answ
 
 import numpy as np
 
-from l2qp.jit import Vector, helper, lean_kernel, subroutine
+from l2qp.jit import Vector, helper, lean_kernel, subroutine, unchecked
 from l2qp.problem.data import Data
 from l2qp.problem.measure import fill_bound_multipliers, fill_products, from_products
 from l2qp.problem.projections import project
 from l2qp.problem.residuals import excess, relative
 from l2qp.problem.sparse import fill
 from l2qp.problem.stopping import Tolerance, is_refined, kkt_excess
-from l2qp.solver.working_set import face, pivoting
+from l2qp.solver.working_set import pivoting, response
 from l2qp.solver.working_set.workspace import (
     BOTTOM,
     CHANGED,
@@ -127,14 +127,14 @@ def _step(data: Data, w: Workspace, most_changes: int, most_work: int) -> int:
     n, tracked, lines = len(data.c), w.counts[TRACKED], w.lines
     point, image, given, move = w.vectors[POINT], w.vectors[IMAGE], w.vectors[INPUT], w.vectors[MOVE]
     for k in range(len(point)):
-        now = image[k] if face.is_unknown(w, n, k) else point[k]
+        now = image[k] if response.is_unknown(w, n, k) else point[k]
         given[k] = _side(w, k) - now if (w.state[k] != 0) == w.held[k] else 0.0
-    face.respond(data, w)
+    response.respond(data, w)
     if tracked:
-        face.read_outputs(data, w, lines[RESULT])
+        response.read_outputs(data, w, lines[RESULT])
         for slot in range(tracked):
             k = w.tracked[slot]
-            now, effect = (image[k], point[k]) if face.is_unknown(w, n, k) else (point[k], image[k])
+            now, effect = (image[k], point[k]) if response.is_unknown(w, n, k) else (point[k], image[k])
             scale, unit = pivoting.scale_of(w, k), w.vectors[UNIT, k]
             origin = point[k] if k < n else image[k]  # Values are counted from here, to keep their digits.
             lines[GIVEN, slot] = (given[k] + (0.0 if w.held[k] else now)) / scale
@@ -152,7 +152,7 @@ def _step(data: Data, w: Workspace, most_changes: int, most_work: int) -> int:
                 k = w.tracked[slot]
                 multiplier = 0.0 if w.held[k] else image[k] if k < n else point[k]
                 given[k] = lines[GIVEN, slot] * pivoting.scale_of(w, k) - multiplier
-            face.respond(data, w)
+            response.respond(data, w)
     for j in range(n):
         point[j] = _side(w, j) if w.state[j] else point[j] + move[j]
     for k in range(n, len(point)):
@@ -204,8 +204,8 @@ def _is_block_step_cheaper(w: Workspace, violated: int) -> bool:
     size = w.counts[FACTORED]
     if w.counts[TRACKED] or violated > BLOCK_FALL * w.counts[FEWEST]:
         return False
-    factor_work = face.dense_work(size) if size <= len(w.dense) else 100 * face.sparse_work(w)
-    return violated * (face.response_work(w) + violated * violated) > factor_work
+    factor_work = response.dense_work(size) if size <= len(w.dense) else 100 * response.sparse_work(w)
+    return violated * (response.response_work(w) + violated * violated) > factor_work
 
 
 @subroutine
@@ -245,7 +245,7 @@ def _write_answer(data: Data, w: Workspace, x: Vector, y: Vector) -> None:
         w.counts[HAS_IMAGE] &= x[j] == point[j]
         point[j] = x[j]
     for i in range(len(y)):
-        if w.partner[i] == face.NO_PARTNER:
+        if w.partner[i] == response.NO_PARTNER:
             w.counts[HAS_IMAGE] &= y[i] == point[n + i]
             point[n + i] = y[i]
     _fill_image(data, w)
@@ -266,8 +266,8 @@ def _center_ties(data: Data, w: Workspace) -> None:
 def _prepare(data: Data, w: Workspace) -> int:
     if w.counts[NEW_Q] or w.counts[NEW_A]:
         if w.counts[NEW_A]:
-            face.pair_rows(data, w)
-        if not face.measure_units(data, w):
+            response.pair_rows(data, w)
+        if not response.measure_units(data, w):
             return SINGULAR
         w.counts[NEW_Q], w.counts[NEW_A], w.counts[HAS_IMAGE], w.counts[FACTORED] = 0, 0, 0, -1
     if not _load_ranges(data, w):
@@ -280,10 +280,10 @@ def _prepare(data: Data, w: Workspace) -> int:
 
 @subroutine
 def _factor(data: Data, w: Workspace) -> int:
-    w.counts[WANTED] = size = face.hold_working_set(w, len(data.c))
+    w.counts[WANTED] = size = response.hold_working_set(w, len(data.c))
     if size > len(w.dense):
         return NEEDS_FACTORS
-    return GO_ON if face.factor_dense(data, w, size) else SINGULAR
+    return GO_ON if response.factor_dense(data, w, size) else SINGULAR
 
 
 @helper
@@ -364,6 +364,17 @@ def tabulate(data: Data, w: Workspace, k: int) -> None:
 
 
 @lean_kernel
-def table_work(w: Workspace) -> int:
-    """What it took to fill."""
-    return w.counts[TRACKED] * face.response_work(w)
+def column_work(w: Workspace) -> int:
+    """To track one more constraint."""
+    return response.response_work(w)
+
+
+@unchecked
+@lean_kernel
+def departure_work(w: Workspace) -> int:
+    """To track and factor all on which the working set differs from the face."""
+    changed = untracked = 0
+    for k in range(len(w.state)):
+        differs = (w.state[k] != 0) != w.held[k]
+        changed, untracked = changed + differs, untracked + (differs & (w.slot[k] == UNTRACKED))
+    return untracked * response.response_work(w) + changed**3 // 3

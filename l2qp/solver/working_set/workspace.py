@@ -36,7 +36,7 @@ class Workspace(NamedTuple):
     counts: WideIndices
     unknowns: Indices  # The free variables and active rows of the face.
     dense: Table  # The factors are here if they fit, and else in `sparse`.
-    sparse: Factors  # In the constraints' units.
+    sparse: Factors
     slot: Indices  # Of each constraint in the table, or UNTRACKED.
     tracked: Indices  # The constraint in each slot.
     table: Table
