@@ -8,7 +8,8 @@ import numpy as np
 
 from l2qp.jit import Vector, Vector32, WideIndices, helper, kernel, lean_kernel
 from l2qp.learn.frame import Frame, frame_at
-from l2qp.linalg.ldl import Ldl
+from l2qp.linalg.meter import Unlimited
+from l2qp.linalg.system import Direct
 from l2qp.problem.data import Data
 from l2qp.problem.prepared import Prepared
 from l2qp.problem.projections import project
@@ -21,6 +22,7 @@ NOISE_RANK = 4
 MAJORITY = 0.8
 SAME_PATTERN = 0.03  # The share of entries that may come and go, as they do when a parameter happens to be 0.
 LEAST_SPREAD = 1e-4  # Relative to the centre, where the solutions hardly vary.
+ORDER_USES = 1000  # Factorisations, over which the search for a good order is spread.
 
 
 @kernel
@@ -160,7 +162,7 @@ def fit_pattern(members: Sequence[Prepared], pilots: list[tuple[Vector, Vector]]
         np.concatenate(centers),
         np.array(spread),
         row_lengths(first),
-        Ldl(first.Q, first.A).order,
+        Direct(first.Q, first.A, Unlimited(), ORDER_USES).order,
         varying,
         mean[varying],
     )

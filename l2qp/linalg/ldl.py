@@ -1,216 +1,253 @@
-"""Sparse LDLᵀ of a quasi-definite matrix: ordered by AMD, factored by QDLDL, and by LAPACK where it has filled in."""
+"""Supernodal LDLᵀ of a quasi-definite matrix, left-looking and without pivoting. BLAS does the work of wide panels."""
 
-import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
-import qdldl
-import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from l2qp.jit import Mask, Table, Vector, WideIndices, kernel, unsigned
-from l2qp.linalg import dense, qdldl_symbols
-from l2qp.linalg.qdldl_symbols import addresses
-from l2qp.linalg.symbolic import count_fill, lower_kkt, permute
-from l2qp.problem.sparse import Csr, allocate
+from l2qp.jit import IndexTable, Indices, Table, Vector, helper, lean_kernel, subroutine, unchecked, unsigned
+from l2qp.linalg import blas
+from l2qp.linalg.symbolic import COUNT, FIRST, ORDER, OWNER, PARENT, SEEN, SHORT, SPARE, START, TOP, Extent, lay_out
+from l2qp.problem.sparse import Csr, add_multiple, dot, fill
 
-OPERATION_WORK = 2.0  # QDLDL reads 16 bytes for each multiply-add.
-TAIL_SPEED = 5.0  # Multiply-adds per unit of work in LAPACK's symmetric indefinite factorisation.
-TAIL_FROM = 500_000  # With fewer operations in all, a second library call does not pay.
-MAX_TAIL = 6000
-LEAST_HUB_DEGREE = 100
-HUB_SPARSITY = 4  # k hubs are taken to fill in completely if each has at least k / 4 neighbours.
+BLAS_FROM = 160  # Multiply-adds of one update.
+BLOCK = 16  # Columns of a panel that are factored between two calls of BLAS.
+
+# Rows of `vectors`. SHIFTS is added to the diagonal. The last two are for the users of the factors.
+SHIFTS, PIVOTS, INVERSES, PERMUTED, GATHERED, RESIDUAL, TRIAL = range(7)
+# While factoring, scratch rows of the tree list the supernodes that are still to update each one.
+WAITING, NEXT, CURSOR, WITHIN = PARENT, COUNT, SEEN, SPARE
 
 
-class Triangle(NamedTuple):
-    """The lower triangle by rows, which is the upper triangle by columns."""
+class Ldl(NamedTuple):
+    """Of K + diag(shifts), in which the first `positive` unknowns have positive pivots, and the others negative ones."""
 
-    indptr: WideIndices
-    indices: WideIndices
-    values: Vector
-
-
-class Factor(Protocol):
-    def compute(self) -> bool:
-        """Factor the triangle's present values. Returns whether the pivots have the signs that they must have."""
-
-    def solve(self, side: Vector) -> Vector:
-        """May overwrite `side`."""
-
-
-def _dense_degree(indptr: WideIndices, indices: WideIndices) -> float:
-    """The degree above which AMD simply puts a row last.
-
-    AMD takes time quadratic in the degree of the rows that it does order. Its own limit, ten times the root of the
-    size, lets the feature columns of a data matrix through. A few rows far above the rest end up last anyway.
-    """
-    size = len(indptr) - 1
-    degrees = np.sort(np.diff(indptr) + np.bincount(indices, minlength=size))[::-1]
-    hubs = int(np.count_nonzero(degrees > max(LEAST_HUB_DEGREE, 2 * degrees[size // 2])))
-    hubs = int(np.count_nonzero(HUB_SPARSITY * degrees[:hubs] >= np.arange(hubs)))
-    return min(10 * size**0.5, degrees[hubs - 1] - 3 if hubs else math.inf)
+    K: Csr
+    positive: int
+    supernodes: int
+    tree: IndexTable
+    rows: Indices
+    places: Indices
+    values: Vector  # The panels, each by columns.
+    vectors: Table
+    product: Vector
+    scaled: Vector
+    room: Indices
 
 
-class Ldl:
-    """[Q + diag(p), Aᵀ; A, −diag(d)], analysed once and factored for any positive p and d."""
+def allocate(K: Csr, positive: int, tree: IndexTable, extent: Extent) -> Ldl:
+    rows, places = np.empty(extent.rows, np.int32), np.empty(len(K.values) + K.columns + extent.listed, np.int32)
+    lay_out(K, tree, extent.supernodes, rows, places)
+    return Ldl(
+        K=K,
+        positive=positive,
+        supernodes=extent.supernodes,
+        tree=tree,
+        rows=rows,
+        places=places,
+        values=np.empty(extent.values + 1),
+        vectors=np.empty((TRIAL + 1, K.columns)),
+        product=np.empty(extent.tallest * extent.widest),
+        scaled=np.empty(extent.widest**2 + 2),
+        room=np.empty(blas.ARGUMENTS, np.int32),
+    )
 
-    def __init__(self, Q: Csr, A: Csr, order: WideIndices | None = None, dense_tail: bool = True) -> None:
-        self.n, self.size = Q.rows, Q.rows + A.rows
-        indptr, indices, values = lower_kkt(Q, A)
-        if order is not None:
-            self.order = order
-        elif qdldl_symbols.LIBRARY:
-            self.order = np.empty(self.size, np.int64)
-            control = np.array([_dense_degree(indptr, indices) / self.size**0.5, 1.0, 0.0, 0.0, 0.0])
-            if qdldl_symbols.LIBRARY.amd_l_order(self.size, *addresses(indptr, indices, self.order, control), None) < 0:
-                raise MemoryError("no memory to order the Newton system")
-        else:  # QDLDL will choose its own order, usually with less fill than this one gives.
-            pattern = sp.csr_matrix((np.ones(len(indices)), indices, indptr), shape=(self.size, self.size))
-            self.order = reverse_cuthill_mckee(pattern).astype(np.int64)
-        *triangle, self._main = permute(indptr, indices, values, self.order)
-        self._triangle = Triangle(*triangle)
-        self._base = self._triangle.values[self._main]
-        self._tree = np.empty((3, self.size), np.int64)
-        self.fill, operations = count_fill(*self._triangle[:2], *self._tree)
-        self.work, self._head = OPERATION_WORK * operations + 10 * self.fill, self.size
-        if dense_tail and qdldl_symbols.LIBRARY and TAIL_FROM < operations < math.inf:
-            self._choose_tail()
-        self._factor: Factor | None = None
 
-    def _choose_tail(self) -> None:
-        """Split the order where treating all the rest as dense costs least."""
-        counts, tails = self._tree[1].astype(float), np.arange(self.size - 1, -1, -1.0)
-        work = np.cumsum(counts * (0.5 * OPERATION_WORK * counts + 10)) + tails**2 * (tails / (6 * TAIL_SPEED) + 10)
-        last = int(np.where(tails <= MAX_TAIL, work, np.inf).argmin())
-        if work[last] < 0.8 * self.work:
-            self.work, self._head = float(work[last]), last + 1
+class Panel(NamedTuple):
+    first: int
+    width: int
+    top: int
+    height: int
+    start: int
 
-    def factor(self, p: Vector, d: Vector) -> bool:
-        self._triangle.values[self._main] = self._base + np.concatenate([p, -d])
-        if self._factor is None:
-            positive = int(np.count_nonzero(self.order[: self._head] < self.n))
-            if not qdldl_symbols.LIBRARY:
-                self._factor = ByClass(self._triangle, positive)
-            elif self._head < self.size:
-                self._factor = WithDenseTail(self._triangle, positive, self._tree[1], self._head)
+
+@helper
+def panel_of(ldl: Ldl, node: int) -> Panel:
+    tree, this, following = ldl.tree, unsigned(node), unsigned(node + 1)
+    first, top = np.int64(tree[FIRST, this]), np.int64(tree[TOP, this])
+    return Panel(first, tree[FIRST, following] - first, top, tree[TOP, following] - top, np.int64(tree[START, this]))
+
+
+@subroutine
+def _subtract_product(ldl: Ldl, source: Panel, inner: int, begin: int, end: int, out: Vector, keep: bool) -> None:
+    """The first `inner` columns of a panel from row `begin` on, times D, times their rows `begin` to `end`."""
+    count = end - begin
+    for k in range(inner):
+        column, scaled = ldl.values[source.start + k * source.height + begin :], ldl.scaled[k * count :]
+        pivot = ldl.vectors[PIVOTS, source.first + k]
+        for i in range(count):
+            scaled[i] = pivot * column[i]
+    shape = source.height - begin, count, inner
+    blas.subtract_product(shape, ldl.values[source.start + begin :], source.height, ldl.scaled, out, keep, ldl.room)
+
+
+@subroutine
+def _update_by_blas(ldl: Ldl, source: Panel, begin: int, end: int, target: Panel) -> None:
+    rows, within, length = ldl.rows[source.top + begin :], ldl.tree[WITHIN], source.height - begin
+    _subtract_product(ldl, source, source.width, begin, end, ldl.product, False)
+    offset = within[rows[0]]
+    in_one_run = within[rows[length - 1]] - offset == length - 1
+    for j in range(end - begin):
+        column = ldl.values[target.start + (rows[j] - target.first) * target.height :]
+        part = ldl.product[j * length : (j + 1) * length]
+        if in_one_run:
+            add_multiple(column[offset + j :], 1.0, part[j:])
+        else:
+            for i in range(unsigned(j), unsigned(length)):
+                column[unsigned(within[unsigned(rows[i])])] += part[i]
+
+
+@helper
+def _update(ldl: Ldl, source: Panel, begin: int, end: int, target: Panel) -> None:
+    values, rows, within = ldl.values, ldl.rows, ldl.tree[WITHIN]
+    for k in range(source.width):
+        column, pivot = source.start + k * source.height, ldl.vectors[PIVOTS, unsigned(source.first + k)]
+        for j in range(begin, end):
+            factor = pivot * values[unsigned(column + j)]
+            other = target.start + (rows[unsigned(source.top + j)] - target.first) * target.height
+            for i in range(j, source.height):
+                place = other + within[unsigned(rows[unsigned(source.top + i)])]
+                values[unsigned(place)] -= factor * values[unsigned(column + i)]
+
+
+@helper
+def _update_listed(ldl: Ldl, column: Panel, begin: int) -> int:
+    """All that a short column updates, in one loop, as the ends of short loops cost more than their arithmetic."""
+    values, pivot, first = ldl.values, ldl.vectors[PIVOTS, unsigned(column.first)], column.start + 1
+    i, j, end = first, first, begin + column.height * (column.height - 1) // 2
+    for p in range(unsigned(begin), unsigned(end)):
+        values[unsigned(ldl.places[p])] -= pivot * values[unsigned(i)] * values[unsigned(j)]
+        i, j = i + (j == i), first + (j + 1 - first) * (j != i)
+    return end
+
+
+@subroutine
+def _factor_panel(ldl: Ldl, panel: Panel) -> None:
+    first, width, _, height, start = panel
+    for k in range(width):
+        column, block = ldl.values[start + k * height + k : start + (k + 1) * height], k - k % BLOCK
+        if k and k == block:
+            _subtract_product(ldl, panel, k, k, min(k + BLOCK, width), column, True)
+        for j in range(block, k):
+            earlier = ldl.values[start + j * height + k : start + (j + 1) * height]
+            if earlier[0] != 0.0:
+                add_multiple(column, -earlier[0] * ldl.vectors[PIVOTS, first + j], earlier)
+        _divide(ldl, first + k, start + k * height + k, height - k)
+
+
+@helper
+def _divide(ldl: Ldl, k: int, start: int, length: int) -> None:
+    pivot = ldl.values[unsigned(start)]
+    ldl.vectors[PIVOTS, unsigned(k)], ldl.vectors[INVERSES, unsigned(k)] = pivot, 1 / pivot
+    for p in range(unsigned(start + 1), unsigned(start + length)):
+        ldl.values[p] *= 1 / pivot
+
+
+@helper
+def _pass_on(ldl: Ldl, node: int, panel: Panel, row: int) -> None:
+    """List a supernode with the one that owns this row of it."""
+    if row < panel.height:
+        tree = ldl.tree
+        owner = unsigned(tree[OWNER, unsigned(ldl.rows[unsigned(panel.top + row)])])
+        tree[CURSOR, unsigned(node)], tree[NEXT, unsigned(node)], tree[WAITING, owner] = row, tree[WAITING, owner], node
+
+
+@unchecked
+@lean_kernel
+def factor(ldl: Ldl) -> bool:
+    """For the present SHIFTS. Returns whether as many pivots are positive, and negative, as must be."""
+    tree, values, rows, entries = ldl.tree, ldl.values, ldl.rows, len(ldl.K.values)
+    fill(values, 0.0)
+    fill(tree[WAITING], -1)
+    for p in range(entries):
+        values[ldl.places[p]] = ldl.K.values[p]
+    for k in range(ldl.K.columns):
+        values[unsigned(ldl.places[entries + k])] += ldl.vectors[SHIFTS, k]
+    listed = entries + ldl.K.columns
+    for node in range(ldl.supernodes):
+        target, other = panel_of(ldl, node), np.int64(tree[WAITING, node])
+        for i in range(target.height if other >= 0 else 0):
+            tree[WITHIN, unsigned(rows[unsigned(target.top + i)])] = i
+        while other >= 0:
+            source, following = panel_of(ldl, other), np.int64(tree[NEXT, unsigned(other)])
+            begin = np.int64(tree[CURSOR, unsigned(other)])
+            end = begin + 1
+            while end < source.height and rows[unsigned(source.top + end)] < target.first + target.width:
+                end += 1
+            if source.width > 1 and source.width * (end - begin) * (source.height - begin) >= BLAS_FROM:
+                _update_by_blas(ldl, source, begin, end, target)
             else:
-                self._factor = ByFunctions(self._triangle, positive, self._tree)
-        return self._factor.compute()
-
-    def solve(self, side: Vector) -> Vector:
-        assert self._factor is not None
-        out = np.empty(self.size)
-        out[self.order] = self._factor.solve(side[self.order])
-        return out
-
-    def factors(self) -> tuple[Triangle, Vector, WideIndices]:
-        """L by columns, the inverses of the pivots, and the order. There must be no dense tail."""
-        if isinstance(self._factor, ByFunctions):
-            return self._factor.L, self._factor.inverses, self.order
-        assert isinstance(self._factor, ByClass)
-        L, pivots, order = self._factor.solver.factors()
-        return Triangle(L.indptr.astype(np.int64), L.indices.astype(np.int64), L.data), 1 / pivots, self.order[order]
-
-
-def restricted(order: WideIndices, present: Mask) -> WideIndices:
-    """The order without the unknowns that are not present. It can only fill in less."""
-    return (np.cumsum(present) - 1)[order[present[order]]]
+                _update(ldl, source, begin, end, target)
+            _pass_on(ldl, other, source, end)
+            other = following
+        if target.width > 1:
+            _factor_panel(ldl, target)
+        else:
+            _divide(ldl, target.first, target.start, target.height)
+        if target.height <= SHORT:
+            listed = _update_listed(ldl, target, listed)
+        else:
+            _pass_on(ldl, node, target, target.width)
+    positive = negative = 0
+    for k in range(ldl.K.columns):
+        pivot = ldl.vectors[PIVOTS, k]
+        positive, negative = positive + (0.0 < pivot < np.inf), negative + (-np.inf < pivot < 0.0)
+    return positive == ldl.positive and positive + negative == ldl.K.columns
 
 
-class ByClass:
-    def __init__(self, triangle: Triangle, positive: int) -> None:
-        self._triangle, self._positive = triangle, positive
-
-    def compute(self) -> bool:
-        upper = sp.csc_matrix(self._triangle[::-1], copy=True)
-        upper.sort_indices()
-        try:
-            self.solver = qdldl.Solver(upper, upper=True)
-        except (RuntimeError, ValueError):
-            return False
-        return bool((self.solver.factors()[1] > 0).sum() == self._positive)
-
-    def solve(self, side: Vector) -> Vector:
-        return self.solver.solve(side)
-
-
-class ByFunctions:
-    """Factors as many leading rows as the elimination tree has."""
-
-    def __init__(self, triangle: Triangle, positive: int, tree: WideIndices) -> None:
-        self._size, self._positive = tree.shape[1], positive
-        size, fill = self._size, int(tree[1].sum())
-        self.L = Triangle(np.empty(size + 1, np.int64), np.empty(fill, np.int64), np.empty(fill))
-        self.inverses = np.empty(size)
-        scratch = np.empty(size // 8 + 1, np.int64), np.empty(3 * size, np.int64), np.empty(size)
-        self._arrays = (*triangle, *self.L, np.empty(size), self.inverses, tree[1], tree[0], *scratch)
-        self._addresses = addresses(*self._arrays)
-
-    def compute(self) -> bool:
-        return bool(qdldl_symbols.LIBRARY.QDLDL_factor(self._size, *self._addresses) == self._positive)
-
-    def solve(self, side: Vector) -> Vector:
-        qdldl_symbols.LIBRARY.QDLDL_solve(self._size, *self._addresses[3:6], self._addresses[7], *addresses(side))
-        return side
+@subroutine
+def _substitute_densely(ldl: Ldl, panel: Panel, forward: bool) -> None:
+    first, width, top, height, start = panel
+    v, part, rows = ldl.vectors[PERMUTED], ldl.vectors[GATHERED], ldl.rows[top : top + height]
+    for i in range(height):
+        part[i] = v[unsigned(rows[i])]
+    for step in range(width):
+        k = step if forward else width - 1 - step
+        column = ldl.values[start + k * height + k + 1 : start + (k + 1) * height]
+        if forward:
+            add_multiple(part[k + 1 :], -part[k], column)
+        else:
+            part[k] = part[k] * ldl.vectors[INVERSES, first + k] - dot(column, part[k + 1 :])
+    for i in range(height if forward else width):
+        v[unsigned(rows[i])] = part[i]
 
 
-class WithDenseTail(ByFunctions):
-    """Block elimination: QDLDL factors the head of the order, and LAPACK the Schur complement on the rest."""
+@unchecked
+@lean_kernel
+def solve(ldl: Ldl, side: Vector, out: Vector) -> None:
+    """`out` may be `side`."""
+    v, order, rows, values = ldl.vectors[PERMUTED], ldl.tree[ORDER], ldl.rows, ldl.values
+    for k in range(len(v)):
+        v[k] = side[unsigned(order[k])]
+    for node in range(ldl.supernodes):
+        first, width, top, height, start = panel = panel_of(ldl, node)
+        if width > 1:
+            _substitute_densely(ldl, panel, True)
+        else:
+            value = v[unsigned(first)]
+            for i in range(1, height):
+                v[unsigned(rows[unsigned(top + i)])] -= values[unsigned(start + i)] * value
+    for node in range(ldl.supernodes - 1, -1, -1):
+        first, width, top, height, start = panel = panel_of(ldl, node)
+        if width > 1:
+            _substitute_densely(ldl, panel, False)
+        else:
+            value = v[unsigned(first)] * ldl.vectors[INVERSES, unsigned(first)]
+            for i in range(height - 1, 0, -1):
+                value -= values[unsigned(start + i)] * v[unsigned(rows[unsigned(top + i)])]
+            v[unsigned(first)] = value
+    for k in range(len(v)):
+        out[unsigned(order[k])] = v[k]
 
-    def __init__(self, triangle: Triangle, positive: int, counts: WideIndices, head: int) -> None:
-        tree, tail = np.empty((3, head), np.int64), len(counts) - head
-        count_fill(triangle.indptr, triangle.indices, *tree)
-        super().__init__(triangle, positive, tree)
-        self._triangle, self._parent, lengths = triangle, tree[0], counts[:head] - tree[1]
-        self._border = allocate(head, tail, int(lengths.sum()))
-        np.cumsum(lengths, out=self._border.indptr[1:])
-        self._schur, self._swaps = np.empty((tail, tail)), np.empty(tail, np.int32)
 
-    def compute(self) -> bool:
-        if not super().compute():
-            return False
-        _eliminate_head(self._triangle, self.L, self.inverses, self._parent, self._border, self._schur)
-        return dense.factor_indefinite(self._schur, self._swaps)
-
-    def solve(self, side: Vector) -> Vector:
-        head, tail = side[: self._size], side[self._size :]
-        triangular = self._size, *self._addresses[3:6], *addresses(head)
-        qdldl_symbols.LIBRARY.QDLDL_Lsolve(*triangular)
-        tail -= self._border.transposed_dot(head)
-        dense.solve_indefinite(self._schur, self._swaps, tail)
-        head[:] = head * self.inverses - self._border.dot(tail)
-        qdldl_symbols.LIBRARY.QDLDL_Ltsolve(*triangular)
-        return side
-
-
-@kernel
-def _eliminate_head(K: Triangle, L: Triangle, inverses: Vector, parent: WideIndices, border: Csr, schur: Table) -> None:
-    """With K₁₁ = LDLᵀ, write border = D⁻¹L⁻¹K₁₂ and schur = K₂₂ − borderᵀ·D·border, one column of K₁₂ at a time."""
-    head = len(parent)
-    column, seen, reach = np.zeros(head), np.zeros(head, np.int64), np.empty(head, np.int64)
-    ends = border.indptr.copy()
-    for k in range(len(schur)):
-        row, top = schur[k], head
-        for i in range(k + 1):
-            row[i] = 0.0
-        for p in range(K.indptr[head + k], K.indptr[head + k + 1]):
-            j, length = K.indices[p], 0
-            if j >= head:
-                row[j - head] = K.values[p]
-                continue
-            column[j] = K.values[p]
-            while j >= 0 and seen[j] != k + 1:  # The solution's pattern is the paths up the elimination tree.
-                reach[length], seen[j] = j, k + 1
-                j, length = parent[j], length + 1
-            for step in range(length - 1, -1, -1):
-                top -= 1
-                reach[top] = reach[step]
-        for place in range(top, head):
-            j = reach[place]
-            value, column[j] = column[j], 0.0
-            for q in range(unsigned(L.indptr[j]), unsigned(L.indptr[j + 1])):
-                column[unsigned(L.indices[q])] -= L.values[q] * value
-            border.indices[ends[j]], border.values[ends[j]] = k, value * inverses[j]
-            ends[j] += 1
-            for q in range(unsigned(border.indptr[j]), unsigned(ends[j])):
-                row[unsigned(border.indices[q])] -= border.values[q] * value
+@lean_kernel
+def export(ldl: Ldl, columns: Csr) -> int:
+    """Write the columns of L, without its diagonal and its zeros, as rows. Returns the number of entries."""
+    count = 0
+    for node in range(ldl.supernodes):
+        first, width, top, height, start = panel_of(ldl, node)
+        for k in range(width):
+            for i in range(k + 1, height):
+                columns.indices[count], columns.values[count] = ldl.rows[top + i], ldl.values[start + k * height + i]
+                count += columns.values[count] != 0.0
+            columns.indptr[first + k + 1] = count
+    return count

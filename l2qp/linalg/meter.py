@@ -15,3 +15,15 @@ class Meter(Protocol):
 
     def call(self, work: float, function: Callable[[], Value]) -> Value:
         """Call a function that cannot be interrupted, and raise if time runs out meanwhile."""
+
+
+class Unlimited:
+    """A meter for work that no solve is waiting for."""
+
+    work, factorizations = 0.0, 0
+
+    def tick(self) -> None:
+        """There is always time left."""
+
+    def call(self, work: float, function: Callable[[], Value]) -> Value:
+        return function()

@@ -1,78 +1,238 @@
-"""The pattern of the Newton matrix: its triangle, its reordering, and the fill that factoring it would cause."""
+"""The pattern of the factor of a symmetric matrix: its elimination tree, its supernodes and their rows.
+
+A supernode is a run of columns that is stored as one dense panel, with the rows that any of them has.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Vector, WideIndices, kernel, lean_kernel, unsigned
-from l2qp.problem.sparse import Csr, entries
+from l2qp.jit import IndexTable, Indices, WideIndices, helper, lean_kernel, subroutine, unchecked, unsigned
+from l2qp.problem.sparse import Csr, allocate, entries, fill
 
-MAX_FILL = 100_000_000  # Entries of L, at 16 bytes each. Counting stops here, and the factorisation is ruled out.
+MAX_FILL = 150_000_000  # Entries of L, at 8 bytes each. Counting stops here, and the factorisation is ruled out.
+WIDEST, WIDEST_OF_LEAVES = 192, 48
+SHORT = 14  # A column with fewer rows below it stays alone, and the places that it updates are listed.
+ZEROS = 0.2  # Of a panel's entries.
+LEAF_SHARE = 0.3  # Leaves with this share of their parent's rows are eliminated faster as one panel.
+# Units of work: for a multiply-add with indices, one in BLAS, an entry of L, and a supernode.
+SPARSE_WORK, DENSE_WORK, ENTRY_WORK, NODE_WORK = 1.2, 0.07, 4.0, 30.0
 
-
-@kernel
-def lower_kkt(Q: Csr, A: Csr) -> tuple[WideIndices, WideIndices, Vector]:
-    """The lower triangle of [Q, Aᵀ; A, 0] by rows, each ending in its diagonal entry."""
-    n, m = len(Q.indptr) - 1, len(A.indptr) - 1
-    room = len(Q.values) // 2 + len(A.values) + n + m
-    indptr, indices, values = np.empty(n + m + 1, np.int64), np.empty(room, np.int64), np.empty(room)
-    indptr[0] = count = 0
-    for row in range(n + m):
-        matrix, i, main = Q if row < n else A, row if row < n else row - n, 0.0
-        for p in entries(matrix, i):
-            if matrix.indices[p] < row:
-                indices[count], values[count] = matrix.indices[p], matrix.values[p]
-                count += 1
-            elif matrix.indices[p] == row:
-                main = matrix.values[p]
-        indices[count], values[count] = row, main
-        count += 1
-        indptr[row + 1] = count
-    return indptr, indices[:count], values[:count]
+# Rows of `tree`. ORDER and RANK are the permutation and its inverse, and OWNER is the supernode of a column. FIRST, TOP
+# and START say where a supernode's columns, rows and values begin. The rest are scratch.
+ORDER, RANK, OWNER, FIRST, TOP, START, PARENT, COUNT, SEEN, SPARE = range(10)
 
 
-@kernel
-def permute(
-    indptr: WideIndices, indices: WideIndices, values: Vector, order: WideIndices
-) -> tuple[WideIndices, WideIndices, Vector, WideIndices]:
-    """The same triangle of the reordered matrix, and where each row's diagonal entry went."""
-    size = len(order)
-    rank, main, starts = np.empty(size, np.int64), np.empty(size, np.int64), np.zeros(size + 2, np.int64)
-    for k in range(size):
-        rank[order[k]] = k
-    for i in range(size):
-        for p in range(indptr[i], indptr[i + 1]):
-            starts[max(rank[i], rank[indices[p]]) + 2] += 1
-    for k in range(size):
-        starts[k + 2] += starts[k + 1]
-    new_indices, new_values = np.empty(len(indices), np.int64), np.empty(len(values))
-    for i in range(size):
-        for p in range(indptr[i], indptr[i + 1]):
-            row = max(rank[i], rank[indices[p]])
-            main[i] = place = starts[row + 1]
-            starts[row + 1] += 1
-            new_indices[place], new_values[place] = min(rank[i], rank[indices[p]]), values[p]
-    return starts[: size + 1], new_indices, new_values, main
+class Extent(NamedTuple):
+    """The sizes of a factor, and the work to compute it."""
+
+    supernodes: int
+    rows: int
+    values: int
+    listed: int  # Updates by short columns.
+    tallest: int
+    widest: int
+    work: float
 
 
+@unchecked
 @lean_kernel
-def count_fill(
-    indptr: WideIndices, indices: WideIndices, parent: WideIndices, counts: WideIndices, seen: WideIndices
-) -> tuple[float, float]:
-    """Fill the elimination tree and the column counts of L. Returns its entries and its multiply-adds."""
-    fill = 0
-    for k in range(len(parent)):
-        parent[k], counts[k], seen[k] = -1, 0, k
-        for p in range(indptr[k], indptr[k + 1]):
-            j = unsigned(indices[p])
-            while seen[j] != k:
-                if parent[j] < 0:
-                    parent[j] = k
-                seen[j] = k
-                counts[j] += 1
-                fill += 1
-                j = unsigned(parent[j])
-        if fill > MAX_FILL:
-            return np.inf, np.inf
-    work = 0.0
-    for k in range(len(counts)):
-        work += 0.5 * counts[k] * counts[k]
-    return float(fill), work
+def _fill_kkt(Q: Csr, A: Csr, K: Csr) -> int:
+    """Write all of [Q, Aᵀ; A, 0] into K, whose `indptr` must be zero. Returns the length of its longest row."""
+    n, ends, total, longest = Q.columns, K.indptr[1:], 0, 0
+    for p in range(len(A.indices)):
+        ends[unsigned(A.indices[p])] += 1
+    for k in range(len(ends)):
+        matrix, i = (Q, k) if k < n else (A, k - n)
+        length, place = ends[k] + matrix.indptr[i + 1] - matrix.indptr[i], total
+        for p in entries(matrix, i):
+            j = unsigned(matrix.indices[p])
+            K.indices[unsigned(place)], K.values[unsigned(place)] = j, matrix.values[p]
+            place += 1
+            if k >= n:
+                K.indices[unsigned(ends[j])], K.values[unsigned(ends[j])] = k, matrix.values[p]
+                ends[j] += 1
+        ends[k], total, longest = place, total + length, max(longest, length)
+    return longest
+
+
+@subroutine
+def _trace(K: Csr, tree: IndexTable, rows: Indices) -> bool:
+    """Find the PARENT of each supernode, and COUNT or list its rows below it, by walking up the tree from each row."""
+    order, rank, owner, parent, count, seen = (
+        tree[ORDER],
+        tree[RANK],
+        tree[OWNER],
+        tree[PARENT],
+        tree[COUNT],
+        tree[SEEN],
+    )
+    total, listing = 0, len(rows) > 0
+    fill(parent, -1)
+    for k in range(K.columns):
+        own = owner[k]
+        seen[unsigned(own)] = k
+        for p in entries(K, order[k]):
+            j = rank[unsigned(K.indices[p])]
+            node = unsigned(owner[unsigned(min(j, k))])
+            while seen[node] != k:
+                if listing:
+                    rows[unsigned(count[node])] = k
+                if parent[node] < 0:
+                    parent[node] = own
+                seen[node], count[node], total = k, count[node] + 1, total + 1
+                node = unsigned(parent[node])
+        if total > MAX_FILL:
+            return False
+    return True
+
+
+@subroutine
+def _postorder(tree: IndexTable, size: int) -> None:
+    """Renumber the columns so that each subtree is a run, and the child with the most rows stands next to its parent."""
+    parent, count, weight, heir, place, end = tree[PARENT], tree[COUNT], tree[FIRST], tree[TOP], tree[START], tree[SEEN]
+    fill(weight, 1)
+    fill(heir, -1)
+    for j in range(size):
+        above = unsigned(parent[j] if parent[j] >= 0 else size)
+        weight[above] += weight[j]
+        if heir[above] < 0 or count[j] >= count[unsigned(heir[above])]:
+            heir[above] = j
+    place[size], end[size] = size, size - weight[heir[size]]
+    for j in range(size - 1, -1, -1):
+        above = unsigned(parent[j] if parent[j] >= 0 else size)
+        if heir[above] == j:
+            place[j] = place[above] - 1
+        else:
+            place[j], end[above] = end[above] - 1, end[above] - weight[j]
+        end[j] = place[j] - (weight[unsigned(heir[j])] if heir[j] >= 0 else 0)
+    for j in range(size):
+        parent[j] = place[unsigned(parent[j])] if parent[j] >= 0 else -1
+    for line in (tree[ORDER], parent, count):
+        for j in range(size):
+            end[unsigned(place[j])] = line[j]
+        for j in range(size):
+            line[j] = end[j]
+
+
+@helper
+def _is_tall_leaf(tree: IndexTable, j: int) -> bool:
+    above = tree[PARENT, j]
+    return above > j + 1 and tree[COUNT, j] >= max(SHORT, LEAF_SHARE * tree[COUNT, above])
+
+
+@subroutine
+def _partition(tree: IndexTable, size: int) -> int:
+    """Join columns into supernodes: along chains of the tree, and leaves side by side. Returns their number."""
+    parent, count, nodes, first, nonzeros, in_chain = tree[PARENT], tree[COUNT], 0, 0, 0, True
+    for j in range(size):
+        width, joins = j - first, False
+        if j and in_chain and parent[j - 1] == j:
+            stored = (width + 1) * count[j] + width * (width + 1) // 2
+            joins = width < WIDEST and count[first] >= SHORT and stored - nonzeros - count[j] <= ZEROS * stored
+        elif j and (width == 1 or not in_chain) and _is_tall_leaf(tree, first) and _is_tall_leaf(tree, j):
+            low, high = parent[j], parent[first]  # They must lie in one nearly dense chain.
+            slack = high - low - (count[low] - count[high])
+            joins, in_chain = width < WIDEST_OF_LEAVES and low <= high and slack <= ZEROS * count[low], False
+        if not joins:
+            first, nonzeros, in_chain, tree[FIRST, nodes] = j, 0, True, j
+            nodes += 1
+        tree[OWNER, j], nonzeros = nodes - 1, nonzeros + count[j]
+    tree[FIRST, nodes] = size
+    return nodes
+
+
+@subroutine
+def _count_rows(K: Csr, tree: IndexTable) -> bool:
+    for k in range(K.columns):
+        tree[RANK, unsigned(tree[ORDER, k])], tree[COUNT, k] = k, 0
+    return _trace(K, tree, tree[SPARE, :0])
+
+
+@unchecked
+@lean_kernel
+def _analyze(K: Csr, tree: IndexTable) -> tuple[int, int, int, int, int, int, float]:
+    """From the row ORDER, which it may change without changing the fill. Returns the fields of `Extent`."""
+    size = K.columns
+    for k in range(size):
+        tree[OWNER, k] = k
+    if not _count_rows(K, tree):
+        return 0, 0, MAX_FILL, 0, 0, 0, np.inf
+    if size:
+        _postorder(tree, size)
+    nodes = _partition(tree, size)
+    rows, values, listed, tallest, widest, work = 0, 0, 0, 0, 0, NODE_WORK * nodes + len(K.values)
+    _count_rows(K, tree)
+    for node in range(nodes):
+        width, below = tree[FIRST, node + 1] - tree[FIRST, node], np.int64(tree[COUNT, node])
+        tree[TOP, node], tree[START, node], height = rows, values, width + below
+        rows, values, tallest, widest = rows + height, values + height * width, max(tallest, height), max(widest, width)
+        listed += below * (below + 1) // 2 if height <= SHORT else 0
+        work += 0.5 * (below + 0.6 * width) ** 2 * (SPARSE_WORK + DENSE_WORK * width)
+    tree[TOP, nodes] = rows
+    return nodes, rows, values, listed, tallest, widest, work + ENTRY_WORK * values if values <= MAX_FILL else np.inf
+
+
+@helper
+def _find(rows: Indices, low: int, high: int, row: int) -> int:
+    """The place of a row that is known to lie in this range, and likely at its end."""
+    high = min(high, low + row - rows[unsigned(low)])
+    while rows[unsigned(high)] != row:
+        middle = (low + high) // 2
+        low, high = (low, middle) if rows[unsigned(middle)] >= row else (middle + 1, high)
+    return high
+
+
+@subroutine
+def _list_updates(tree: IndexTable, nodes: int, rows: Indices, out: Indices) -> None:
+    """For each short column in turn, the places of the lower triangle on its rows, listed by rows."""
+    top, count = tree[TOP], 0
+    for node in range(nodes):
+        begin, below = top[node] + 1, top[node + 1] - top[node] - 1
+        for j in range(below if below < SHORT else 0):
+            target = unsigned(tree[OWNER, unsigned(rows[begin + j])])
+            first, last = np.int64(top[target]), np.int64(top[target + unsigned(1)])
+            place = first + rows[begin + j] - tree[FIRST, target]
+            column = tree[START, target] + (place - first) * (last - first) - first
+            for i in range(j, below):
+                place = _find(rows, place, last - 1, rows[unsigned(begin + i)])
+                out[unsigned(count + i * (i + 1) // 2 + j)] = column + place
+        count += below * (below + 1) // 2 if below < SHORT else 0
+
+
+@unchecked
+@lean_kernel
+def lay_out(K: Csr, tree: IndexTable, nodes: int, rows: Indices, places: Indices) -> None:
+    """List the rows of the panels, and the places among their values of K's entries, its diagonal, and the updates.
+
+    What lies above the diagonal gets the place −1, which is spare.
+    """
+    order, rank, first, top, within = tree[ORDER], tree[RANK], tree[FIRST], tree[TOP], tree[SPARE]
+    for node in range(nodes):
+        for k in range(first[node], first[node + 1]):
+            rows[top[node] + k - first[node]] = k
+        tree[COUNT, node] = top[node] + first[node + 1] - first[node]
+    _trace(K, tree, rows)
+    _list_updates(tree, nodes, rows, places[len(K.values) + K.columns :])
+    for node in range(nodes):
+        for p in range(top[node], top[node + 1]):
+            within[unsigned(rows[unsigned(p)])] = p - top[node]
+        for k in range(first[node], first[node + 1]):
+            column = tree[START, node] + (k - first[node]) * (top[node + 1] - top[node])
+            places[len(K.values) + order[k]] = column + k - first[node]
+            for p in entries(K, order[k]):
+                i = rank[unsigned(K.indices[p])]
+                places[p] = column + within[unsigned(i)] if i >= k else -1
+
+
+def kkt_matrix(Q: Csr, A: Csr) -> tuple[Csr, int]:
+    """And the length of its longest row."""
+    size = A.columns + len(A.indptr) - 1
+    K = allocate(size, size, len(Q.values) + 2 * len(A.values))
+    return K, _fill_kkt(Q, A, K)
+
+
+def tree_for(K: Csr, order: WideIndices) -> tuple[IndexTable, Extent]:
+    tree = np.empty((SPARE + 1, K.columns + 1), np.int32)
+    tree[ORDER, :-1] = order
+    return tree, Extent(*_analyze(K, tree))

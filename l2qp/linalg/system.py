@@ -1,9 +1,9 @@
-"""The Newton system, and the cheapest way to solve it: sparse, dense or matrix-free.
+"""The Newton system, by factors or matrix-free, and what each way costs in sparse multiply-adds.
 
-    (Q + diag(p))·dx − Aᵀ·dy = f
-     A·dx + diag(d)·dy       = g
+    [Q + diag(p)      Aᵀ    ] [ dx]   [f]
+    [     A       −diag(d)  ] [−dy] = [g]
 
-Vectors are stacked, [dx; dy] and [f; g]. Costs are in sparse multiply-adds.
+The `shifts` are p above −d.
 """
 
 import functools
@@ -13,210 +13,128 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, minres
 
-from l2qp.jit import Table, Vector, WideIndices, lean_kernel
-from l2qp.linalg import dense
-from l2qp.linalg.ldl import Ldl
+from l2qp.jit import Vector, WideIndices
+from l2qp.linalg import ldl, orderings, refinement, symbolic
+from l2qp.linalg.dissection import dissection_work, nested_dissection
 from l2qp.linalg.meter import Meter
-from l2qp.linalg.symbolic import MAX_FILL
-from l2qp.problem.sparse import Csr, diagonal, multiply, multiply_transposed
+from l2qp.problem.sparse import Csr, diagonal
 
-CALL_WORK = 20_000  # What the interpreter adds to a solve.
-DENSE_SPEED = 24  # Dense multiply-adds per unit of work.
-MAX_DENSE_ENTRIES = 50_000_000
-ANALYSIS_WORK = 100  # Per nonzero, row and column, to order a matrix and count its fill.
-COUNTING_WORK = 30  # The same when the order is known.
-FILL_WORK = 4  # Per entry of the factor, to count it.
+CALL_WORK = 5_000  # What the interpreter adds to a solve.
+ORDERING_WORK = 70  # Per nonzero, row and column, to order a matrix.
+COUNTING_WORK = 30  # The same, to count its fill and lay out its factor.
+FILL_WORK = 2  # Per entry of the factor, to count it.
 DEGREE_WORK = 4  # Where rows and columns are both long, ordering is quadratic in their length.
 LINEAR_ANALYSIS = 100_000  # Past this size, ordering a matrix that fills in takes far more than linear time.
-MAX_REFINEMENTS = 5
-MAX_EXACT_STEPS, IDLE_EXACT_STEPS = 20, 5
+DISSECTION_GAIN = 0.4  # Of the work to factor, as far as can be known beforehand.
 KRYLOV_STEPS = 400  # Per solve. The next Newton step goes on from where they end.
 KRYLOV_TOLERANCE = 1e-7
+KRYLOV_CALL_WORK = 100_000
 
 
-@lean_kernel
-def _inner(left: Vector, right: Vector, weights: Vector) -> float:
-    total = 0.0
-    for j in range(len(left)):
-        total += left[j] * right[j] * weights[j]
-    return total
+def product_work(Q: Csr, A: Csr) -> float:
+    return len(Q.values) + 2 * len(A.values) + 10 * (len(Q.indptr) + len(A.indptr)) + CALL_WORK
 
 
-@lean_kernel
-def _residual(Q: Csr, A: Csr, p: Vector, d: Vector, v: Vector, side: Vector, out: Vector, pull: Vector) -> float:
-    """out = side − Kv; returns its size relative to `side`."""
-    n, largest, size, poison = len(p), 0.0, 1e-300, 0.0
-    multiply(Q, v[:n], out[:n])
-    multiply(A, v[:n], out[n:])
-    multiply_transposed(A, v[n:], pull)
-    for k in range(len(v)):
-        out[k] = side[k] - out[k] - (p[k] * v[k] - pull[k] if k < n else d[k - n] * v[k])
-        largest, size = max(largest, abs(out[k])), max(size, abs(side[k]))
-        poison += 0.0 * out[k]
-    return largest / size + poison
-
-
-@lean_kernel
-def _minimize_residual(moves: Table, images: Table, weights: Vector, v: Vector, residual: Vector) -> float:
-    """Make the last image orthogonal to the others, and add the best multiple of its move. Returns the new norm."""
-    move, image = moves[-1], images[-1]
-    for _ in range(2):  # The images are nearly parallel, so once is not enough.
-        for k in range(len(moves) - 1):
-            overlap = _inner(images[k], image, weights)
-            for j in range(len(v)):
-                move[j], image[j] = move[j] - overlap * moves[k, j], image[j] - overlap * images[k, j]
-    norm = np.sqrt(_inner(image, image, weights))
-    length = _inner(image, residual, weights) / norm
-    for j in range(len(v)):
-        move[j], image[j] = move[j] / norm, image[j] / norm
-        v[j], residual[j] = v[j] + length * move[j], residual[j] - length * image[j]
-    return np.sqrt(_inner(residual, residual, weights))
+def analysis_work(Q: Csr, A: Csr, ordered: bool = False, share: float = 1.0) -> float:
+    """To order the Newton matrix and count its fill, or those of a face with this share of its entries."""
+    n, m, nnz = A.columns, len(A.indptr) - 1, len(A.values)
+    size = share * (len(Q.values) / 2 + nnz + n + m)
+    counting = COUNTING_WORK * size + 6 * CALL_WORK
+    if ordered:
+        return counting
+    degrees = share * nnz**2 / max(n, m, 1)
+    return counting + ORDERING_WORK * size * max(1.0, size / LINEAR_ANALYSIS) + DEGREE_WORK * degrees + 4 * CALL_WORK
 
 
 class System(ABC):
-    order: WideIndices | None = None
     factor_work: float
     solve_work: float
+    shifts: Vector | None = None  # As they were last given.
     useless_error = 1e-4  # A solve that refinement leaves worse than this counts as a failed factorisation.
 
     def __init__(self, Q: Csr, A: Csr, meter: Meter) -> None:
-        self.Q, self.A, self.meter, self.n = Q, A, meter, Q.rows
-        self.product_work = Q.nnz + 2 * A.nnz + 10 * (Q.rows + A.rows) + CALL_WORK
-
-    @functools.cached_property
-    def _pull(self) -> Vector:
-        return np.empty(self.n)
-
-    @functools.cached_property
-    def _curvature(self) -> Vector:
-        return np.maximum(diagonal(self.Q)[0], 0.0)
-
-    @abstractmethod
-    def _factor(self) -> bool: ...
-
-    @abstractmethod
-    def _solve(self, side: Vector) -> Vector: ...
+        self.meter, self.n, self.size = meter, A.columns, A.columns + len(A.indptr) - 1
+        self.product_work = product_work(Q, A)
 
     def step_work(self, solves: int) -> float:
         return self.factor_work + solves * (self.solve_work + self.product_work)
 
-    def factor(self, p: Vector, d: Vector) -> bool:
-        """False means that p and d are too small for this precision."""
-        self.p, self.d = p, d
-        self.meter.factorizations += 1
-        self.meter.work += self.factor_work
-        return self.meter.call(self.factor_work, self._factor)
+    @abstractmethod
+    def factor(self, shifts: Vector) -> bool:
+        """False means that they are too small for this precision."""
 
+    @abstractmethod
     def solve(self, side: Vector, tolerance: float) -> tuple[Vector, float]:
-        """A solution, refined while that helps, and its residual relative to the right-hand side."""
-        best, least, residual = side, math.inf, side
-        for _ in range(1 + MAX_REFINEMENTS):
-            self.meter.work += self.solve_work + self.product_work
-            trial, before = self._solve(side) if residual is side else best + self._solve(residual), least
-            residual = np.empty(len(side))
-            error = _residual(self.Q, self.A, self.p, self.d, trial, side, residual, self._pull)
-            if error < least:
-                best, least = trial, error
-            if error <= tolerance or not error < 0.2 * before:
-                break
-            self.meter.tick()
-        return best, least
+        """A solution, and its residual relative to the right-hand side."""
 
+    @abstractmethod
     def solve_unshifted(self, side: Vector, weights: Vector, noise: float) -> Vector:
-        """Solve with p = d = 0, until the weighted residual is down to `noise`. Unknowns of weight 0 are left out.
-
-        The shifts hide directions of slighter curvature, as in a badly conditioned fit. A minimal-residual iteration,
-        with the factors as its preconditioner, recovers about one of them per step.
-        """
-        moves, images = np.empty((2, MAX_EXACT_STEPS, len(side)))
-        zero, present = np.zeros(len(side)), weights > 0
-        v, best, residual, feed = zero.copy(), zero, side.copy(), side
-        norm = least = math.sqrt(_inner(side, side, weights))
-        idle = 0
-        for k in range(MAX_EXACT_STEPS):
-            self.meter.tick()
-            self.meter.work += self.solve_work + self.product_work
-            moves[k] = self._solve(feed) * present
-            _residual(self.Q, self.A, zero[: self.n], zero[self.n :], -moves[k], zero, images[k], self._pull)
-            images[k] *= present
-            before, norm = norm, _minimize_residual(moves[: k + 1], images[: k + 1], weights, v, residual)
-            idle += 1
-            if norm < 0.5 * least:  # A slighter gain, on a singular face, can come with a huge step.
-                best, least, idle = v.copy(), norm, 0
-            if not norm > noise or idle == IDLE_EXACT_STEPS:
-                break
-            feed = residual if norm < 0.9 * before else images[k]
-        return best
+        """As if the shifts were 0, until the weighted residual is down to `noise`. Unknowns of weight 0 are left out."""
 
 
-class Sparse(System):
-    def __init__(self, Q: Csr, A: Csr, meter: Meter, order: WideIndices | None = None) -> None:
+class Direct(System):
+    """Analysed for about so many `uses`, in the given order or the best that they pay for. Nothing is factored yet."""
+
+    def __init__(
+        self,
+        Q: Csr,
+        A: Csr,
+        meter: Meter,
+        uses: int = 1,
+        order: WideIndices | None = None,
+        blocks: orderings.Blocks | None = None,
+    ) -> None:
         super().__init__(Q, A, meter)
+        blocks, searching = blocks or orderings.by_blocks(Q, A), order is None
+        if searching and uses * blocks.work <= analysis_work(Q, A) - analysis_work(Q, A, ordered=True):
+            order = blocks.order(self.n, self.size - self.n)
         work = analysis_work(Q, A, order is not None)
         meter.work += work
-        self._ldl = ldl = meter.call(5 * work, lambda: Ldl(Q, A, order))
-        self.order = ldl.order
-        meter.work += FILL_WORK * min(ldl.fill, MAX_FILL)
-        self.factor_work = ldl.work + 30 * ldl.size + CALL_WORK
-        self.solve_work = 3 * ldl.fill + 15 * ldl.size
+        meter.call(5 * work, lambda: self._analyze(Q, A, order))
+        if searching and (cost := dissection_work(self.K)) < DISSECTION_GAIN * uses * self.extent.work < math.inf:
+            meter.work += cost
+            if (order := nested_dissection(self.K, meter.tick)) is not None:
+                tree, extent = meter.call(5 * work, lambda: symbolic.tree_for(self.K, order))
+                self._tree, self.extent = (
+                    (tree, extent) if extent.work < self.extent.work else (self._tree, self.extent)
+                )
+        meter.work += FILL_WORK * min(self.extent.values, symbolic.MAX_FILL)
+        self.factor_work = self.extent.work + CALL_WORK
+        self.solve_work = self.extent.values + 2 * self.extent.rows + 20 * self.extent.supernodes
 
-    def _factor(self) -> bool:
-        return self._ldl.factor(self.p, self.d)
+    def _analyze(self, Q: Csr, A: Csr, order: WideIndices | None) -> None:
+        self.K, longest_row = symbolic.kkt_matrix(Q, A)
+        order = orderings.minimum_degree(self.K, longest_row) if order is None else order
+        self._tree, self.extent = symbolic.tree_for(self.K, order)
 
-    def _solve(self, side: Vector) -> Vector:
-        out = self._ldl.solve(side)
-        out[self.n :] *= -1
+    @property
+    def order(self) -> WideIndices:
+        return self._tree[symbolic.ORDER, :-1].astype(np.int64)
+
+    @functools.cached_property
+    def ldl(self) -> ldl.Ldl:
+        return self.meter.call(10 * self.solve_work, lambda: ldl.allocate(self.K, self.n, self._tree, self.extent))
+
+    def factor(self, shifts: Vector) -> bool:
+        self.shifts = self.ldl.vectors[ldl.SHIFTS] = shifts
+        self.meter.factorizations += 1
+        self.meter.work += self.factor_work
+        return self.meter.call(self.factor_work, lambda: ldl.factor(self.ldl))
+
+    def solve(self, side: Vector, tolerance: float) -> tuple[Vector, float]:
+        out, work = np.empty(len(side)), self.solve_work + self.product_work
+        error, solves = self.meter.call(2 * work, lambda: refinement.solve_refined(self.ldl, side, tolerance, out))
+        self.meter.work += solves * work
+        return out, error
+
+    def solve_unshifted(self, side: Vector, weights: Vector, noise: float) -> Vector:
+        out, room = np.empty(len(side)), np.empty((2 * refinement.MAX_EXACT_STEPS, len(side)))
+        work = self.solve_work + self.product_work
+        solves = self.meter.call(
+            10 * work, lambda: refinement.solve_unshifted(self.ldl, side, weights, noise, room, out)
+        )
+        self.meter.work += solves * work
         return out
-
-
-class Dense(System):
-    """Cholesky of what is left when either dx, for a diagonal Q, or dy is eliminated.
-
-    In the second case slack-like variables, with a diagonal row of Q and at most one entry in A, are folded into d
-    first. Modelling tools add one for every loss term, so what is left is often far smaller than n.
-    """
-
-    def __init__(self, Q: Csr, A: Csr, meter: Meter) -> None:
-        super().__init__(Q, A, meter)
-        self._kept = dense.coupled_variables(Q, A)
-        kept = int(np.count_nonzero(self._kept))
-        by_rows, by_columns = dense_work(A.rows, self.n), dense_work(kept, A.rows)
-        self._by_rows = by_rows < by_columns and diagonal(Q)[1]
-        self._shape = (A.rows, self.n) if self._by_rows else (kept, A.rows)
-        self.factor_work = by_rows if self._by_rows else by_columns
-        self.solve_work = self._shape[0] ** 2 / 2 + 3 * A.nnz + 2 * CALL_WORK
-        self._buffers: tuple[Table, Table] | None = None
-
-    def _factor(self) -> bool:
-        if self._buffers is None:
-            shape = self._shape if self._by_rows else self._shape[::-1]
-            self._buffers = np.zeros(shape), np.empty((self._shape[0], self._shape[0]))
-        self._inverse = 1 / (self._curvature + self.p)
-        if self._by_rows:
-            return dense.factor_by_rows(self.A, self._inverse, self.d, *self._buffers)
-        self._inverse[self._kept], self._folded = 0.0, self.d.copy()
-        return dense.factor_by_columns(self.Q, self.A, self._kept, self._inverse, self.p, self._folded, *self._buffers)
-
-    def _solve(self, side: Vector) -> Vector:
-        assert self._buffers is not None
-        A, f, factor = self.A, side[: self.n], self._buffers[1]
-        dy, dx = side[self.n :] - A.dot(self._inverse * f), np.zeros(self.n)
-        if self._by_rows:
-            dense.solve(factor, dy)
-        else:
-            kept = (f + A.transposed_dot(dy / self._folded))[self._kept]
-            dense.solve(factor, kept)
-            dx[self._kept] = kept
-            dy = (dy - A.dot(dx)) / self._folded
-        return np.concatenate([dx + self._inverse * (f + A.transposed_dot(dy)), dy])
-
-
-def dense_work(order: int, other: int) -> float:
-    """To form and factor a Gram matrix of this order from vectors of length `other`."""
-    entries = order * (order + other)
-    if entries > MAX_DENSE_ENTRIES:
-        return math.inf
-    return order * order * (other / 2 + order / 3) / DENSE_SPEED + 2 * entries + 2 * CALL_WORK
 
 
 class MatrixFree(System):
@@ -226,58 +144,31 @@ class MatrixFree(System):
 
     def __init__(self, Q: Csr, A: Csr, meter: Meter) -> None:
         super().__init__(Q, A, meter)
-        self._step_work = self.product_work + 20 * (self.n + A.rows) + 5 * CALL_WORK
+        self._Q, self._A, self._step_work = Q, A, self.product_work + 20 * self.size + KRYLOV_CALL_WORK
         self.factor_work, self.solve_work = 0.0, KRYLOV_STEPS * self._step_work
 
-    def factor(self, p: Vector, d: Vector) -> bool:
-        self.p, self.d = p, d
-        return self._factor()
-
-    def _factor(self) -> bool:
-        main = self._curvature
-        primal = 1 / (self.p + np.where(main > 0, main, main.max(initial=0.0) or 1.0))
-        dual = 1 / (self.d + self.A._replace(values=np.square(self.A.values)).dot(primal))
+    def factor(self, shifts: Vector) -> bool:
+        self.shifts, main, A = shifts, np.maximum(diagonal(self._Q)[0], 0.0), self._A
+        primal = 1 / (shifts[: self.n] + np.where(main > 0, main, main.max(initial=0.0) or 1.0))
+        dual = 1 / (A._replace(values=np.square(A.values)).dot(primal) - shifts[self.n :])
         self._preconditioner = np.concatenate([primal, dual])
         return True
 
-    def _solve(self, side: Vector) -> Vector:
-        zero, signs = np.zeros(len(side)), np.repeat([1.0, -1.0], [self.n, self.A.rows])
-
-        def product(v: Vector) -> Vector:  # With −dy as the unknown, the matrix is symmetric.
-            self.meter.tick()
-            self.meter.work += self._step_work
-            out = np.empty(len(v))
-            _residual(self.Q, self.A, self.p, self.d, -signs * v, zero, out, self._pull)
-            return out
-
-        shape = (len(side), len(side))
-        operator = LinearOperator(shape, product, dtype=float)
-        preconditioner = LinearOperator(shape, lambda v: self._preconditioner * v, dtype=float)
-        return signs * minres(operator, side, M=preconditioner, rtol=KRYLOV_TOLERANCE, maxiter=KRYLOV_STEPS)[0]
-
-    def solve_unshifted(self, side: Vector, weights: Vector, noise: float) -> Vector:
-        return self._solve(side)  # It is too inexact for the shifts to matter.
+    def _product(self, v: Vector) -> Vector:
+        self.meter.tick()
+        self.meter.work += self._step_work
+        out, x = self.shifts * v, v[: self.n]
+        out[: self.n] += self._Q.dot(x)
+        out[: self.n] += self._A.transposed_dot(v[self.n :])
+        out[self.n :] += self._A.dot(x)
+        return out
 
     def solve(self, side: Vector, tolerance: float) -> tuple[Vector, float]:
-        step = self._solve(side)
-        return step, _residual(self.Q, self.A, self.p, self.d, step, side, np.empty(len(side)), self._pull)
+        shape = (self.size, self.size)
+        operator = LinearOperator(shape, self._product, dtype=float)
+        preconditioner = LinearOperator(shape, lambda v: self._preconditioner * v, dtype=float)
+        step = minres(operator, side, M=preconditioner, rtol=KRYLOV_TOLERANCE, maxiter=KRYLOV_STEPS)[0]
+        return step, float(np.abs(side - self._product(step)).max() / (np.abs(side).max() + 1e-300))
 
-
-def analysis_work(Q: Csr, A: Csr, ordered: bool = False, share: float = 1.0) -> float:
-    """To order the Newton matrix and count its fill, or those of a face with this share of its entries."""
-    size = share * (Q.nnz / 2 + A.nnz + Q.rows + A.rows)
-    if ordered:
-        return COUNTING_WORK * size + 6 * CALL_WORK
-    degrees = share * A.nnz**2 / max(A.rows, A.columns, 1)
-    return ANALYSIS_WORK * size * max(1.0, size / LINEAR_ANALYSIS) + DEGREE_WORK * degrees + 10 * CALL_WORK
-
-
-def cheapest_factorization(by_density: Dense, uses: int, order: WideIndices | None = None) -> System:
-    """The dense system or a sparse one, whichever costs less over `uses` factorisations. Nothing is factored yet."""
-    Q, A = by_density.Q, by_density.A
-    least_sparse = 10 * (Q.nnz / 2 + A.nnz) + CALL_WORK
-    if uses * (by_density.factor_work + by_density.solve_work - least_sparse) <= analysis_work(Q, A, order is not None):
-        return by_density
-    sparse = Sparse(Q, A, by_density.meter, order)
-    # Eliminating by blocks loses more digits than the sparse order does, so it must win clearly.
-    return by_density if 1.5 * by_density.step_work(2) < sparse.step_work(2) else sparse
+    def solve_unshifted(self, side: Vector, weights: Vector, noise: float) -> Vector:
+        return self.solve(side, 0.0)[0]  # It is too inexact for the shifts to matter.

@@ -7,11 +7,13 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from l2qp.jit import Indices, Vector, WideIndices, lean_kernel, unsigned
-from l2qp.linalg.ldl import OPERATION_WORK, Ldl
+from l2qp.linalg import ldl
+from l2qp.linalg.system import Direct
 from l2qp.problem.sparse import Csr, allocate, entries
 
 ACCURATE = 1e-10  # The backward error from which a matrix is taken to need pivoting.
 PIVOT_THRESHOLD = 0.01
+LU_OPERATION_WORK = 2
 LU_ENTRY_WORK = 60  # For each entry of LU factors, to pivot and then to bring it into the kernels' form.
 
 
@@ -50,41 +52,41 @@ def _compressed(indptr: WideIndices, indices: WideIndices, values: Vector) -> Cs
     return Csr(indptr.astype(np.int32), indices.astype(np.int32), np.ascontiguousarray(values), len(indptr) - 1)
 
 
-def factor_kkt(Q: Csr, A: Csr, p: Vector, d: Vector, ldl: Ldl) -> tuple[Factors | None, float]:
-    """Of [Q + diag(p), Aᵀ; A, −diag(d)], whose entries are of order 1 and which `ldl` has analysed.
+def _by_ldl(system: Direct, shifts: Vector) -> Factors | None:
+    """None unless they are accurate."""
+    if not system.factor(shifts):
+        return None
+    K, size = system.K, system.size
+    lower, places = allocate(size, size, system.extent.values + 1), system.order.astype(np.int32)
+    count = ldl.export(system.ldl, lower)
+    lower = Csr(lower.indptr, lower.indices[:count].copy(), lower.values[:count].copy(), size)
+    factors = Factors(lower, lower, system.ldl.vectors[ldl.INVERSES].copy(), places, places)
+    probe = np.cos(np.arange(size))
+    side = K.dot(probe) + shifts * probe
+    solve_with(factors, solution := side.copy(), np.empty(size))
+    return (
+        factors if np.abs(K.dot(solution) + shifts * solution - side).max() <= ACCURATE * np.abs(side).max() else None
+    )
+
+
+def factor_kkt(system: Direct, shifts: Vector) -> tuple[Factors | None, float]:
+    """Of a system whose entries are of order 1.
 
     Where variables without curvature are pinned by rows, both diagonal blocks vanish, and LDLᵀ loses all its digits.
     The second result is the work that LU then took, which cannot be known ahead.
     """
-    n = Q.rows
-    if ldl.factor(p, d):
-        L, inverses, order = ldl.factors()
-        lower, places = _compressed(*L), order.astype(np.int32)
-        factors = Factors(lower, lower, inverses, places, places)
-
-        def product(v: Vector) -> Vector:
-            return np.concatenate([Q.dot(v[:n]) + p * v[:n] + A.transposed_dot(v[n:]), A.dot(v[:n]) - d * v[n:]])
-
-        side = product(np.cos(np.arange(ldl.size)))
-        solve_with(factors, solution := side.copy(), np.empty(ldl.size))
-        if np.abs(product(solution) - side).max() <= ACCURATE * np.abs(side).max():
-            return factors, 0.0
-    shifts = sp.diags_array(np.concatenate([p, -d]))
+    if factors := _by_ldl(system, shifts):
+        return factors, 0.0
+    matrix = (system.K.scipy() + sp.diags_array(shifts)).tocsc()
     try:
-        lu = splu(
-            (sp.block_array([[Q.scipy(), A.scipy().T], [A.scipy(), None]]) + shifts).tocsc(),
-            "COLAMD",
-            PIVOT_THRESHOLD,
-            relax=1,
-            options={"Equil": False},
-        )
+        lu = splu(matrix, "COLAMD", PIVOT_THRESHOLD, relax=1, options={"Equil": False})
     except RuntimeError:  # It is singular.
         return None, 0.0
     inverses = 1 / lu.U.diagonal()
     triangles = sp.tril(lu.L, -1, "csc"), (sp.diags_array(inverses) @ sp.triu(lu.U, 1)).tocsr()
     lower, upper = (_compressed(part.indptr, part.indices, part.data) for part in triangles)
     rows, columns = (np.argsort(order).astype(np.int32) for order in (lu.perm_r, lu.perm_c))
-    work = OPERATION_WORK * np.diff(lower.indptr).astype(float) @ np.diff(upper.indptr)
+    work = LU_OPERATION_WORK * np.diff(lower.indptr).astype(float) @ np.diff(upper.indptr)
     return Factors(lower, upper, inverses, rows, columns), float(work + LU_ENTRY_WORK * (lower.nnz + upper.nnz))
 
 

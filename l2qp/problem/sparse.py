@@ -5,7 +5,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from l2qp.jit import Indices, Mask, Table, Vector, helper, kernel, lean_kernel, unchecked, unsigned, vectorized
+from l2qp.jit import (
+    Indices,
+    Mask,
+    Table,
+    Vector,
+    helper,
+    kernel,
+    lean_kernel,
+    subroutine,
+    unchecked,
+    unsigned,
+    vectorized,
+)
 
 LONG_RUN = 12
 
@@ -175,6 +187,12 @@ def add_row(out: Vector, factor: float, matrix: Csr, i: int) -> None:
 def fill(out: Any, value: Any) -> None:
     for k in range(len(out)):
         out[k] = value
+
+
+@subroutine
+def copy(v: Vector, out: Vector) -> None:
+    for k in range(len(v)):
+        out[k] = v[k]
 
 
 @lean_kernel

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Table, Vector, helper, lean_kernel, subroutine, unsigned, vectorized
+from l2qp.jit import Table, Vector, helper, lean_kernel, subroutine, unchecked, unsigned, vectorized
 from l2qp.problem.data import Data
 from l2qp.problem.sparse import Csr, entries, fill, run_start
 
@@ -182,20 +182,27 @@ def _rows(
     return worst, gap
 
 
+@unchecked
+@lean_kernel
+def count_inequalities(data: Data) -> int:
+    """Rows, and variables with a bound."""
+    count = 0
+    for j in range(len(data.c)):
+        count += (data.l[j] > -np.inf) | (data.u[j] < np.inf)
+    for i in range(len(data.b)):
+        count += data.I_y[i]
+    return count
+
+
+@unchecked
 @lean_kernel
 def is_refined(data: Data) -> bool:
     """Whether an answer is taken beyond the tolerance, where that is cheap.
 
     It is if the problem is small, or has few inequalities, like a fit: no residual shows how ill-conditioned that is.
     """
-    size, inequalities = len(data.c) + len(data.b), 0
-    if size <= SMALL_SIZE:
-        return True
-    for j in range(len(data.c)):
-        inequalities += (data.l[j] > -np.inf) | (data.u[j] < np.inf)
-    for i in range(len(data.b)):
-        inequalities += data.I_y[i]
-    return inequalities <= FEW_INEQUALITIES * size
+    size = len(data.c) + len(data.b)
+    return size <= SMALL_SIZE or count_inequalities(data) <= FEW_INEQUALITIES * size
 
 
 @lean_kernel
@@ -213,6 +220,7 @@ def kkt_parts(
     return max(worst_column, worst_row), column_gap / allowed_gap, row_gap / allowed_gap
 
 
+@unchecked
 @lean_kernel
 def kkt_excess(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, spare: Table, eps: Tolerance) -> float:
     """By how many times the point misses the test. At most 1 passes."""

@@ -12,7 +12,8 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import lsmr
 
 from l2qp.jit import Vector
-from l2qp.linalg.ldl import Ldl
+from l2qp.linalg.meter import Unlimited
+from l2qp.linalg.system import Direct
 from l2qp.problem.active import active_set
 from l2qp.problem.data import Data
 from l2qp.problem.scaling import equilibrate
@@ -58,10 +59,10 @@ def _solve(Q: Csr, A: Csr, pull: Vector) -> Vector:
     K = sp.block_array([[Q.scipy(), A.scipy().T], [A.scipy(), allocate(A.rows, A.rows).scipy()]], format="csr")
     if len(side) <= DENSE_UP_TO:
         return scale * lstsq(K.toarray(), side, SINGULAR, check_finite=False)[0]
-    ldl, solution = Ldl(Q, A), np.zeros(len(side))
-    if ldl.work < np.inf and ldl.factor(np.full(n, REGULARIZATION), np.full(A.rows, REGULARIZATION)):
+    system, solution = Direct(Q, A, Unlimited()), np.zeros(len(side))
+    if system.factor_work < np.inf and system.factor(np.repeat([REGULARIZATION, -REGULARIZATION], [n, A.rows])):
         for _ in range(REFINEMENTS):
-            solution += ldl.solve(side - K @ solution)
+            solution += system.solve(side - K @ solution, np.inf)[0]
             if np.abs(side - K @ solution).max() <= SOLVED * np.abs(side).max():
                 return scale * solution
     return scale * lsmr(K, side, atol=SOLVED, btol=SOLVED, conlim=1 / SINGULAR, maxiter=20 * len(side))[0]

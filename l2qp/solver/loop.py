@@ -23,6 +23,7 @@ from l2qp.solver.run import Excess, Run
 from l2qp.solver.start import Start, choose_start, cold_start
 
 CHECK_WORK = 50_000  # What the interpreter adds to a block.
+BLOCK_SETUP_WORK = 500_000  # What it adds to the first one, with the norms.
 EARLY_STEPS, EARLY_BLOCK = 120, 10  # The first weight is often far off, and only a restart can mend it.
 CHUNK_WORK = 3e7  # A longer block is taken in parts, with a look at the clock and at Ctrl-C between them.
 PROOF_SPACING = 1.25  # The drift is tested at step counts that grow by this factor.
@@ -68,6 +69,8 @@ def begin(prepared: Prepared, start: Start, run: Run) -> Finish | None:
         finish.refine(start.point, run.weight)
     elif finish and (start.eager or finish.knows_face):
         finish.attempt_at_start(start, run.weight, step_work(prepared.scaled))
+    if finish and not run.solved and run.settings.chooses_method:
+        finish.attempt_before_steps(start, run.weight, BLOCK * step_work(prepared.scaled) + BLOCK_SETUP_WORK)
     if run.solved:
         raise Stop(Status.OPTIMAL)
     run.clock.enter("setup")
@@ -167,7 +170,7 @@ class Steps:
         if offset:
             candidates = {which: r.shifted(offset) for which, r in candidates.items()}
         excess, which = min((run.excess(residuals), which) for which, residuals in candidates.items())
-        run.record("steps", candidates[which])
+        run.record("steps", candidates[which].primal_objective, *candidates[which].relative())
         if excess < self.least:
             self.least = excess
             self.method.iterates.keep(which)

@@ -19,6 +19,7 @@ from l2qp.solver.result import Check, Result, Status, build_result
 from l2qp.solver.settings import Settings
 
 EXACT, EXACT_RESIDUALS = (0.0, 1e-11), (1e-10, 4e-15)
+NEARLY_EXACT = 2.0  # The inexactness of a point that misses only the second, which rounding often rules out.
 SETUP_WORK, SETUP_PER_ENTRY = 2e6, 100
 HISTORY_ROWS = 4096  # A longer history is thinned to every other row.
 
@@ -95,7 +96,9 @@ class Run:
             )
         inexactness = math.inf
         if excess.kkt == 1:
-            inexactness = max(self._evaluator.kkt_excess(x, y, EXACT), min(residuals.excess(*EXACT_RESIDUALS), 2.0))
+            inexactness = max(
+                self._evaluator.kkt_excess(x, y, EXACT), min(residuals.excess(*EXACT_RESIDUALS), NEARLY_EXACT)
+            )
         if self.best is None or (excess, inexactness) < (self.best.excess, self.best.inexactness):
             self.best = None  # Frees its vectors before the new ones are made.
             self.best = Judged(x, y, self._evaluator.bound_multipliers(x), residuals, excess, inexactness)
@@ -104,9 +107,9 @@ class Run:
     def note(self, text: str) -> None:
         self.start_note = f"{self.start_note}; {text}" if self.start_note else text
 
-    def record(self, phase: str, residuals: Residuals) -> None:
-        objective = self._sense * (residuals.primal_objective + self._constant)
-        check = Check(self.iterations, self.clock.elapsed(), phase, objective, *residuals.relative())
+    def record(self, phase: str, objective: float, primal: float, dual: float, gap: float) -> None:
+        objective = self._sense * (objective + self._constant)
+        check = Check(self.iterations, self.clock.elapsed(), phase, objective, primal, dual, gap)
         if len(self.history) == HISTORY_ROWS:
             del self.history[1::2]
         self.history.append(check)

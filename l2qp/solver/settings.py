@@ -59,8 +59,13 @@ class Settings:
                 raise OptionError(f"backend='numba' runs on the CPU only, not on device='{device}'")
 
     @functools.cached_property
-    def allows_working_set(self) -> bool:
+    def chooses_method(self) -> bool:
+        """Whether a solve may do without first-order steps, as no option asks for them."""
         return self.backend != "torch" and self.device in ("auto", "cpu") and self.polish and self.method == "auto"
+
+    @functools.cached_property
+    def allows_working_set(self) -> bool:
+        return self.chooses_method
 
     @functools.cached_property
     def tolerance(self) -> tuple[float, float]:

@@ -75,5 +75,5 @@ def choose_start(prepared: Prepared, run: Run, offers: list[Start]) -> Start:
             run.note(f"{subject} {f'worse than the {start.kind} start' if loss < np.inf else 'not finite'}")
     run.start = start.kind
     run.weight = bounded(float(run.settings.primal_weight or start.weight or default_weight(data)))
-    run.record("start", residuals)
+    run.record("start", residuals.primal_objective, *residuals.relative())
     return start

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Mask, Table, Vector, lean_kernel
+from l2qp.jit import Mask, Table, Vector, helper, lean_kernel, unchecked
 from l2qp.linalg.system import System
 from l2qp.problem.data import Data
 from l2qp.problem.measure import fill_products
@@ -20,6 +20,8 @@ RETRIES = 3  # Each with a hundred times the proximal term.
 TOLERANCE = 1e-10
 ROUNDING = 1e-15
 FROZEN = 1e40  # A diagonal entry that pins its unknown, when the system of the whole problem stands in for the face's.
+
+POINT, PRODUCT, SIDE, WEIGHTS = range(4)
 
 
 class Face(NamedTuple):
@@ -35,6 +37,7 @@ class Face(NamedTuple):
         return sum(int(np.count_nonzero(mine != theirs)) for mine, theirs in zip(self, other, strict=True))
 
 
+@unchecked
 @lean_kernel
 def _guess(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, weight: float, face: Face) -> float:
     """Mark what a projected gradient step would make active. Returns that step's length relative to the point."""
@@ -51,16 +54,64 @@ def _guess(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, weight: f
     return (moved / (size + moved + 1e-300)) ** 0.5
 
 
-def _norm(v: Vector, weights: Vector) -> float:
-    return float(np.sqrt((weights * v * v).sum()))
+@unchecked
+@lean_kernel
+def _pose(data: Data, newton: Table, pulls: Table, face: Face, weight: float, whole: bool) -> tuple[int, float]:
+    """Move POINT onto the face, and write the right-hand side and its weights, without the gaps unless `whole`.
+
+    Returns their length, and the rounding noise in the weighted residual.
+    """
+    n, point, Ax, count, terms, sides = len(data.c), newton[POINT], newton[PRODUCT], 0, 0.0, 0.0
+    for j in range(n):
+        point[j] = data.u[j] if face.upper[j] else data.l[j] if face.lower[j] else point[j]
+    for i in range(len(data.b)):
+        point[n + i] *= face.rows[i]
+    fill_products(data, point[:n], point[n:], pulls, Ax[: len(data.b)])
+    for k in range(len(point)):
+        if _is_unknown(face, k):
+            side = pulls[1, k] - pulls[0, k] - data.c[k] if k < n else data.b[k - n] - Ax[k - n]
+            term, scale = (abs(pulls[0, k]) + abs(pulls[1, k]), 1 / weight) if k < n else (Ax[k - n], weight)
+            newton[SIDE, count], newton[WEIGHTS, count] = side, scale
+            count, terms, sides = count + 1, terms + scale * term * term, sides + scale * side * side
+        elif whole:
+            newton[SIDE, count] = newton[WEIGHTS, count] = 0.0
+            count += 1
+    return count, ROUNDING * np.sqrt(max(terms, sides))
+
+
+@helper
+def _is_unknown(face: Face, k: int) -> bool:
+    return not (face.lower[k] or face.upper[k]) if k < len(face.lower) else face.rows[k - len(face.lower)]
+
+
+@unchecked
+@lean_kernel
+def _fill_shifts(face: Face, whole: bool, primal: float, dual: float, out: Vector) -> None:
+    n, count = len(face.lower), 0
+    for k in range(n + len(face.rows)):
+        if whole or _is_unknown(face, k):
+            out[count] = (1 if k < n else -1) * (FROZEN if not _is_unknown(face, k) else primal if k < n else dual)
+            count += 1
+
+
+@unchecked
+@lean_kernel
+def _move(face: Face, solution: Vector, point: Vector) -> None:
+    n, count = len(face.lower), 0
+    for k in range(len(point)):
+        if _is_unknown(face, k):
+            point[k] += solution[count] if k < n else -solution[count]
+        count += _is_unknown(face, k) or len(solution) == len(point)
 
 
 class ActiveSet:
     """The point need not keep its bounds and signs between steps."""
 
     def __init__(self, data: Data, x: Vector, y: Vector, weight: float) -> None:
-        self.data, self.x, self.y, self.weight = data, x.copy(), y.copy(), weight
-        self._pulls, self._Ax = np.empty((2, data.n)), np.empty(data.m)
+        n, m = len(x), len(y)
+        self.data, self.weight, self._vectors = data, weight, np.empty((WEIGHTS + 1, n + m))
+        point = np.concatenate((x, y), out=self._vectors[POINT])
+        self.x, self.y, self._pulls, self._Ax = point[:n], point[n:], np.empty((2, n)), self._vectors[PRODUCT, :m]
         self.error = 0.0
         self.regularization = 0.0
 
@@ -79,43 +130,23 @@ class ActiveSet:
 
         An `exact` step has no proximal term, so it suits only a face that is likely to be the last.
         """
-        data, n = self.data, self.data.n
-        np.copyto(self.x, data.l, where=face.lower)
-        np.copyto(self.x, data.u, where=face.upper)
-        self.y *= face.rows
-        fill_products(data, self.x, self.y, self._pulls, self._Ax)
-        unknowns = np.concatenate([face.free, face.rows])
-        side = np.concatenate([self._pulls[1] - self._pulls[0] - data.c, data.b - self._Ax])
-        whole = system.n + system.A.rows == len(side)
-        side = side * unknowns if whole else side[unknowns]
+        vectors, weight = self._vectors, self.weight
+        whole = system.size == vectors.shape[1]
+        size, noise = _pose(self.data, vectors, self._pulls, face, weight, whole)
         wanted = REGULARIZATION_RANGE[0] if exact else self.wanted_regularization()
         refactor = refactor or (exact and self.regularization > STALE * wanted)
         regularization = wanted if refactor else self.regularization
         for _ in range(RETRIES + 1):
-            if not refactor or self._factor(system, regularization, unknowns if whole else None):
+            if refactor:
+                self.regularization, shifts = regularization, np.empty(size)
+                _fill_shifts(face, whole, regularization * weight, regularization / weight, shifts)
+            if not refactor or system.factor(shifts):
                 if exact:
-                    weights = unknowns * np.repeat([1 / self.weight, self.weight], [n, data.m])
-                    terms = np.concatenate([np.abs(self._pulls).sum(0), self._Ax])
-                    noise = max(
-                        ROUNDING * _norm(terms, weights),
-                        ROUNDING * _norm(side, weights if whole else weights[unknowns]),
-                    )
-                    solution, error = system.solve_unshifted(side, weights if whole else weights[unknowns], noise), 0.0
+                    solution, error = system.solve_unshifted(vectors[SIDE, :size], vectors[WEIGHTS, :size], noise), 0.0
                 else:
-                    solution, error = system.solve(side, TOLERANCE)
+                    solution, error = system.solve(vectors[SIDE, :size], TOLERANCE)
                 if error < system.useless_error:
-                    change = np.zeros(len(unknowns))
-                    change[unknowns] = solution[unknowns] if whole else solution
-                    self.x += change[:n]
-                    self.y += change[n:]
+                    _move(face, solution, vectors[POINT])
                     return True
             regularization, refactor = 100 * regularization, True
         return False
-
-    def _factor(self, system: System, regularization: float, unknowns: Mask | None) -> bool:
-        self.regularization = regularization
-        shifts = np.full(system.n + system.A.rows, regularization / self.weight)
-        shifts[: system.n] = regularization * self.weight
-        if unknowns is not None:
-            shifts[~unknowns] = FROZEN
-        return system.factor(shifts[: system.n], shifts[system.n :])

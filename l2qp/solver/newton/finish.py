@@ -1,18 +1,18 @@
 """The finish: attempts of the two Newton methods, whose points go to the run. `policy` decides when."""
 
-import itertools
+import functools
 import math
 
-from l2qp.jit import Vector
+from l2qp.jit import Mask, Vector
 from l2qp.problem.prepared import Prepared, default_weight
-from l2qp.problem.projections import bounded_variables
+from l2qp.problem.residuals import Residuals
 from l2qp.problem.sparse import diagonal
-from l2qp.problem.stopping import is_refined
+from l2qp.problem.stopping import count_inequalities, is_refined
 from l2qp.solver.newton import policy
 from l2qp.solver.newton.active_set import ActiveSet, Face
 from l2qp.solver.newton.interior_point import InteriorPoint
 from l2qp.solver.newton.systems import Systems
-from l2qp.solver.run import Excess, Run
+from l2qp.solver.run import NEARLY_EXACT, Excess, Run
 from l2qp.solver.start import Point, Start, cold_start
 
 
@@ -21,12 +21,15 @@ class Finish:
         self.prepared, self.data, self.run, self._near = prepared, prepared.scaled, run, near
         self.failures = 0  # Of interior-point attempts. One suggests that there is no solution.
         self.best: Point | None = None  # The last scaled point that improved the run's answer.
-        self._work = 0.0
+        self._work, self._bold = 0.0, True
         self._systems = Systems(prepared, run)
         self._schedule = policy.Schedule(self._systems.least_on_face())
-        self._flat = diagonal(self.data.Q)[0] <= 0
-        self.knows_face = not (self.data.I_y.any() or bounded_variables(self.data).any())
+        self.knows_face = not count_inequalities(self.data)
         self._refines = is_refined(self.data)
+
+    @functools.cached_property
+    def _flat(self) -> Mask:
+        return diagonal(self.data.Q)[0] <= 0
 
     def _interior_cost(self) -> float:
         return policy.INTERIOR_STEPS * self._systems.step_cost()
@@ -59,7 +62,7 @@ class Finish:
         """Retries take turns from the iterate, from zero under another scaling, and from zero under this one."""
         attempts, widest = self._schedule.attempts, policy.SMOOTHING_RANGE[1]
         if not attempts:
-            self.interior_point(point, weight, policy.first_smoothing(0.0 if self._near else error))
+            self.interior_point(point, weight, policy.first_smoothing(0.0 if self._near else error), self._bold)
         elif attempts % 2 == 0:
             self.interior_point(point, weight, policy.RETRY_SMOOTHING * widest)
         else:
@@ -72,12 +75,19 @@ class Finish:
         """Try the finish at once, from a start that is likely to be good."""
         self.run.clock.enter("finish")
         if start.smoothing:
-            self.interior_point(start.point, weight, start.smoothing)
+            self.interior_point(start.point, weight, start.smoothing, bold=True)
             self.failures = 0  # The start is the likelier cause, so the solve goes on as if nothing had been tried.
         else:
             budget = max(policy.TRUSTED_STEPS * step_work, policy.ACTIVE_SHARE * self._interior_cost())
             self._active_set(start.point, weight, budget)
         self._work = self.run.work
+
+    def attempt_before_steps(self, start: Start, weight: float, block_work: float) -> None:
+        """Go to the interior-point method at once if one of its steps costs less than a block of first-order ones."""
+        if self._systems.step_cost() < block_work and self._systems.whole().step_work(3) < block_work:
+            self.run.clock.enter("finish")
+            self.interior_point(start.point, weight, policy.first_smoothing(0.0) if start.near else 0.0, bold=True)
+            self.failures, self._work = 0, self.run.work  # The solve goes on as if nothing had been tried.
 
     def refine(self, point: Point, weight: float) -> None:
         """Make an answer that meets the tolerance exact, if that is cheap."""
@@ -88,18 +98,17 @@ class Finish:
     def _is_done(self) -> bool:
         if self.run.best is None or not self.run.solved:
             return False
-        return self.run.best.inexactness <= 1 or not (self._refines and self._systems.step_cost() < policy.CHEAP_STEP)
+        return self.run.best.inexactness <= NEARLY_EXACT or not (
+            self._refines and self._systems.step_cost() < policy.CHEAP_STEP
+        )
 
-    def _offer(self, x: Vector, y: Vector) -> Excess:
-        """Count a step and judge its point. Refining an answer that is already optimal is not an iteration."""
+    def _offer(self, x: Vector, y: Vector) -> tuple[Residuals, Excess]:
         run, before = self.run, self.run.best
-        run.iterations += not run.solved
-        residuals, excess = run.offer(*self.prepared.to_original(x, y))
+        judged = run.offer(*self.prepared.to_original(x, y))
         run.work += 2 * self._systems.product_work
-        run.record("finish", residuals)
         if run.best is not before:
             self.best = x.copy(), y.copy()
-        return excess
+        return judged
 
     def _active_set(
         self,
@@ -112,8 +121,7 @@ class Finish:
     ) -> None:
         """Step until solved, out of budget, or the guesses stop settling."""
         run, newton, begun = self.run, ActiveSet(self.data, *point, weight), self.run.work
-        guess, known = newton.guess(), face is not None or self.knows_face
-        face = face or guess
+        known, face = face is not None or self.knows_face, face or newton.guess()
         if not (trusted or policy.is_regular(face, self._flat)):
             return
         system, progress = self._systems.recall(face, newton), policy.ActiveSetProgress()
@@ -129,8 +137,10 @@ class Finish:
             if system is None or not newton.step(face, system, bool(changes), exact):
                 break
             self._systems.remember(face, system, newton)
-            excess = self._offer(newton.x, newton.y)
-            if self._is_done():
+            run.iterations += not run.solved  # Refining an answer that is already optimal is not an iteration.
+            residuals, excess = self._offer(newton.x, newton.y)
+            run.record("finish", residuals.primal_objective, *residuals.relative())
+            if self._is_done() or count + 1 == most or (run.solved and excess.residual > policy.FAR_EXCESS):
                 break
             previous, face = face, newton.guess()
             changes = face.distance(previous)
@@ -138,29 +148,36 @@ class Finish:
             if progress.misses > (0 if run.solved else 1):
                 break
 
-    def interior_point(self, start: Point, weight: float, smoothing: float) -> None:
+    def interior_point(self, start: Point, weight: float, smoothing: float, bold: bool = False) -> None:
         """Step until solved, or until the steps stall."""
-        run, newton = self.run, InteriorPoint(self.data, self._systems.whole())
-        if newton.system.factor_work == math.inf:
+        run, system, self._bold = self.run, self._systems.whole(), self._bold and not bold
+        if system.factor_work == math.inf:
             return
+        newton = InteriorPoint(self.prepared, system, start, weight, smoothing, bold, run.settings.tolerance)
         budget, progress = policy.ACTIVE_STEPS * self._systems.step_cost(), policy.InteriorPointProgress()
-        point, face_due, refinements = start, 0, 0
-        run.check_limits()
-        for count, point in enumerate(
-            itertools.islice(newton.steps(*start, weight, smoothing), policy.MAX_INTERIOR_STEPS)
-        ):
-            excess = self._offer(*point)
-            if count >= face_due and not self._is_done() and (run.solved or policy.is_face_worth_trying(excess)):
-                affordable = policy.ACTIVE_STEPS * policy.CHEAP_STEP if run.solved else budget
-                self._active_set(point, weight, affordable, face=newton.face(), most=1 + run.solved)
-                face_due = count + (1 if run.solved else policy.FACE_SPACING)
-            refinements += run.solved
-            if self._is_done() or refinements > policy.MAX_REFINEMENTS:
-                return
-            run.check_limits()
-            progress.note_step(newton.length, newton.gap, excess)
-            if progress.has_stalled:
-                break
-        if not run.solved:  # The face may be known by now.
-            self._active_set(point, weight, budget, face=newton.face())
+        batch, begun, solved_at = policy.steps_per_call(system.step_work(3)), run.work, math.inf
+        try:
+            while not (newton.is_broken or progress.has_stalled):
+                self._advance(newton, 1 if progress.has_passed else batch, progress)
+                solved_at = min(solved_at, run.work) if run.solved else math.inf
+                if not self._is_done() and (run.solved or progress.is_face_due()):
+                    affordable = policy.ACTIVE_STEPS * policy.CHEAP_STEP if run.solved else budget
+                    self._active_set(newton.point(), weight, affordable, face=newton.face(), most=1 + run.solved)
+                progress.refinements += run.solved
+                if self._is_done() or progress.has_refined_enough(solved_at - begun, run.work - solved_at):
+                    return
+        finally:
+            if progress.has_measured and not run.solved:
+                self._offer(*newton.point(best=True))
+        if progress.steps and not run.solved:  # The face may be known by now.
+            self._active_set(newton.point(), weight, budget, face=newton.face())
         self.failures += not run.solved
+
+    def _advance(self, newton: InteriorPoint, count: int, progress: policy.InteriorPointProgress) -> None:
+        """Only a point whose residuals pass is judged on the original data."""
+        run = self.run
+        for length, gap, residual, *measured in newton.advance(count if run.solved else run.allowance(count)):
+            run.iterations += not run.solved
+            run.record("finish", *measured)
+            excess = self._offer(*newton.point())[1] if residual <= 1 else Excess(residual)
+            progress.note_step(length, gap, excess)

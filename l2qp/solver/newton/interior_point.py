@@ -1,21 +1,28 @@
 """A proximal interior-point method with Mehrotra's corrector, which can start beside any point.
 
 Every slack s and its multiplier z are held to sz = μ while μ falls. It needs no guess of the active set, so it copes
-with the degenerate problems on which active-set steps wander. Inequality rows and finite bounds are treated alike, as
-pairs (s, z) on an entry of the stacked vector [x; Ax].
-"""
+with the degenerate problems on which active-set steps wander.
 
-import math
-from collections.abc import Iterator
-from typing import NamedTuple
+A first attempt is bold: its slacks and multipliers take steps of their own lengths, which aim at no residual at all.
+Later ones take one length, and keep the residuals in step with μ. If those fall faster, the multipliers can diverge on
+problems whose feasible set has no interior.
+"""
 
 import numpy as np
 
-from l2qp.jit import Table, Vector, WideIndices, lean_kernel, unsigned
-from l2qp.linalg.system import System
+from l2qp.jit import Table, Vector, helper, lean_kernel, subroutine, unchecked, unsigned
+from l2qp.linalg import ldl as factors
+from l2qp.linalg.ldl import SHIFTS, Ldl
+from l2qp.linalg.refinement import solve_refined
+from l2qp.linalg.system import Direct
 from l2qp.problem.data import Data
-from l2qp.problem.sparse import multiply, multiply_transposed
+from l2qp.problem.measure import from_products
+from l2qp.problem.prepared import Prepared
+from l2qp.problem.residuals import excess, relative
+from l2qp.problem.sparse import copy
+from l2qp.solver.newton import pairs
 from l2qp.solver.newton.active_set import Face
+from l2qp.solver.newton.pairs import BEST, DS, DZ, POINT, SIDE, SIGN, START, STEP, VALUES, S, State, Z
 
 FIRST_REGULARIZATION, LEAST_REGULARIZATION = 1e-8, 1e-16  # The root of the rounding unit, and the unit.
 BIAS_SHARE = 1e-3  # A proximal term may account for this share of the gap.
@@ -23,210 +30,234 @@ FASTEST_CUT = 0.03
 LEAST_RADIUS = 1e-3  # Of the first smoothing, relative to x. Pairs that start nearer their kink block the steps.
 TO_BOUNDARY = (0.99, 0.9999)  # The share of the way to the boundary, early and late.
 PREDICTOR_TOLERANCE, CORRECTOR_TOLERANCE = 1e-5, 1e-8  # The predictor only sets the target.
+USELESS_ERROR = 1e-4
 MAX_FAILURES = 8
 BLOCKED, RECENTERINGS = 0.1, 2  # A first step this short shows that the smoothing was too slight for the distance.
 
-S, Z, DS, DZ, MISS, TARGET = range(6)  # Rows of the table of pairs.
+CREEPING, CREEPING_STEPS, MAX_LEAPS = (
+    0.15,
+    2,
+    2,
+)  # After so many steps this short, far from the end, a bold attempt leaps.
+NEAR_THE_END = 100.0
+
+# Entries of the state's `numbers`: what is given, what is counted, and a primal and a dual one of each of the last three.
+WEIGHT, SMOOTHING, IS_BOLD, OFFSET, EPS_ABS, EPS_REL, LEAST_EXCESS = range(7)
+STEPS, SHORT_STEPS, LEAPS, REFINES, FACTORIZATIONS, SOLVES = range(7, 13)
+SIZE, FLOOR, BIAS = 13, 15, 17
+FRESH = (np.inf, *[0.0] * 6, *[FIRST_REGULARIZATION] * 2, *[LEAST_REGULARIZATION] * 2, 0.0, 0.0)
+# Columns of the log, which has a row per step.
+LENGTH, GAP, EXCESS, OBJECTIVE, RESIDUALS = range(5)
 
 
-class Sides(NamedTuple):
-    """Pair k has the slack sign[k] · ([x; Ax][place[k]] − level[k])."""
+@subroutine
+def _regularize_more(numbers: Vector, both: bool) -> None:
+    """After a failed factorisation, raise the proximal term that matters less.
 
-    place: WideIndices
-    sign: Vector
-    level: Vector
-
-
-def sides_of(data: Data) -> Sides:
-    lower, upper, rows = np.flatnonzero(data.l > -np.inf), np.flatnonzero(data.u < np.inf), np.flatnonzero(data.I_y)
-    sign = np.ones(len(lower) + len(upper) + len(rows))
-    sign[: len(upper)] = -1.0
-    place = np.concatenate([upper, lower, data.n + rows])
-    return Sides(place, sign, np.concatenate([data.u[upper], data.l[lower], data.b[rows]]))
-
-
-@lean_kernel
-def _linearize(
-    data: Data, sides: Sides, v: Vector, pairs: Table, rho: float, delta: float, base: Vector, shifts: Vector
-) -> float:
-    """Write the diagonal shifts [p; d] and the right-hand side before complementarity. Returns μ."""
-    n = len(data.c)
-    multiply(data.Q, v[:n], base[:n])
-    multiply(data.A, v[:n], base[n:])
-    multiply_transposed(data.A, v[n:], shifts[:n])
-    for j in range(n):
-        base[j], shifts[j] = shifts[j] - base[j] - data.c[j], rho
-    total = 0.0
-    for i in range(len(data.b)):
-        base[n + i], shifts[n + i] = data.b[i] - base[n + i], delta
-    for k in range(len(sides.place)):
-        place, s, z = unsigned(sides.place[k]), pairs[S, k], pairs[Z, k]
-        total += s * z
-        if place < n:
-            pairs[MISS, k] = s - sides.sign[k] * (v[place] - sides.level[k])
-            base[place] += sides.sign[k] * z
-            shifts[place] += 1 / (s / z + delta)
-        else:
-            pairs[MISS, k] = s + base[place]
-            base[place] = 0.0
-            shifts[place] += s / z
-    return total / max(len(sides.place), 1)
-
-
-@lean_kernel
-def _aim(
-    sides: Sides, pairs: Table, n: int, delta: float, mu: float, second: float, share: float, base: Vector, out: Vector
-) -> None:
-    """The right-hand side that aims at sz = μ, less `second` times the last direction's second-order term.
-
-    It removes only `share` of the residuals. If they fell faster than μ, the multipliers would diverge on problems
-    whose feasible set has no interior.
-    """
-    for k in range(len(base)):
-        out[k] = share * base[k]
-    for k in range(len(sides.place)):
-        place, s, z = unsigned(sides.place[k]), pairs[S, k], pairs[Z, k]
-        pairs[MISS, k] *= share
-        pairs[TARGET, k] = mu - s * z - second * pairs[DS, k] * pairs[DZ, k]
-        wanted = pairs[MISS, k] + pairs[TARGET, k] / z
-        out[place] += sides.sign[k] * wanted / (s / z + delta) if place < n else wanted
-
-
-@lean_kernel
-def _complete(sides: Sides, pairs: Table, n: int, delta: float, step: Vector) -> tuple[float, float]:
-    """Write ds and dz. Returns the longest step up to 1, and the μ that slacks and multipliers could each reach."""
-    primal = dual = 1.0
-    for k in range(len(sides.place)):
-        place, s, z = unsigned(sides.place[k]), pairs[S, k], pairs[Z, k]
-        dz = step[place]
-        if place < n:
-            dz = (pairs[MISS, k] + pairs[TARGET, k] / z - sides.sign[k] * step[place]) / (s / z + delta)
-        ds = (pairs[TARGET, k] - s * dz) / z
-        pairs[DS, k], pairs[DZ, k] = ds, dz
-        if s + primal * ds < 0:
-            primal = -s / ds
-        if z + dual * dz < 0:
-            dual = -z / dz
-    total = 0.0
-    for k in range(len(sides.place)):
-        total += (pairs[S, k] + primal * pairs[DS, k]) * (pairs[Z, k] + dual * pairs[DZ, k])
-    return min(primal, dual), abs(total) / len(sides.place)
-
-
-@lean_kernel
-def _move(pairs: Table, v: Vector, step: Vector, length: float) -> float:
-    """Take the step; return the sum of sz."""
-    total = 0.0
-    for k in range(len(v)):
-        v[k] += length * step[k]
-    for k in range(pairs.shape[1]):
-        pairs[S, k] += length * pairs[DS, k]
-        pairs[Z, k] += length * pairs[DZ, k]
-        total += pairs[S, k] * pairs[Z, k]
-    return total
-
-
-@lean_kernel
-def _proximal_bias(v: Vector, step: Vector) -> float:
-    """What a proximal term of unit weight on this step adds to the gap."""
-    total = 0.0
-    for k in range(len(v)):
-        total += abs(step[k]) * max(abs(v[k]), abs(step[k]))
-    return total
-
-
-class Regularization:
-    """The relative weights of the primal and the dual proximal term.
-
-    Each falls only while it is what holds the gap up. When a factorisation fails, the one that matters less rises.
     Problems that need one of them tiny are then solved without making the system singular to working precision.
     """
+    least = min(numbers[BIAS], numbers[BIAS + 1])
+    for k in range(2):
+        if both or not numbers[BIAS + k] > 30 * least:
+            numbers[SIZE + k] = numbers[FLOOR + k] = 100 * numbers[SIZE + k]
+            numbers[BIAS + k] *= 100
 
-    def __init__(self) -> None:
-        self.size, self.floor, self.bias = [FIRST_REGULARIZATION] * 2, [LEAST_REGULARIZATION] * 2, [0.0, 0.0]
 
-    def after_failure(self, again: bool) -> None:
-        least = min(self.bias)
-        for k in range(2):
-            if again or not self.bias[k] > 30 * least:
-                self.size[k] = self.floor[k] = 100 * self.size[k]
-                self.bias[k] *= 100
+@helper
+def _regularize_less(numbers: Vector, k: int, bias: float, gap: float) -> None:
+    """A proximal term falls only while it is what holds the gap up."""
+    numbers[BIAS + k], numbers[FLOOR + k] = bias, max(0.5 * numbers[FLOOR + k], LEAST_REGULARIZATION)
+    cut = min(max(BIAS_SHARE * gap / (bias + 1e-300), FASTEST_CUT), 1.0)
+    numbers[SIZE + k] = max(cut * numbers[SIZE + k], numbers[FLOOR + k])
 
-    def after_step(self, bias: list[float], gap: float) -> None:
-        self.bias = bias
-        for k in range(2):
-            self.floor[k] = max(0.5 * self.floor[k], LEAST_REGULARIZATION)
-            cut = min(max(BIAS_SHARE * gap / (bias[k] + 1e-300), FASTEST_CUT), 1.0)
-            self.size[k] = max(cut * self.size[k], self.floor[k])
+
+@subroutine
+def _begin(data: Data, state: State, smoothing: float) -> None:
+    """Round the kinks over so many times the start's error."""
+    copy(state.vectors[START], state.vectors[POINT])
+    pairs.evaluate(data, state)
+    error, size = pairs.distance_to_optimum(data, state, state.numbers[WEIGHT])
+    pairs.center(data, state, state.numbers[WEIGHT], max(max(smoothing * error, LEAST_RADIUS * size), 1e-30))
+
+
+@subroutine
+def _solve(ldl: Ldl, state: State, tolerance: float) -> float:
+    """Without a check, until one has shown that these factors need refinement."""
+    numbers, out = state.numbers, state.vectors[STEP]
+    if tolerance > CORRECTOR_TOLERANCE and not numbers[REFINES]:
+        factors.solve(ldl, state.vectors[SIDE], out)
+        numbers[SOLVES] += 1
+        return 0.0
+    error, solves = solve_refined(ldl, state.vectors[SIDE], tolerance, out)
+    numbers[SOLVES], numbers[REFINES] = numbers[SOLVES] + solves, solves > 1
+    return error
+
+
+@subroutine
+def _predict(data: Data, ldl: Ldl, state: State) -> float:
+    """Factor, and write the step that aims at sz = 0. Returns μ, or NaN if the numbers break down."""
+    numbers = state.numbers
+    for failures in range(MAX_FAILURES):
+        rho, delta = numbers[SIZE] * numbers[WEIGHT], numbers[SIZE + 1] / numbers[WEIGHT]
+        mu = pairs.linearize(data, state, rho, delta, ldl.vectors[SHIFTS])
+        if state.count and not 0 < mu < np.inf:
+            break
+        pairs.aim(state, 0.0, 1.0)
+        numbers[FACTORIZATIONS] += 1
+        tolerance = PREDICTOR_TOLERANCE if state.count else 0.0
+        if factors.factor(ldl) and _solve(ldl, state, tolerance) < USELESS_ERROR:
+            return mu
+        _regularize_more(numbers, failures >= 2)
+    return np.nan
+
+
+@subroutine
+def _leap(data: Data, ldl: Ldl, state: State, mu: float) -> float:
+    """Mehrotra's start: take the whole predicted step, lift the pairs until they are positive, and predict anew.
+
+    That finds the scale of the solution, towards which ordinary steps can only creep.
+    """
+    weight = state.numbers[WEIGHT]
+    pairs.complete(state, 1.0)
+    pairs.move(state, len(data.c), 1.0, 1.0)
+    pairs.lift(state, weight, LEAST_RADIUS * np.sqrt(mu / weight))
+    pairs.evaluate(data, state)
+    return _predict(data, ldl, state)
+
+
+@subroutine
+def _open(data: Data, ldl: Ldl, state: State) -> float:
+    """Find a start whose first step is not blocked, and predict that step."""
+    smoothing = state.numbers[SMOOTHING]
+    for _ in range(1 + RECENTERINGS):
+        _begin(data, state, smoothing or 1.0)
+        mu = _predict(data, ldl, state)
+        if mu > 0 and not smoothing:
+            return _leap(data, ldl, state, mu)
+        primal, dual = pairs.complete(state, 1.0)
+        if not (mu > 0 and min(primal, dual) < BLOCKED):
+            break
+        smoothing /= max(min(primal, dual), 1e-3)
+    return mu
+
+
+@subroutine
+def _correct(ldl: Ldl, state: State, mu: float) -> tuple[float, float]:
+    """Turn the predicted step into the one to take. Returns its primal and dual lengths, or 0 if it is useless."""
+    numbers = state.numbers
+    primal, dual = pairs.complete(state, 1.0)
+    centering = min(pairs.gap_after(state, primal, dual) / (state.count * mu), 1.0) ** 3
+    target = min(max(centering * mu, BIAS_SHARE * max(numbers[BIAS], numbers[BIAS + 1]) / state.count), mu)
+    share = 1.0 if numbers[IS_BOLD] else 1 - centering
+    pairs.aim(state, target, share)
+    if not _solve(ldl, state, CORRECTOR_TOLERANCE) < USELESS_ERROR:
+        return 0.0, 0.0
+    primal, dual = pairs.complete(state, share)
+    if not numbers[IS_BOLD]:
+        primal = dual = min(primal, dual)
+    inside = min(max(1 - centering, TO_BOUNDARY[0]), TO_BOUNDARY[1])
+    return inside * primal, inside * dual
+
+
+@subroutine
+def _measure(data: Data, state: State, D: Vector, E: Vector, row: Vector) -> None:
+    """The residuals before scaling. The point is kept if it is the best so far."""
+    n, numbers, point = len(data.c), state.numbers, state.vectors[POINT]
+    found = from_products(data, point[:n], point[n:], state.pulls, state.vectors[VALUES, n:], D, E)
+    primal = found[0]
+    for j in range(n):
+        primal = max(primal, max(data.l[j] - point[j], point[j] - data.u[j]) / D[j])
+    found = primal, found[1], found[2], found[3], found[4] + numbers[OFFSET], found[5] + numbers[OFFSET]
+    row[EXCESS], row[OBJECTIVE] = excess(found, numbers[EPS_ABS], numbers[EPS_REL]), found[4]
+    row[RESIDUALS], row[RESIDUALS + 1], row[RESIDUALS + 2] = relative(found)
+    if row[EXCESS] < numbers[LEAST_EXCESS]:
+        numbers[LEAST_EXCESS] = row[EXCESS]
+        copy(point, state.vectors[BEST])
+
+
+@unchecked
+@lean_kernel
+def _advance(data: Data, ldl: Ldl, state: State, D: Vector, E: Vector, log: Table) -> tuple[int, bool]:
+    """Take a step for each row of the log, or until the residuals pass. Returns how many, and if more can be."""
+    numbers, steps, failures = state.numbers, 0, 0
+    while steps < len(log):
+        mu = _predict(data, ldl, state) if numbers[STEPS] else _open(data, ldl, state)
+        if mu > 0 and numbers[IS_BOLD] and numbers[SHORT_STEPS] >= CREEPING_STEPS and numbers[LEAPS] < MAX_LEAPS:
+            mu, numbers[SHORT_STEPS], numbers[LEAPS] = _leap(data, ldl, state, mu), 0, numbers[LEAPS] + 1
+        if not mu >= 0 or failures == MAX_FAILURES:
+            return steps, False
+        primal, dual = _correct(ldl, state, mu) if state.count else (1.0, 1.0)
+        if not min(primal, dual) > 0:
+            _regularize_more(numbers, failures >= 2)
+            failures += 1
+            continue
+        row, gap = log[steps], pairs.gap_after(state, primal, dual)
+        primal_bias, dual_bias = pairs.move(state, len(data.c), primal, dual)
+        _regularize_less(numbers, 0, numbers[SIZE] * numbers[WEIGHT] * primal_bias, gap)
+        _regularize_less(numbers, 1, numbers[SIZE + 1] / numbers[WEIGHT] * dual_bias, gap)
+        pairs.evaluate(data, state)
+        _measure(data, state, D, E, row)
+        row[LENGTH], row[GAP], numbers[STEPS], steps = min(primal, dual), gap, numbers[STEPS] + 1, steps + 1
+        numbers[SHORT_STEPS] = numbers[SHORT_STEPS] + 1 if row[LENGTH] < CREEPING and row[EXCESS] > NEAR_THE_END else 0
+        if row[EXCESS] <= 1:
+            break
+    return steps, True
+
+
+@unchecked
+@lean_kernel
+def _mark_face(data: Data, state: State, face: Face) -> None:
+    n, table = len(data.c), state.pairs
+    for i in range(len(data.b)):
+        face.rows[i] = True
+    for k in range(state.count):
+        tight, place = table[DS, k] * table[Z, k] < table[DZ, k] * table[S, k], unsigned(state.place[k])
+        if k >= state.bounds:
+            face.rows[state.place[k] - n] = tight
+        elif table[SIGN, k] > 0:
+            face.lower[place] = tight
+        else:
+            face.upper[place] = tight
 
 
 class InteriorPoint:
-    def __init__(self, data: Data, system: System) -> None:
-        self.data, self.system, self.sides = data, system, sides_of(data)
-        self.pairs = np.zeros((6, len(self.sides.place)))
-        self.length = 0.0  # Of the last step, as a share of the full Newton step.
-        self.gap = math.inf  # The sum of sz.
+    """With a `smoothing` of 0, the scaled start is taken to say nothing about the solution."""
 
-    def _center(self, x: Vector, y: Vector, weight: float, smoothing: float) -> Vector:
-        """Put every pair on sz = μ next to the given point, rounding the kink over `smoothing` times its error."""
-        data, (place, sign, level) = self.data, self.sides
-        Ax, g = data.A.dot(x), data.Q.dot(x) + data.c - data.A.transposed_dot(y)
-        s, z = sign * (np.concatenate([x, Ax])[place] - level), sign * np.concatenate([g, y])[place]
-        primal = np.where(data.I_y, np.minimum(y / weight, Ax - data.b), Ax - data.b)
-        dual = x - np.minimum(np.maximum(x - g / weight, data.l), data.u)
-        error = max(np.abs(primal).max(initial=0.0), np.abs(dual).max(initial=0.0))
-        radius = max(smoothing * error, LEAST_RADIUS * math.sqrt(np.square(x).mean()), 1e-30)
-        kink = 0.5 * (s - z / weight)
-        larger = np.abs(kink) + np.hypot(kink, radius)
-        self.pairs[S] = np.where(kink > 0, larger, radius * radius / larger)
-        self.pairs[Z] = weight * radius * radius / self.pairs[S]
-        v, rows = np.concatenate([x, y]), place >= data.n
-        v[place[rows]] = self.pairs[Z, rows]
-        return v
+    def __init__(
+        self,
+        prepared: Prepared,
+        system: Direct,
+        start: tuple[Vector, Vector],
+        weight: float,
+        smoothing: float,
+        bold: bool,
+        tolerance: tuple[float, float],
+    ) -> None:
+        self._data, self._scaling, self._system = prepared.scaled, prepared.scaling, system
+        numbers = np.array((weight, smoothing, bold, prepared.presolve.offset, *tolerance, *FRESH))
+        self._state = pairs.new_state(self._data, numbers)
+        np.concatenate(start, out=self._state.vectors[START])
+        self.is_broken = False
 
-    def steps(self, x: Vector, y: Vector, weight: float, smoothing: float) -> Iterator[tuple[Vector, Vector]]:
-        """Yield the point after each Newton step, until the numbers break down. The caller decides when to stop."""
-        data, sides, pairs, system, n = self.data, self.sides, self.pairs, self.system, self.data.n
-        v, count = self._center(x, y, weight, smoothing), pairs.shape[1]
-        base, shifts, side = np.empty((3, len(v)))
-        regularization, failures, recenterings = Regularization(), 0, RECENTERINGS
-        while failures < MAX_FAILURES:
-            rho, delta = regularization.size[0] * weight, regularization.size[1] / weight
-            mu = _linearize(data, sides, v, pairs, rho, delta, base, shifts)
-            if count and not 0 < mu < math.inf:
-                return
-            _aim(sides, pairs, n, delta, 0.0, 0.0, 1.0, base, side)
-            error = math.inf
-            if system.factor(shifts[:n], shifts[n:]):
-                step, error = system.solve(side, PREDICTOR_TOLERANCE if count else 0.0)
-            if not error < system.useless_error:
-                failures += 1
-                regularization.after_failure(failures > 2)
-                continue
-            failures, self.length = 0, 1.0
-            if count and recenterings and (length := _complete(sides, pairs, n, delta, step)[0]) < BLOCKED:
-                smoothing *= 1 / max(length, 1e-3)
-                v, recenterings = self._center(x, y, weight, smoothing), recenterings - 1
-                continue
-            recenterings = 0
-            if count:
-                centering = min(_complete(sides, pairs, n, delta, step)[1] / mu, 1.0) ** 3
-                target = min(max(centering * mu, BIAS_SHARE * max(regularization.bias) / count), mu)
-                _aim(sides, pairs, n, delta, target, 1.0, 1 - centering, base, side)
-                step, _ = system.solve(side, CORRECTOR_TOLERANCE)
-                inside = min(max(1 - centering, TO_BOUNDARY[0]), TO_BOUNDARY[1])
-                self.length = inside * _complete(sides, pairs, n, delta, step)[0]
-            self.gap = gap = _move(pairs, v, step, self.length)
-            regularization.after_step(
-                [rho * _proximal_bias(v[:n], step[:n]), delta * _proximal_bias(v[n:], step[n:])], gap
-            )
-            yield v[:n], v[n:]
+    def advance(self, count: int) -> list[list[float]]:
+        """Up to so many steps, ending early once the residuals pass. Returns their log."""
+        system, state, log = self._system, self._state, np.empty((count, RESIDUALS + 3))
+        meter, ldl, system.shifts = system.meter, system.ldl, None
+        steps, sound = meter.call(system.factor_work, lambda: _advance(self._data, ldl, state, *self._scaling, log))
+        factorizations, solves = state.numbers[FACTORIZATIONS : SOLVES + 1].tolist()
+        state.numbers[FACTORIZATIONS : SOLVES + 1], self.is_broken = 0.0, not sound
+        meter.factorizations += int(factorizations)
+        meter.work += factorizations * system.factor_work + solves * (system.solve_work + system.product_work)
+        return log[:steps].tolist()
+
+    def point(self, best: bool = False) -> tuple[Vector, Vector]:
+        """The present one, or the one with the least residuals."""
+        v, n = self._state.vectors[BEST if best else POINT], len(self._data.c)
+        return v[:n], v[n:]
 
     def face(self) -> Face:
         """The pairs whose slack fell faster than their multiplier in the last step."""
-        data, (place, sign, _), pairs = self.data, self.sides, self.pairs
-        tight = pairs[DS] / pairs[S] < pairs[DZ] / pairs[Z]
-        lower, upper = np.zeros((2, data.n + data.m), bool)
-        lower[place[tight & (sign > 0)]] = True
-        upper[place[tight & (sign < 0)]] = True
-        return Face(lower[: data.n], upper[: data.n], lower[data.n :] | ~data.I_y)
+        n = len(self._data.c)
+        face = Face(np.zeros(n, bool), np.zeros(n, bool), np.empty(len(self._data.b), bool))
+        _mark_face(self._data, self._state, face)
+        return face

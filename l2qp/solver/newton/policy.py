@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from l2qp.jit import Mask
+from l2qp.solver.clock import LONG_WORK
 from l2qp.solver.newton.active_set import Face
 from l2qp.solver.run import Excess
 
@@ -30,7 +31,9 @@ STALL_STEPS, SLOW_FALL = 12, 0.7  # So many interior-point steps without this fa
 SHORT_STEP = 0.5  # unless they are shorter than this and add up to it, as on the way to a far solution,
 FAR_EXCESS, GAP_FALL = 1e3, 0.1  # or the gap falls while the relative residuals are too large to show it.
 FACE_EXCESS, FACE_SPACING = 300.0, 6  # Further from the test than two steps, the face is tried, once in so many.
+SLOW_KKT = 0.1  # But not while each step brings it this much nearer.
 
+REFINING_SHARE, LEAST_REFINING = 0.1, 2e5
 CHEAP_STEP, MAX_REFINEMENTS = 5e6, 3  # An answer is refined until exact only by so many steps that cost less than this.
 
 
@@ -40,9 +43,9 @@ def is_regular(face: Face, flat: Mask) -> bool:
     return bool(np.count_nonzero(free & flat) <= np.count_nonzero(face.rows) <= np.count_nonzero(free))
 
 
-def is_face_worth_trying(excess: Excess) -> bool:
-    """The residuals pass, but slacks and multipliers that vanish together would keep the test open for long."""
-    return FACE_EXCESS < excess.kkt < math.inf
+def steps_per_call(step_work: float) -> int:
+    """Of the interior-point method, between two looks at the clock and at its progress."""
+    return int(min(max(LONG_WORK / step_work, 1), STALL_STEPS))
 
 
 def first_smoothing(error: float) -> float:
@@ -106,13 +109,35 @@ class ActiveSetProgress:
 
 class InteriorPointProgress:
     def __init__(self) -> None:
-        self.has_stalled = False
+        self.steps, self.refinements, self.has_stalled = 0, 0, False
+        self._kkt, self._slow, self._face_due = math.inf, 0, 0
         self._least, self._gap, self._travelled, self._idle = Excess(), math.inf, 0.0, 0
 
     def note_step(self, length: float, gap: float, excess: Excess) -> None:
+        self._slow = self._slow + 1 if SLOW_KKT * self._kkt < excess.kkt < math.inf else 0
+        self._kkt = excess.kkt
         self._travelled += length if length < SHORT_STEP else 0.0
-        self._idle += 1
+        self.steps, self._idle = self.steps + 1, self._idle + 1
         closing = excess.residual > FAR_EXCESS and gap < GAP_FALL * self._gap
         if excess.beats(self._least, SLOW_FALL) or self._travelled > SHORT_STEP or closing:
             self._least, self._gap, self._travelled, self._idle = min(self._least, excess), gap, 0.0, 0
-        self.has_stalled = self._idle >= STALL_STEPS
+        self.has_stalled = self._idle >= STALL_STEPS or self.steps >= MAX_INTERIOR_STEPS
+
+    def is_face_due(self) -> bool:
+        """The residuals pass, but slacks and multipliers that vanish together would keep the test open for long."""
+        due = self._slow > 0 and self._kkt > FACE_EXCESS and self.steps >= self._face_due
+        self._face_due = self.steps + FACE_SPACING if due else self._face_due
+        return due
+
+    def has_refined_enough(self, solving: float, refining: float) -> bool:
+        """Given the work that went into each."""
+        return self.refinements > MAX_REFINEMENTS or refining > max(REFINING_SHARE * solving, LEAST_REFINING)
+
+    @property
+    def has_measured(self) -> bool:
+        return self._least.residual < math.inf
+
+    @property
+    def has_passed(self) -> bool:
+        """Whether the residuals have been within the tolerance."""
+        return self._least.residual <= 1

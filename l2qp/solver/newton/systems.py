@@ -5,39 +5,33 @@ import math
 import numpy as np
 
 from l2qp.jit import WideIndices
-from l2qp.linalg.ldl import restricted
-from l2qp.linalg.system import (
-    KRYLOV_STEPS,
-    Dense,
-    MatrixFree,
-    System,
-    analysis_work,
-    cheapest_factorization,
-)
+from l2qp.linalg.orderings import Blocks, by_blocks, restricted
+from l2qp.linalg.system import KRYLOV_STEPS, Direct, MatrixFree, System, analysis_work, product_work
 from l2qp.problem.prepared import Prepared
+from l2qp.problem.sparse import Csr
 from l2qp.solver.newton.active_set import ActiveSet, Face
 from l2qp.solver.newton.policy import ACTIVE_STEPS, INTERIOR_STEPS
 from l2qp.solver.run import Run
 
 MOST_OF_IT = 0.7  # For a face this large a share of the problem, one analysis of the whole serves every step.
 HUGE = 100_000  # Variables and rows from which even looking at a face takes memory and time that matter.
+FACE_WORK = 100_000  # What the interpreter adds to giving a face a system of its own.
 KRYLOV_DISCOUNT = 3  # A matrix-free step is inexact, so it takes this many to match a direct one.
 
 
 class Systems:
     def __init__(self, prepared: Prepared, run: Run) -> None:
         self._data, self._memory, self._run = prepared.scaled, prepared.memory, run
-        self._dense = Dense(self._data.Q, self._data.A, run)
-        self.product_work = self._dense.product_work
+        self._blocks = by_blocks(self._data.Q, self._data.A)
+        self.product_work = product_work(self._data.Q, self._data.A)
         self._whole_from = math.inf  # The size of a face for which the whole system was best.
         self._least_sparse = 0.0  # With less to spend than the last face suggests, analysing another is wasted.
 
-    def whole(self) -> System:
-        memory = self._memory
+    def whole(self) -> Direct:
+        memory, data = self._memory, self._data
         if memory.system is None:
-            memory.system = cheapest_factorization(self._dense, INTERIOR_STEPS, memory.order)
-            if memory.system.order is not None:
-                memory.order = memory.system.order
+            memory.system = Direct(data.Q, data.A, self._run, INTERIOR_STEPS, memory.order, self._blocks)
+            memory.order = memory.system.order
         memory.system.meter = self._run
         return memory.system
 
@@ -46,41 +40,44 @@ class Systems:
         if self._memory.system is not None:
             return self._memory.system.step_work(3)
         sparse = analysis_work(self._data.Q, self._data.A) / ACTIVE_STEPS
-        return min(self._dense.factor_work, sparse) + 3 * self.product_work
+        return min(self._blocks.work, sparse) + 3 * self.product_work
 
     def least_on_face(self) -> float:
         """What any step on a face is likely to cost at least, if that is worth knowing beforehand."""
         data = self._data
-        if data.n + data.m < HUGE:
+        if len(data.c) + len(data.b) < HUGE:
             return 0.0
         analysis = analysis_work(data.Q, data.A, self._memory.order is not None, 0.5)
-        return min(self._dense.factor_work, analysis, KRYLOV_STEPS * self.product_work)
+        return min(self._blocks.work, analysis, KRYLOV_STEPS * self.product_work)
 
     def on_face(self, face: Face, affordable: float) -> System | None:
         """The cheapest system for one step on the face, if any costs no more than `affordable`."""
-        data, run, free, ordered = self._data, self._run, face.free, self._memory.order is not None
+        data, run, memory = self._data, self._run, self._memory
+        if memory.system is not None and memory.system.factor_work <= analysis_work(data.Q, data.A, True) + FACE_WORK:
+            return self.whole() if self.whole().step_work(1) <= affordable else None
+        free = face.free
         size = np.count_nonzero(free) + np.count_nonzero(face.rows)
         if size >= 0.9 * self._whole_from and self.whole().step_work(1) <= affordable:
             return self.whole()
         Q, A = data.Q.select(free, free), data.A.select(face.rows, free)
-        dense, matrix_free, analysis = Dense(Q, A, run), MatrixFree(Q, A, run), analysis_work(Q, A, ordered)
-        run.work += 2 * self.product_work
-        system: System = dense
-        if analysis <= affordable >= self._least_sparse:
-            system = self._direct(face, dense, analysis)
-        if KRYLOV_DISCOUNT * matrix_free.solve_work < system.step_work(1):
-            system = matrix_free
+        blocks, analysis = by_blocks(Q, A), analysis_work(Q, A, memory.order is not None)
+        run.work += 2 * self.product_work + FACE_WORK
+        systems: list[System] = [MatrixFree(Q, A, run)]
+        if analysis <= affordable >= self._least_sparse or blocks.work <= affordable:
+            systems.append(self._direct(face, Q, A, blocks, analysis))
+        system = min(systems, key=lambda one: one.step_work(1) * (KRYLOV_DISCOUNT if one is systems[0] else 1))
         return system if system.step_work(1) <= affordable else None
 
-    def _direct(self, face: Face, dense: Dense, analysis: float) -> System:
+    def _direct(self, face: Face, Q: Csr, A: Csr, blocks: Blocks, analysis: float) -> Direct:
         data, memory = self._data, self._memory
-        large = dense.factor_work > analysis > MOST_OF_IT * analysis_work(data.Q, data.A, memory.order is not None)
+        large = blocks.work > analysis > MOST_OF_IT * analysis_work(data.Q, data.A, memory.order is not None)
         whole = self.whole() if large or memory.system is not None else None
-        saving = 1 - ((dense.Q.nnz + dense.A.nnz + 1) / (data.nnz + 1)) ** 2
-        if whole and saving * whole.factor_work <= analysis and whole.step_work(2) < dense.step_work(2):
-            system, self._whole_from = whole, dense.n + dense.A.rows
+        saving = 1 - ((Q.nnz + A.nnz + 1) / (data.nnz + 1)) ** 2
+        if whole and saving * whole.factor_work <= analysis and whole.factor_work < blocks.work:
+            system, self._whole_from = whole, Q.rows + A.rows
         else:
-            system = cheapest_factorization(dense, 1, self._order_on(face))
+            order = None if blocks.work <= analysis else self._order_on(face)
+            system = Direct(Q, A, self._run, 1, order, blocks)
         self._least_sparse = min(system.factor_work, 1e3 * analysis) / 2
         return system
 
@@ -89,14 +86,14 @@ class Systems:
         return None if order is None else restricted(order, np.concatenate([face.free, face.rows]))
 
     def remember(self, face: Face, system: System, newton: ActiveSet) -> None:
-        self._memory.factored = face, system, system.p, newton.regularization
+        self._memory.factored = face, system, system.shifts, newton.regularization
 
     def recall(self, face: Face, newton: ActiveSet) -> System | None:
         """The system of this face, if it is still factored from an earlier step or solve."""
         if self._memory.factored is None:
             return None
         known, system, shifts, regularization = self._memory.factored
-        if system.p is not shifts or known.distance(face):
+        if system.shifts is not shifts or known.distance(face):
             return None
         system.meter, newton.regularization = self._run, regularization
         return system

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from l2qp.jit import Mask, Vector
-from l2qp.linalg.system import Dense, cheapest_factorization
+from l2qp.linalg.system import Direct
 from l2qp.problem.sparse import Csr, allocate
 from l2qp.solver.run import Run
 
@@ -60,8 +60,8 @@ def _corrected(cone: Cone, v: Vector, run: Run, may_factor: bool) -> Vector:
 def _least_norm(matrix: Csr, side: Vector, run: Run, may_factor: bool) -> Vector:
     n = matrix.columns
     if may_factor:
-        system = cheapest_factorization(Dense(allocate(n, n), matrix, run), 1)
-        if system.factor_work < np.inf and system.factor(np.ones(n), np.full(matrix.rows, 1e-13)):
+        system = Direct(allocate(n, n), matrix, run)
+        if system.factor_work < np.inf and system.factor(np.repeat([1.0, -1e-13], [n, matrix.rows])):
             return system.solve(np.concatenate([np.zeros(n), side]), 0.0)[0][:n]
 
     def product(v: Vector) -> Vector:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from l2qp.jit import Signs, Table, unchecked
-from l2qp.linalg.ldl import Ldl
-from l2qp.linalg.system import analysis_work
+from l2qp.linalg.meter import Unlimited
+from l2qp.linalg.system import Direct, analysis_work
 from l2qp.linalg.triangular import NO_FACTORS, factor_kkt, unscaled
 from l2qp.problem.data import Data
 from l2qp.problem.scaling import Scaling
@@ -29,6 +29,7 @@ from l2qp.solver.working_set.workspace import (
 ALWAYS_DENSE, MAX_DENSE = 48, 1500  # Unknowns of a face. Between these it depends on the density.
 DENSE_SHARE = 0.15
 GROWTH = 1.5
+EXPORT_WORK = 20  # For each entry of LDLᵀ factors, to test them and bring them into the form that kernels hold.
 SLICE = 30_000_000  # Of work, between looks at the clock and at Ctrl-C.
 
 solve_in_kernel = unchecked(rounds.solve)
@@ -102,21 +103,22 @@ class Face:
         space, work = self.space, analysis_work(Q, A)
         if space.counts[WORK] + work > budget:
             return False
-        ldl = clock.call(5 * work, lambda: Ldl(Q, A, dense_tail=False))
-        if space.counts[WORK] + work + ldl.work > budget or 24 * ldl.fill > most_bytes:
+        system = clock.call(5 * work, lambda: Direct(Q, A, Unlimited()))
+        work += system.factor_work + EXPORT_WORK * system.extent.values
+        if space.counts[WORK] + work > budget or 32 * system.extent.values > most_bytes:
             return False
-        shifts = space.vectors[workspace.PROXIMAL, space.unknowns[: Q.rows]], np.full(A.rows, ROW_SHIFT)
-        self.cost = work + ldl.work
-        space.counts[WORK] += int(self.cost)
+        shifts = np.append(space.vectors[workspace.PROXIMAL, space.unknowns[: Q.rows]], np.full(A.rows, -ROW_SHIFT))
+        self.cost = work
+        space.counts[WORK] += int(work)
         space.counts[FACTORIZATIONS] += 1
-        factors, extra = clock.call(5 * (work + ldl.work), lambda: factor_kkt(Q, A, *shifts, ldl))
+        factors, extra = clock.call(5 * work, lambda: factor_kkt(system, shifts))
         if factors is None:
             return False
         self.cost += extra
         space.counts[WORK] += int(extra)
-        unknowns = space.unknowns[: ldl.size]
+        unknowns = space.unknowns[: system.size]
         factors = unscaled(factors, space.vectors[UNIT, unknowns] ** np.where(unknowns < len(space.products[0]), 1, -1))
-        self.space, space.counts[FACTORED] = space._replace(dense=np.empty((0, 0)), sparse=factors), ldl.size
+        self.space, space.counts[FACTORED] = space._replace(dense=np.empty((0, 0)), sparse=factors), system.size
         return True
 
     def factor_ahead(self, data: Data, clock: Clock, budget: float = math.inf, most_bytes: float = math.inf) -> bool:

@@ -1,0 +1,133 @@
+"""Orders in which to eliminate the unknowns of [Q, Aᵀ; A, 0]: by blocks, or by minimum degree."""
+
+import ctypes
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from l2qp.jit import Mask, WideIndices, lean_kernel, unchecked, unsigned
+from l2qp.linalg import symbolic
+from l2qp.problem.sparse import Csr, entries
+
+LEAST_HUB_DEGREE = 100
+HUB_SPARSITY = 4  # k hubs are taken to fill in completely if each has at least k / 4 neighbours.
+MAX_DENSE_ENTRIES = 50_000_000
+
+
+class Blocks(NamedTuple):
+    """An order that leaves one dense block, and needs no search.
+
+    For a diagonal Q, that can be the rows. Otherwise it is the `coupled` variables. The others, with a diagonal row of
+    Q and at most one entry in A, go first: modelling tools add one for every loss term.
+    """
+
+    work: float
+    entries: int
+    coupled: Mask | None
+
+    def order(self, n: int, m: int) -> WideIndices:
+        if self.coupled is None:
+            return np.arange(n + m)
+        return np.concatenate([np.flatnonzero(~self.coupled), np.arange(n, n + m), np.flatnonzero(self.coupled)])
+
+
+@unchecked
+@lean_kernel
+def _mark_coupled(Q: Csr, A: Csr, seen: Mask, coupled: Mask) -> tuple[int, bool]:
+    """Both masks must be false. Returns the number of coupled variables, and whether Q is diagonal."""
+    for p in range(len(A.indices)):
+        j = unsigned(A.indices[p])
+        coupled[j], seen[j] = seen[j], True
+    count, is_diagonal = 0, True
+    for j in range(A.columns):
+        length = Q.indptr[j + 1] - Q.indptr[j]
+        if length > 1 or (length == 1 and Q.indices[Q.indptr[j]] != j):
+            coupled[j], is_diagonal = True, False
+        count += coupled[j]
+    return count, is_diagonal
+
+
+def _block_cost(order: int, other: int) -> tuple[float, int]:
+    size = order * (order // 2 + other)
+    work = symbolic.DENSE_WORK * order * order * (other / 2 + order / 6) + 2 * symbolic.ENTRY_WORK * size
+    return work + symbolic.NODE_WORK * other if size <= MAX_DENSE_ENTRIES else math.inf, size
+
+
+def by_blocks(Q: Csr, A: Csr) -> Blocks:
+    n, m = A.columns, len(A.indptr) - 1
+    coupled = np.zeros(n, bool)
+    count, is_diagonal = _mark_coupled(Q, A, np.zeros(n, bool), coupled)
+    rows_last, variables_last = _block_cost(m, n), _block_cost(count, m)
+    return Blocks(*rows_last, None) if is_diagonal and rows_last < variables_last else Blocks(*variables_last, coupled)
+
+
+def _bind_amd() -> Any:
+    """AMD, where qdldl's extension module exports it. Its public class orders only as part of a factorisation."""
+    try:
+        function = ctypes.CDLL(qdldl.__file__).amd_l_order
+    except (OSError, AttributeError):
+        return None
+    function.argtypes, function.restype = [ctypes.c_int64] + [ctypes.c_void_p] * 5, ctypes.c_int64
+    return function if ctypes.sizeof(ctypes.c_long) == 8 else None
+
+
+AMD = _bind_amd()
+AMD_CONTROLS = ctypes.c_double * 5
+
+
+@unchecked
+@lean_kernel
+def _lower_pattern(K: Csr, out: WideIndices) -> int:
+    """Leave room for the order, and write the row pointers and indices after it. Returns the address of `out`."""
+    size, count = K.columns, 0
+    indptr, indices = out[size:], out[2 * size + 1 :]
+    for k in range(size):
+        indptr[k] = count
+        for p in entries(K, k):
+            indices[unsigned(count)] = K.indices[p]
+            count += K.indices[p] < k
+    indptr[size] = count
+    return out.ctypes.data
+
+
+def _dense_degree(K: Csr) -> float:
+    """The degree above which AMD simply puts a row last.
+
+    AMD takes time quadratic in the degree of the rows that it does order. Its own limit, ten times the root of the
+    size, lets the feature columns of a data matrix through. A few rows far above the rest end up last anyway.
+    """
+    degrees = np.sort(np.diff(K.indptr))[::-1]
+    hubs = int(np.count_nonzero(degrees > max(LEAST_HUB_DEGREE, 2 * degrees[K.columns // 2])))
+    hubs = int(np.count_nonzero(HUB_SPARSITY * degrees[:hubs] >= np.arange(hubs)))
+    return degrees[hubs - 1] - 2 if hubs else math.inf
+
+
+def minimum_degree(K: Csr, longest_row: int) -> WideIndices:
+    size = K.columns
+    if AMD is None:
+        return _by_qdldl(K)
+    arrays = np.empty(2 * size + 2 + len(K.values) // 2, np.int64)
+    address = _lower_pattern(K, arrays)
+    controls = AMD_CONTROLS(min(10.0, _dense_degree(K) / size**0.5) if longest_row > LEAST_HUB_DEGREE else 10.0, 1.0)
+    if AMD(size, address + 8 * size, address + 8 * (2 * size + 1), address, controls, None) < 0:
+        raise MemoryError("no memory to order the Newton system")
+    return arrays[:size]
+
+
+def _by_qdldl(K: Csr) -> WideIndices:
+    """That costs a factorisation, so it is tried only where a cheap order shows that one is possible."""
+    pattern = sp.csr_matrix((np.ones(K.nnz), K.indices, K.indptr), shape=(K.columns, K.columns))
+    order = reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.int64)
+    if symbolic.tree_for(K, order)[1].work == math.inf:
+        return order
+    dominant = sp.triu(pattern + sp.diags(np.diff(K.indptr) + 1.0), format="csc")
+    return qdldl.Solver(dominant, upper=True).factors()[2].astype(np.int64)
+
+
+def restricted(order: WideIndices, present: Mask) -> WideIndices:
+    """The order without the unknowns that are not present. It can only fill in less."""
+    return (np.cumsum(present) - 1)[order[present[order]]]
