@@ -1,6 +1,7 @@
 """A run of solves with the same options. Whatever still holds from one problem is reused for the next."""
 
 import contextlib
+import functools
 import threading
 from typing import Any
 
@@ -28,8 +29,18 @@ Solved = tuple[Data, Result, float]  # A problem that the loop solved, its resul
 
 
 def parse_options(options: dict[str, Any]) -> tuple[Settings, Model | None]:
-    rest = {name: value for name, value in options.items() if name != "model"}
-    return parse_settings(rest, ["model"]), resolve(options.get("model", "default"))
+    rest = options.copy()
+    model = rest.pop("model", "default")
+    try:
+        settings = _known_settings(**rest)
+    except TypeError:  # A value cannot be hashed.
+        settings = parse_settings(rest, ["model"])
+    return settings, resolve(model)
+
+
+@functools.lru_cache(maxsize=32, typed=True)
+def _known_settings(**options: Any) -> Settings:
+    return parse_settings(options, ["model"])
 
 
 def given_start(data: Data, x0: Any, y0: Any) -> Point | None:

@@ -186,7 +186,8 @@ def load(kernels: Iterable[Any], notify: bool = True) -> int:
     if not (waiting := [kernel for kernel in kernels if isinstance(kernel, Kernel) and not kernel.is_ready]):
         return 0
     with _stoppages.stop():
-        needed = _with_callees(waiting)
+        complete = all(kernel.is_ready or kernel.cache.exists() for kernel in KERNELS.values())
+        needed = _with_callees(KERNELS.values() if complete else waiting)  # Then no later call stops to load more.
         missing = [kernel for kernel in needed if not kernel.cache.exists()]
         if missing and notify and perf_counter() > _stoppages.last_compiled + QUIET_SECONDS:
             print(NOTICE, file=sys.stderr, flush=True)

@@ -30,9 +30,20 @@ class Blocks(NamedTuple):
     coupled: Mask | None
 
     def order(self, n: int, m: int) -> WideIndices:
-        if self.coupled is None:
-            return np.arange(n + m)
-        return np.concatenate([np.flatnonzero(~self.coupled), np.arange(n, n + m), np.flatnonzero(self.coupled)])
+        order = np.empty(n + m, np.int64)
+        _fill_order(np.zeros(n, bool) if self.coupled is None else self.coupled, order)
+        return order
+
+
+@unchecked
+@lean_kernel
+def _fill_order(coupled: Mask, order: WideIndices) -> None:
+    front, back = 0, len(order) - 1
+    for k in range(len(order)):
+        if k < len(coupled) and coupled[k]:
+            order[back], back = k, back - 1
+        else:
+            order[front], front = k, front + 1
 
 
 @unchecked

@@ -7,12 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from l2qp.errors import ProblemError
-from l2qp.jit import Mask, Table, Vector, lean_kernel, unchecked
+from l2qp.jit import Mask, Table, Vector, lean_kernel, unchecked, unsigned
 from l2qp.problem.sparse import Csr, allocate
 
 NO_BOUND = 9e19  # 1e20 and above means "no bound"; files and single precision store that number inexactly.
 MAX_ENTRIES = 2**31 - 1
 FLOAT = np.dtype(np.float64)
+
+COMPRESSED = frozenset([sp.csc_array, sp.csc_matrix, sp.csr_array, sp.csr_matrix])
 
 _CLEAN, _UNTIDY, _BROKEN = 0, 1, 2
 
@@ -34,7 +36,7 @@ def _from_torch(value: Any) -> Any:
 
 def _numbers(value: Any, name: str) -> np.ndarray:
     """A dense float64 array, which may still be the caller's own."""
-    if type(value) is np.ndarray and value.dtype is FLOAT:
+    if type(value) is np.ndarray and value.dtype == FLOAT:
         return value
     value = _from_torch(value)
     if value is None:
@@ -69,7 +71,7 @@ def _describe(value: float) -> str:
 
 def as_vector(value: Any, name: str, size: int | None = None, meaning: str = "", limit: bool = False) -> Vector:
     """A copy as a flat vector of `size` entries. A `limit` may be infinite, and one number stands for all entries."""
-    array = value if type(value) is np.ndarray and value.dtype is FLOAT else _numbers(value, name)
+    array = value if type(value) is np.ndarray and value.dtype == FLOAT else _numbers(value, name)
     if array.ndim == 1:
         vector = array.copy()
     elif sum(length != 1 for length in array.shape) > 1:
@@ -83,8 +85,14 @@ def as_vector(value: Any, name: str, size: int | None = None, meaning: str = "",
     return vector
 
 
+def _filled(n: int, value: float) -> Vector:
+    vector = np.empty(n)
+    vector.fill(value)  # np.full takes three times as long.
+    return vector
+
+
 def as_bound(value: Any, name: str, n: int, absent: float) -> Vector:
-    return np.full(n, absent) if value is None else as_vector(value, name, n, "one per variable", limit=True)
+    return _filled(n, absent) if value is None else as_vector(value, name, n, "one per variable", True)
 
 
 def as_mask(value: Any, name: str, size: int, meaning: str) -> Mask:
@@ -94,6 +102,7 @@ def as_mask(value: Any, name: str, size: int, meaning: str) -> Mask:
     return vector == 1
 
 
+@unchecked
 @lean_kernel
 def _inspect(matrix: Csr) -> int:
     state = _CLEAN
@@ -115,37 +124,51 @@ def _inspect(matrix: Csr) -> int:
 
 @unchecked
 @lean_kernel
-def _compress(dense: Table, out: Csr) -> None:
+def _count_nonzeros(dense: Table) -> int:
+    count = 0
+    for i in range(dense.shape[0]):
+        for j in range(dense.shape[1]):
+            count += dense[i, j] != 0.0
+    return count
+
+
+@unchecked
+@lean_kernel
+def compress(dense: Table, out: Csr) -> None:
     count = 0
     for i in range(dense.shape[0]):
         for j in range(dense.shape[1]):
             if dense[i, j] != 0.0:
-                out.indices[count], out.values[count] = j, dense[i, j]
+                out.indices[unsigned(count)], out.values[unsigned(count)] = j, dense[i, j]
                 count += 1
         out.indptr[i + 1] = count
 
 
-def compressed(dense: Table, count: int) -> Csr:
-    """Of a contiguous float64 array with this many nonzeros."""
-    matrix = allocate(len(dense), dense.shape[1], count)
-    _compress(dense, matrix)
+def _check_size(count: int, rows: int, name: str) -> None:
+    if count > MAX_ENTRIES or rows > MAX_ENTRIES:
+        raise ProblemError(f"{name} is too large: at most {MAX_ENTRIES} rows, columns and nonzeros are supported")
+
+
+def _from_dense(value: np.ndarray, name: str) -> Csr:
+    value = np.ascontiguousarray(value)
+    _check_size(count := _count_nonzeros(value), len(value), name)
+    matrix = allocate(*value.shape, count)
+    compress(value, matrix)
     return matrix
 
 
-def _from_sparse(value: Any, name: str) -> Csr:
+def _from_sparse(value: Any, name: str, shape: tuple[int, int]) -> Csr:
     if value.dtype.kind not in "biuf":
         raise ProblemError(f"{name} must be an array of real numbers: its type is {value.dtype}")
     if value.format not in ("csr", "csc"):
+        _check_size(value.nnz, shape[0], name)
         value = sp.csr_array(value.astype(np.float64))
-    by_columns = value.format == "csc"
-
-    def own(array: np.ndarray, dtype: type) -> np.ndarray:  # Columns are copied by the transposition below.
-        return np.array(array, dtype, order="C", copy=None if by_columns and array.flags.writeable else True)
-
-    count = value.indptr[-1]
-    indices, values = own(value.indices[:count], np.int32), own(value.data[:count], np.float64)
-    matrix = Csr(own(value.indptr, np.int32), indices, values, int(value.shape[0 if by_columns else 1]))
-    state = _inspect(matrix)
+    by_columns, count = value.format == "csc", int(value.indptr[-1])
+    _check_size(count, shape[0], name)
+    own = np.ascontiguousarray if by_columns else np.array  # Columns are copied by the transposition below.
+    arrays = own(value.indptr, np.int32), own(value.indices[:count], np.int32), own(value.data[:count], np.float64)
+    matrix = Csr(*arrays, int(shape[not by_columns]))
+    state = _inspect(matrix) if len(matrix.indptr) == shape[by_columns] + 1 else _BROKEN
     if state == _BROKEN:
         raise ProblemError(f"{name} is a malformed sparse matrix: its indices do not fit its shape")
     if by_columns:
@@ -162,22 +185,19 @@ def as_matrix(value: Any, name: str, n: int) -> Csr:
     """A copy in compressed rows with `n` columns. None is a matrix without rows, and a vector is one row."""
     if value is None:
         return allocate(0, n)
-    if isinstance(value, Csr) and value.columns == n:  # Already the project's own.
+    if type(value) is Csr and value.columns == n:  # Already the project's own.
         return value
-    value = _from_torch(value)
-    sparse = sp.issparse(value) and value.ndim == 2
-    if not sparse:
+    sparse = type(value) in COMPRESSED or (type(value) is not np.ndarray and sp.issparse(value := _from_torch(value)))
+    if not (sparse := sparse and len(value.shape) == 2):
         value = _numbers(value, name)
         if value.ndim < 2:
             value = value.reshape((1, -1) if value.size else (0, n))
-    if value.ndim == 2 and value.shape[0] == 0:
+    shape = value.shape
+    if len(shape) == 2 and shape[0] == 0:
         return allocate(0, n)
-    if value.ndim != 2 or value.shape[1] != n:
-        raise ProblemError(f"{name} has shape {value.shape}, but {n} columns are needed: one per variable")
-    count = value.nnz if sparse else int(np.count_nonzero(value))
-    if max(count, *value.shape) > MAX_ENTRIES:
-        raise ProblemError(f"{name} is too large: at most {MAX_ENTRIES} rows, columns and nonzeros are supported")
-    matrix = _from_sparse(value, name) if sparse else compressed(np.ascontiguousarray(value), count)
+    if len(shape) != 2 or shape[1] != n:
+        raise ProblemError(f"{name} has shape {shape}, but {n} columns are needed: one per variable")
+    matrix = _from_sparse(value, name, shape) if sparse else _from_dense(value, name)
     if (place := _screen(matrix.values, False)) >= 0:
         row = np.searchsorted(matrix.indptr, place, side="right") - 1
         raise ProblemError(f"{name} holds {_describe(matrix.values[place])} at ({row}, {matrix.indices[place]})")
@@ -193,4 +213,4 @@ def as_rows(matrix: Any, side: Any, names: tuple[str, str], n: int) -> tuple[Csr
         return rows, np.empty(0)
     if matrix is None and np.size(side):
         raise ProblemError(f"{names[1]} is given without {names[0]}")
-    return rows, as_vector(side, names[1], rows.rows, f"one per row of {names[0]}", limit=True)
+    return rows, as_vector(side, names[1], len(rows.indptr) - 1, f"one per row of {names[0]}", True)

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from l2qp.errors import ProblemError
-from l2qp.jit import Vector, lean_kernel
-from l2qp.problem.arrays import FLOAT, as_matrix
+from l2qp.jit import Indices, Mask, Table, Vector, lean_kernel, unchecked, unsigned
+from l2qp.problem.arrays import COMPRESSED, FLOAT, as_matrix
 from l2qp.problem.dense_hessian import DIAGONAL_FLOOR, MAX_ORDER, NEGATIVE_EIGENVALUE, plain_hessian
-from l2qp.problem.sparse import Csr, allocate, diagonal, entries, same
+from l2qp.problem.sparse import Csr, allocate, entries, same
 from l2qp.problem.spectrum import extreme_eigenvalues
 
 # These allow for data that was computed or stored in single precision.
@@ -29,27 +29,65 @@ def as_hessian(
     plain = type(value) is np.ndarray and value.shape == (n, n) and value.dtype == FLOAT and n <= MAX_ORDER
     if plain and not negate and (Q := plain_hessian(value, known)):
         return Q
-    if isinstance(value, Csr) and value.columns == n:
+    if type(value) is Csr and value.columns == n:
         return value
-    if value is None or ((getattr(value, "ndim", None) == 0 or np.isscalar(value)) and value == 0):
+    if value is None or (type(value) not in COMPRESSED and _is_zero(value)):
         return allocate(n, n)
     Q = as_matrix(value, name, n)
     if Q.rows != n:
         raise ProblemError(f"{name} has shape {(Q.rows, n)}, but it must be {(n, n)}: one row per variable")
     if negate:
         np.negative(Q.values, out=Q.values)
-    main, is_diagonal = diagonal(Q)
-    if not is_diagonal:
-        Q = known if known and same(Q, known) else _symmetric(Q, name, symmetrize)
     if known and same(Q, known):
         return known
+    main = np.empty(n)
+    if not _is_symmetric(Q, np.empty(n, np.int32)):
+        Q = _symmetric(Q, name, symmetrize)
+        if known and same(Q, known):
+            return known
     name = f"the negative of {name}, which is maximised," if negate else name
-    j = int(main.argmin())
-    if main[j] < -NEGATIVE_DIAGONAL * max(main.max(), 0.0):
+    j, largest, dominant = _survey(Q, main)
+    if main[j] < -NEGATIVE_DIAGONAL * largest:
         raise ProblemError(_not_convex(name, f"its diagonal entry {j} is {main[j]:.3g}"))
-    if not is_diagonal:
-        _check_spectrum(Q, main, name)
+    if not dominant:
+        _check_spectrum(Q, main, largest, name)
     return Q
+
+
+@unchecked
+@lean_kernel
+def _is_symmetric(Q: Csr, cursors: Indices) -> bool:
+    for i in range(Q.columns):
+        cursors[i] = Q.indptr[i]
+    for i in range(Q.columns):
+        for p in entries(Q, i):
+            j = unsigned(Q.indices[p])
+            mirror = unsigned(cursors[j])
+            if cursors[j] == Q.indptr[j + unsigned(1)] or Q.indices[mirror] != i or Q.values[mirror] != Q.values[p]:
+                return False
+            cursors[j] += 1
+    return True
+
+
+@unchecked
+@lean_kernel
+def _survey(Q: Csr, main: Vector) -> tuple[int, float, bool]:
+    """Write the diagonal. Returns where it is least, its largest entry or 0, and whether it dominates the rest."""
+    least, largest, dominant = 0, 0.0, True
+    for i in range(len(main)):
+        main[i] = others = 0.0
+        for p in entries(Q, i):
+            if Q.indices[p] == i:
+                main[i] = Q.values[p]
+            else:
+                others += abs(Q.values[p])
+        least, largest = i if main[i] < main[least] else least, max(largest, main[i])
+        dominant = dominant and others <= max(main[i] * (1 + 1e-12), 0.0)
+    return least, largest, dominant
+
+
+def _is_zero(value: Any) -> bool:
+    return bool((getattr(value, "ndim", None) == 0 or np.isscalar(value)) and value == 0)
 
 
 def _not_convex(name: str, evidence: str) -> str:
@@ -58,8 +96,6 @@ def _not_convex(name: str, evidence: str) -> str:
 
 def _symmetric(Q: Csr, name: str, symmetrize: bool) -> Csr:
     mirror = Q.transposed()
-    if same(Q, mirror):
-        return Q
     if np.array_equal(Q.indptr, mirror.indptr) and np.array_equal(Q.indices, mirror.indices):
         difference, mean = Q.values - mirror.values, Q._replace(values=0.5 * (Q.values + mirror.values))
     else:
@@ -83,35 +119,42 @@ def _symmetric(Q: Csr, name: str, symmetrize: bool) -> Csr:
     )
 
 
+@unchecked
 @lean_kernel
-def _unit_diagonal(Q: Csr, scale: Vector, out: Vector) -> tuple[bool, float]:
-    """Scale Q into `out`. Returns whether its diagonal dominates, and its largest entry."""
-    dominant, largest = True, 0.0
-    for i in range(len(scale)):
-        margin = 0.0
+def _unit_diagonal(Q: Csr, main: Vector, floor: float, out: Vector, present: Mask) -> tuple[int, float]:
+    """Scale Q into `out`, and mark its rows that have entries. Returns their number, and its largest entry."""
+    count, largest = 0, 0.0
+    for i in range(len(main)):
+        main[i], present[i] = 1 / np.sqrt(max(main[i], floor)), Q.indptr[i + 1] > Q.indptr[i]
+        count += present[i]
+    for i in range(len(main)):
         for p in entries(Q, i):
-            out[p] = Q.values[p] * scale[i] * scale[Q.indices[p]]
-            margin += Q.values[p] * (1 + 1e-12) if Q.indices[p] == i else -abs(Q.values[p])
+            out[p] = Q.values[p] * main[i] * main[unsigned(Q.indices[p])]
             largest = max(largest, abs(out[p]))
-        dominant = dominant and margin >= 0.0
-    return dominant, largest
+    return count, largest
 
 
-def _check_spectrum(Q: Csr, main: Vector, name: str) -> None:
-    if main.max() <= 0:
+def _check_spectrum(Q: Csr, main: Vector, largest: float, name: str) -> None:
+    if largest <= 0:
         raise ProblemError(_not_convex(name, "its diagonal is zero and other entries are not"))
-    scaled = Q._replace(values=np.empty(Q.nnz))
-    dominant, largest = _unit_diagonal(Q, np.maximum(main, DIAGONAL_FLOOR * main.max()) ** -0.5, scaled.values)
-    if dominant:
-        return
-    if largest > 1.01 or not (_has_cholesky(scaled) if Q.rows <= CHOLESKY_UP_TO else _looks_semidefinite(scaled)):
+    scaled, present = Csr(Q.indptr, Q.indices, np.empty(len(Q.values)), Q.columns), np.empty(Q.columns, bool)
+    count, largest = _unit_diagonal(Q, main, DIAGONAL_FLOOR * largest, scaled.values, present)
+    scaled = scaled if count == Q.columns else scaled.select(present, present)
+    if largest > 1.01 or not (_has_cholesky(scaled) if count <= CHOLESKY_UP_TO else _looks_semidefinite(scaled)):
         raise ProblemError(_not_convex(name, "it has a clearly negative eigenvalue"))
 
 
 def _has_cholesky(Q: Csr) -> bool:
     shifted = Q.dense()
-    shifted.flat[:: Q.rows + 1] += NEGATIVE_EIGENVALUE * Q.rows**0.5
-    return bool(dpotrf(shifted.T, clean=False, overwrite_a=True)[1] == 0)
+    _add_to_diagonal(shifted, NEGATIVE_EIGENVALUE * Q.columns**0.5)
+    return bool(dpotrf(shifted.T, 1, 0, 1)[1] == 0)
+
+
+@unchecked
+@lean_kernel
+def _add_to_diagonal(matrix: Table, shift: float) -> None:
+    for i in range(len(matrix)):
+        matrix[i, i] += shift
 
 
 def _looks_semidefinite(Q: Csr) -> bool:

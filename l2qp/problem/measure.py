@@ -2,13 +2,19 @@
 
 import numpy as np
 
-from l2qp.jit import Table, Vector, lean_kernel
+from l2qp.jit import Table, Vector, lean_kernel, unchecked
 from l2qp.problem.data import Data
-from l2qp.problem.residuals import Residuals, absorbed, bound_value, is_near, violation
+from l2qp.problem.residuals import Residuals, absorbed, bound_value, excess, is_near, relative, violation
 from l2qp.problem.sparse import fill, multiply, multiply_symmetric, multiply_transposed
 from l2qp.problem.stopping import Tolerance, kkt_excess
 
 Six = tuple[float, float, float, float, float, float]
+Measured = tuple[float, float, float, float]  # The objective, and the three relative residuals.
+# Multiples of the tolerance in the residuals and in the stopping test, and how far from exact a point that passes is.
+Verdict = tuple[float, float, float, Measured]
+
+EXACT, EXACT_RESIDUALS = 1e-11, (1e-10, 4e-15)
+NEARLY_EXACT = 2.0  # The inexactness of a point that misses only the second, which rounding often rules out.
 
 
 @lean_kernel
@@ -56,6 +62,25 @@ def fill_bound_multipliers(data: Data, x: Vector, pulls: Table, z: Vector) -> No
         z[j] = absorbed(gradient, 1.0 * is_near(data.l[j], x[j]), 1.0 * is_near(data.u[j], x[j]))
 
 
+@unchecked
+@lean_kernel
+def _judge(
+    data: Data, x: Vector, y: Vector, z: Vector, room: Table, Ax: Vector, eps_abs: float, eps_rel: float, strict: bool
+) -> Verdict:
+    pulls, spare, kkt, inexactness = room[:2], room[2:], np.inf, np.inf
+    fill_products(data, x, y, pulls, Ax)
+    fill_bound_multipliers(data, x, pulls, z)
+    numbers = from_products(data, x, y, pulls, Ax, x[:0], x[:0])
+    residual = max(excess(numbers, eps_abs, eps_rel), 1.0)
+    if residual == 1:
+        kkt = max(kkt_excess(data, x, y, pulls, Ax, spare, Tolerance(eps_abs, eps_rel)), 1.0) if strict else 1.0
+    if kkt == 1:
+        inexactness = kkt_excess(data, x, y, pulls, Ax, spare, Tolerance(0.0, EXACT))
+        inexactness = max(inexactness, min(excess(numbers, EXACT_RESIDUALS[0], EXACT_RESIDUALS[1]), NEARLY_EXACT))
+    primal, dual, gap = relative(numbers)
+    return residual, kkt, inexactness, (numbers[4], primal, dual, gap)
+
+
 UNSCALED = np.empty(0)
 
 
@@ -64,22 +89,16 @@ class Evaluator:
 
     def __init__(self, data: Data) -> None:
         self.data = data
-        self.pulls = np.empty((2, data.n))
-        self.Ax = np.empty(data.m)
+        self.pulls = np.empty((2, len(data.c)))
+        self.Ax = np.empty(len(data.b))
 
     def measure(self, x: Vector, y: Vector) -> Residuals:
         fill_products(self.data, x, y, self.pulls, self.Ax)
         return Residuals(*from_products(self.data, x, y, self.pulls, self.Ax, UNSCALED, UNSCALED))
 
-    def kkt_excess(self, x: Vector, y: Vector, eps: tuple[float, float]) -> float:
-        """By how many times the last point misses the stopping test. At most 1 passes."""
-        return kkt_excess(self.data, x, y, self.pulls, self.Ax, np.empty((3, len(x))), Tolerance(*eps))
-
-    def bound_multipliers(self, x: Vector) -> Vector:
-        """z at the last point."""
-        z = np.empty(len(x))
-        fill_bound_multipliers(self.data, x, self.pulls, z)
-        return z
+    def judge(self, x: Vector, y: Vector, z: Vector, eps: tuple[float, float], strict: bool) -> Verdict:
+        """Also writes z. Unless `strict`, the three residuals alone decide."""
+        return _judge(self.data, x, y, z, np.empty((5, len(x))), self.Ax, *eps, strict)
 
     def gradient(self) -> Vector:
         """Qx + c − Aᵀy at the last point."""

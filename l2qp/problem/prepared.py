@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from l2qp.jit import Mask, Vector
+from l2qp.jit import Vector, lean_kernel, unchecked
 from l2qp.problem.data import Data
-from l2qp.problem.presolve import Presolve
+from l2qp.problem.presolve import Presolve, expand
 from l2qp.problem.projections import clamp, project
 from l2qp.problem.scaling import Scaling, equilibrate, geometric_scaling
 from l2qp.problem.sparse import same, same_pattern
@@ -19,6 +19,8 @@ NOISE = 1e-10
 WEIGHT_RANGE = (1e-20, 1e20)  # Diverging iterates must not drive the steps to 0 or ∞.
 
 Reduce = Callable[[float], Any]
+Sizes = tuple[float, float, float]
+ALL, BUSY, SQUARES = range(3)  # The largest entry, the largest that is not idle, and the sum of squares.
 
 
 @dataclass
@@ -73,11 +75,23 @@ class Prepared:
 
     def to_original(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
         """The original's point, within its bounds exactly, and on them where the scaled point is."""
-        reduced = self.presolve.reduced
-        inside, y = x / self.scaling.D, y / self.scaling.E
-        inside[x <= self.scaled.l], inside[x >= self.scaled.u] = -np.inf, np.inf
-        project(reduced.l, reduced.u, reduced.I_y, inside, y)
-        return self.presolve.recover(inside, y)
+        presolve, n, m = self.presolve, len(x), len(y)
+        point = np.empty(len(self.original.c)), np.empty(len(self.original.b))
+        point[0][:n], point[1][:m] = x, y
+        _unscale(self.scaled, presolve.reduced, *self.scaling, *point)
+        if presolve.changed:
+            expand(self.original, presolve.reduction, n, m, *point, np.empty(len(point[0])), True)
+        return point
+
+
+@unchecked
+@lean_kernel
+def _unscale(scaled: Data, data: Data, D: Vector, E: Vector, x: Vector, y: Vector) -> None:
+    for j in range(len(D)):
+        x[j] = np.inf if x[j] >= scaled.u[j] else -np.inf if x[j] <= scaled.l[j] else x[j] / D[j]
+    for i in range(len(E)):
+        y[i] /= E[i]
+    project(data.l, data.u, data.I_y, x[: len(D)], y[: len(E)])
 
 
 def sharing(data: Data, last: Data) -> Data:
@@ -97,28 +111,43 @@ def default_weight(data: Data, peak: Reduce = float, total: Reduce = float) -> f
 
     Where other processes hold further rows, `peak` and `total` take the maximum and the sum of a number over them.
     """
-    x = np.minimum(np.maximum(data.l, 0.0), data.u)
-    cost = _without_outliers(data.c, np.where(data.c > 0, data.l >= x, data.u <= x), (), float)
-    side = _without_outliers(data.b, data.I_y & (data.b < 0), (data.l, data.u), peak)
-    top, bottom = float(np.square(cost).sum()) ** 0.5, float(total(np.square(side).sum())) ** 0.5
-    curvature = data.Q.values.max(initial=0.0)
+    costs, sides, curvature = _survey(data)
+    if costs[ALL] > OUTLIER * costs[BUSY]:
+        costs = _without_outliers(data.c, OUTLIER * costs[BUSY], (), float)
+    if peak(sides[ALL]) > (limit := OUTLIER * peak(sides[BUSY])):
+        sides = _without_outliers(data.b, limit, (data.l, data.u), peak)
+    top, bottom = costs[SQUARES] ** 0.5, float(total(sides[SQUARES])) ** 0.5
     if top > NOISE * curvature and bottom > NOISE and max(top, bottom) < np.inf:
         return top / bottom
     # Without that ratio it is 1, unless the objective is in extreme units.
-    slope = max(np.abs(cost).max(initial=0.0), curvature) or 1.0
+    slope = max(costs[ALL], curvature) or 1.0
     return min(max(1.0, slope / OUTLIER**2), slope * OUTLIER)
 
 
-def _without_outliers(v: Vector, idle: Mask, alike: tuple[Vector, ...], peak: Reduce) -> Vector:
-    """v without those idle entries that dwarf both the others and the lower quartile of the sizes in v and `alike`."""
-    sizes = np.abs(v)
-    limit = OUTLIER * peak(sizes.max(initial=0.0, where=~idle))
-    if peak(sizes.max(initial=0.0)) <= limit:
-        return v
-    known = np.abs(np.concatenate([v, *alike]))
+@unchecked
+@lean_kernel
+def _survey(data: Data) -> tuple[Sizes, Sizes, float]:
+    """The sizes of c and of b, and the largest entry of Q. Entries are idle where the cold start satisfies them."""
+    cost = busy_cost = cost_squares = side = busy_side = side_squares = curvature = 0.0
+    for j in range(len(data.c)):
+        x, size = min(max(data.l[j], 0.0), data.u[j]), abs(data.c[j])
+        idle = data.l[j] >= x if data.c[j] > 0 else data.u[j] <= x
+        cost, busy_cost, cost_squares = max(cost, size), max(busy_cost, 0.0 if idle else size), cost_squares + size**2
+    for i in range(len(data.b)):
+        idle, size = data.I_y[i] and data.b[i] < 0, abs(data.b[i])
+        side, busy_side, side_squares = max(side, size), max(busy_side, 0.0 if idle else size), side_squares + size**2
+    for p in range(len(data.Q.values)):
+        curvature = max(curvature, data.Q.values[p])
+    return (cost, busy_cost, cost_squares), (side, busy_side, side_squares), curvature
+
+
+def _without_outliers(v: Vector, limit: float, alike: tuple[Vector, ...], peak: Reduce) -> Sizes:
+    """Without the entries that are above the limit, and dwarf the lower quartile of the sizes in v and `alike`."""
+    sizes, known = np.abs(v), np.abs(np.concatenate([v, *alike]))
     known = np.sort(known[(known > 0) & (known < np.inf)])
     quartile = -peak(-known[len(known) // 4] if len(known) else -np.inf)
-    return v[sizes <= max(limit, OUTLIER * quartile)]
+    sizes = sizes[sizes <= max(limit, OUTLIER * quartile)]
+    return float(sizes.max(initial=0.0)), limit, float(np.square(sizes).sum())
 
 
 def bounded(weight: float) -> float:

@@ -4,19 +4,37 @@ Rows with one entry become bounds, variables with equal bounds are substituted, 
 finite side are dropped. Each can expose more of the others, so the rows are swept a few times.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from l2qp.jit import Indices, Mask, Vector, kernel, lean_kernel, signed
+from l2qp.jit import Indices, Mask, Vector, lean_kernel, signed, subroutine, unchecked
 from l2qp.problem.data import Data
-from l2qp.problem.sparse import Csr, entries
+from l2qp.problem.sparse import add_row, entries, multiply_transposed, row_dot
 from l2qp.problem.stopping import SHARE
 
 SWEEPS = 4  # Later sweeps find too little to pay for themselves.
 ROUNDING = 1e-13  # A row missed by this share of its terms is missed by rounding only.
 LONGEST = 1e4  # So a far bound excuses a miss of at most 1e-9 in x, which the stopping test allows too.
+LEVELS = {"full": 0, "bounds": 1, "rows": 2}
+FULL, BOUNDS, ROWS = LEVELS.values()
 
 
-@lean_kernel
+class Reduction(NamedTuple):
+    """In the original's numbering."""
+
+    rows: Mask  # Those that are kept.
+    columns: Mask
+    l: Vector  # As tightened. A variable that is not kept is fixed here.
+    u: Vector
+    owners: Indices  # The rows behind variable j's lower and upper bound are at 2j and 2j + 1, or −1.
+    log: Indices  # Its length, and then the (row, entry) pairs that became bounds, in order.
+
+
+UNCHANGED = Reduction(*[np.empty(0, kind) for kind in (bool, bool, float, float, np.int32, np.int32)])
+
+
+@subroutine
 def _longest_length(data: Data) -> float:
     """Of those that the bounds and the sides name, up to a limit. A side far below it may be the rounding of a zero."""
     length = 0.0
@@ -30,17 +48,11 @@ def _longest_length(data: Data) -> float:
     return min(length, LONGEST)
 
 
-@kernel
-def _sweep(
-    data: Data, l: Vector, u: Vector, rows: Mask, owners: Indices, slack: float, bounds_only: bool
-) -> tuple[Indices, int, float]:
-    """Tighten l and u, and unmark the rows that go.
-
-    Returns the (row, entry) pairs that became bounds, in order, and a row that cannot be met within `slack` with
-    the sign of its multiplier, or -1. `owners[2j]` and `owners[2j + 1]` get the rows behind variable j's bounds.
-    """
-    A = data.A
-    log, count, conflict, conflict_sign = np.empty(2 * len(rows), np.int32), 0, -1, 0.0
+@subroutine
+def _sweep(data: Data, reduction: Reduction, slack: float, bounds_only: bool) -> tuple[int, float]:
+    """Returns a row that cannot be met within `slack`, or -1, with the sign of its multiplier."""
+    A, rows, l, u, owners, log = data.A, reduction.rows, reduction.l, reduction.u, reduction.owners, reduction.log
+    conflict, conflict_sign = -1, 0.0
     fixing, length = False, _longest_length(data)
     for j in range(len(l)):
         fixing |= l[j] == u[j] and not bounds_only
@@ -84,25 +96,84 @@ def _sweep(
                     l[j], owners[2 * j] = bound, i
                 if (a < 0 or not data.I_y[i]) and bound < u[j]:
                     u[j], owners[2 * j + 1] = bound, i
-                log[count], log[count + 1] = i, entry
-                count += 2
+                log[log[0] + 1], log[log[0] + 2] = i, entry
+                log[0] += 2
                 if l[j] == u[j] and not bounds_only:
                     fixing = again = True
         if not again:
             break
-    return log[:count].copy(), conflict, conflict_sign
+    return conflict, conflict_sign
 
 
+@unchecked
 @lean_kernel
-def _return_multipliers(A: Csr, log: Indices, owners: Indices, gradient: Vector, y: Vector) -> None:
-    """Give each bound's multiplier to the row that the bound came from, last row first."""
-    for k in range(len(log) - 2, -1, -2):
+def _find(data: Data, reduction: Reduction, slack: float, level: int) -> tuple[int, int, int, float]:
+    """Fill the reduction. Returns the numbers of columns and of rows that it keeps, and what `_sweep` does."""
+    reduction.log[0] = n = m = 0
+    for j in range(len(data.c)):
+        reduction.l[j], reduction.u[j], reduction.owners[2 * j], reduction.owners[2 * j + 1] = (
+            data.l[j],
+            data.u[j],
+            -1,
+            -1,
+        )
+    for i in range(len(data.b)):
+        reduction.rows[i] = level != ROWS or data.b[i] > -np.inf
+    conflict, sign = _sweep(data, reduction, slack, level == BOUNDS) if level != ROWS else (-1, 0.0)
+    for j in range(len(data.c)):
+        reduction.columns[j] = level != FULL or reduction.l[j] != reduction.u[j]
+        n += reduction.columns[j]
+    for i in range(len(data.b)):
+        m += reduction.rows[i]
+    return n, m, conflict, sign
+
+
+@unchecked
+@lean_kernel
+def _reduce_vectors(data: Data, reduction: Reduction, fixed: Vector, out: Data) -> float:
+    """Returns the objective of the variables that are substituted."""
+    n, m, offset, substitutes = 0, 0, 0.0, len(out.c) < len(data.c)
+    for j in range(len(fixed)):
+        fixed[j] = 0.0 if reduction.columns[j] else reduction.l[j]
+    for j in range(len(fixed)):
+        pull = row_dot(data.Q, j, fixed) if substitutes else 0.0
+        offset += (0.5 * pull + data.c[j]) * fixed[j]
+        if reduction.columns[j]:
+            out.c[n], out.l[n], out.u[n] = data.c[j] + pull, reduction.l[j], reduction.u[j]
+            n += 1
+    for i in range(len(data.b)):
+        if reduction.rows[i]:
+            out.b[m], out.I_y[m] = data.b[i] - (row_dot(data.A, i, fixed) if substitutes else 0.0), data.I_y[i]
+            m += 1
+    return offset
+
+
+@unchecked
+@lean_kernel
+def expand(
+    data: Data, reduction: Reduction, n: int, m: int, x: Vector, y: Vector, gradient: Vector, cost: bool
+) -> None:
+    """In place, from the n and m entries of a reduced point. A proof of infeasibility has no `cost`.
+
+    Each bound's multiplier goes to the row that the bound came from, last row first.
+    """
+    A, log = data.A, reduction.log
+    for j in range(len(x) - 1, -1, -1):
+        n -= reduction.columns[j]
+        x[j] = x[n] if reduction.columns[j] else reduction.l[j]
+    for i in range(len(y) - 1, -1, -1):
+        m -= reduction.rows[i]
+        y[i] = y[m] if reduction.rows[i] else 0.0
+    if log[0]:
+        multiply_transposed(A, y, gradient)
+        for j in range(len(x)):
+            gradient[j] = (row_dot(data.Q, j, x) + data.c[j] if cost else 0.0) - gradient[j]
+    for k in range(log[0] - 1, 0, -2):
         i, entry = log[k], log[k + 1]
         j = A.indices[entry]
-        if owners[2 * j + (gradient[j] < 0)] == i:
+        if reduction.owners[2 * j + (gradient[j] < 0)] == i:
             y[i] = gradient[j] / A.values[entry]
-            for p in entries(A, i):
-                gradient[A.indices[p]] -= A.values[p] * y[i]
+            add_row(gradient, -y[i], A, i)
             gradient[j] = 0.0
 
 
@@ -126,29 +197,23 @@ class Presolve:
     ) -> None:
         self.original = self.reduced = original
         self.offset = 0.0  # The objective of the variables that were substituted.
-        self.rows = np.ones(original.m, bool)
-        l, u, owners = original.l.copy(), original.u.copy(), np.full(2 * original.n, -1, np.int32)
-        if level == "rows":
-            self.rows, self._log, self._conflict = original.b > -np.inf, np.empty(0, np.int32), [-1, 0.0]
-        else:
-            self._log, *self._conflict = _sweep(original, l, u, self.rows, owners, slack, level == "bounds")
-        self.columns = l != u if level == "full" else np.ones(original.n, bool)
-        all_columns = bool(self.columns.all())
-        self.changed = not (all_columns and self.rows.all())
+        n, m = len(original.c), len(original.b)
+        self.rows, self.columns = np.empty(m, bool), np.empty(n, bool)
+        logs = np.empty(2 * n, np.int32), np.empty(2 * m + 1, np.int32)
+        self.reduction = reduction = Reduction(self.rows, self.columns, np.empty(n), np.empty(n), *logs)
+        kept_n, kept_m, *self._conflict = _find(original, reduction, slack, LEVELS[level])
+        self.changed = kept_n < n or kept_m < m
         if not self.changed:
+            self.reduction = UNCHANGED
             return
-        self._owners, self._fixed = owners, np.where(self.columns, 0.0, l)
-        Q, c, A, b, _, _, I_y = original
         if earlier and self._repeats(earlier):
             Q, A = earlier.reduced.Q, earlier.reduced.A
         else:
-            Q, A = Q if all_columns else Q.select(self.columns, self.columns), A.select(self.rows, self.columns)
-        if not all_columns:
-            pull = original.Q.dot(self._fixed)
-            self.offset = float(((0.5 * pull + c) * self._fixed).sum())
-            c, b = (c + pull)[self.columns], b - original.A.dot(self._fixed)
-            l, u = l[self.columns], u[self.columns]
-        self.reduced = Data(Q, c, A, b[self.rows], l, u, I_y[self.rows])
+            Q = original.Q if kept_n == n else original.Q.select(self.columns, self.columns)
+            A = original.A.select(self.rows, self.columns)
+        bounds = np.empty(kept_n), np.empty(kept_n)
+        self.reduced = Data(Q, np.empty(kept_n), A, np.empty(kept_m), *bounds, np.empty(kept_m, bool))
+        self.offset = _reduce_vectors(original, reduction, np.empty(n), self.reduced)
 
     def _repeats(self, earlier: "Presolve") -> bool:
         shared = self.original.Q is earlier.original.Q and self.original.A is earlier.original.A
@@ -157,18 +222,18 @@ class Presolve:
     def reduce(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
         return (x[self.columns], y[self.rows]) if self.changed else (x, y)
 
-    def recover(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
+    def recover(self, x: Vector, y: Vector, cost: bool = True) -> tuple[Vector, Vector]:
         """A point of the original problem."""
         if not self.changed:
             return x, y
-        full = self._fixed.copy()
-        full[self.columns] = x
-        cost = self.original.Q.dot(full) + self.original.c if len(self._log) else None
-        return full, self._duals(y, cost)
+        full_x, full_y = np.empty(self.original.n), np.empty(self.original.m)
+        full_x[: len(x)], full_y[: len(y)] = x, y
+        expand(self.original, self.reduction, len(x), len(y), full_x, full_y, np.empty(len(full_x)), cost)
+        return full_x, full_y
 
     def recover_farkas(self, y: Vector) -> Vector:
         """A proof of infeasibility for the original problem."""
-        return self._duals(y, np.zeros(self.original.n)) if self.changed else y
+        return self.recover(self.reduced.c, y, cost=False)[1]
 
     def recover_ray(self, direction: Vector) -> Vector:
         full = np.zeros(self.original.n)
@@ -183,11 +248,3 @@ class Presolve:
         y = np.zeros(self.original.m)
         y[int(row)] = sign
         return y[self.rows]
-
-    def _duals(self, y: Vector, cost: Vector | None) -> Vector:
-        full = np.zeros(self.original.m)
-        full[self.rows] = y
-        if cost is not None and len(self._log):
-            A = self.original.A
-            _return_multipliers(A, self._log, self._owners, cost - A.transposed_dot(full), full)
-        return full

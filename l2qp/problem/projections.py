@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from l2qp.jit import Mask, Signs, Vector, lean_kernel
+from l2qp.jit import Mask, Signs, Vector, lean_kernel, unchecked
 from l2qp.problem.data import Data
 from l2qp.problem.residuals import relu
 
@@ -21,10 +21,7 @@ def project_dual(y: Any, I_y: Any, floor: Any = 0.0, relu: Callable[[Any], Any] 
     return y + I_y * relu(floor - y)
 
 
-def bounded_variables(data: Data) -> Mask:
-    return np.isfinite(data.l) | np.isfinite(data.u)
-
-
+@unchecked
 @lean_kernel
 def project(l: Vector, u: Vector, I_y: Mask, x: Vector, y: Vector) -> None:
     """Both projections in place and by comparison. The ReLU form loses digits when |x| dwarfs the bound."""

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from l2qp.errors import ProblemError
-from l2qp.jit import Mask, Vector
+from l2qp.jit import Mask, Vector, lean_kernel, unchecked
 from l2qp.problem.arrays import as_bound, as_mask, as_rows, as_vector
 from l2qp.problem.data import Data
 from l2qp.problem.hessian import as_hessian
-from l2qp.problem.sparse import Csr, stack
+from l2qp.problem.sparse import Csr, allocate
 
 
 class QP:
@@ -177,9 +177,27 @@ def from_upper_form(
     The inequalities come first. Both kinds are negated, so that y is the multiplier in Qx + c + [G; A]ᵀy = 0,
     the sign that cvxpy and qpsolvers use.
     """
-    rows, side = stack(below[0], equal[0]), -np.concatenate([below[1], equal[1]])
-    np.negative(rows.values, out=rows.values)
-    return Data(Q, c, rows, side, l, u, np.arange(len(side)) < len(below[1]))
+    (G, h), (A, b) = below, equal
+    m = len(h) + len(b)
+    rows = G if not len(b) else A if not len(h) else allocate(m, len(c), len(G.values) + len(A.values))
+    data = Data(Q, c, rows, np.empty(m), l, u, np.empty(m, bool))
+    _stack_negated(G, h, A, b, data)
+    return data
+
+
+@unchecked
+@lean_kernel
+def _stack_negated(G: Csr, h: Vector, A: Csr, b: Vector, out: Data) -> None:
+    """The rows of `out` may be one of the two, if the other is empty."""
+    first_row = first_entry = 0
+    for part, side in ((G, h), (A, b)):
+        indices, values = out.A.indices[first_entry:], out.A.values[first_entry:]
+        for p in range(len(part.values)):
+            indices[p], values[p] = part.indices[p], -part.values[p]
+        for i in range(len(side)):
+            k = first_row + i
+            out.A.indptr[k + 1], out.b[k], out.I_y[k] = first_entry + part.indptr[i + 1], -side[i], k < len(h)
+        first_row, first_entry = len(h), len(G.values)
 
 
 def from_arrays(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any, known: Csr | None = None) -> Data:

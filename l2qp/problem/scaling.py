@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Table, Vector, helper, lean_kernel, unsigned
+from l2qp.jit import Table, Vector, helper, lean_kernel, unchecked, unsigned
 from l2qp.problem.data import Data
 from l2qp.problem.sparse import Csr, diagonal, entries
 
@@ -25,22 +25,44 @@ class Scaling(NamedTuple):
         return self.apply_to_vectors(data, *self.apply_to_matrices(data.Q, data.A))
 
     def apply_to_matrices(self, Q: Csr, A: Csr) -> tuple[Csr, Csr]:
-        D, E = 1 / self.D, 1 / self.E
-        scaled = Q._replace(values=np.empty(Q.nnz)), A._replace(values=np.empty(A.nnz))
-        _scale(Q, D, D, scaled[0].values)
-        _scale(A, E, D, scaled[1].values)
-        return scaled
+        Q_values, A_values = np.empty(len(Q.values)), np.empty(len(A.values))
+        _scale_matrices(Q, A, *self, np.empty(len(self.D)), Q_values, A_values)
+        return Csr(Q.indptr, Q.indices, Q_values, Q.columns), Csr(A.indptr, A.indices, A_values, A.columns)
 
     def apply_to_vectors(self, data: Data, Q: Csr, A: Csr) -> Data:
         """The scaled problem, given its matrices."""
-        return Data(Q, data.c / self.D, A, data.b / self.E, data.l * self.D, data.u * self.D, data.I_y)
+        n = len(self.D)
+        scaled = Data(Q, np.empty(n), A, np.empty(len(self.E)), np.empty(n), np.empty(n), data.I_y)
+        _scale_vectors(data, *self, scaled)
+        return scaled
 
 
+@unchecked
 @lean_kernel
-def _scale(matrix: Csr, left: Vector, right: Vector, out: Vector) -> None:
-    for i in range(len(left)):
-        for p in entries(matrix, i):
-            out[p] = matrix.values[p] * (left[i] * right[unsigned(matrix.indices[p])])
+def _scale_matrices(Q: Csr, A: Csr, D: Vector, E: Vector, inverse: Vector, Q_out: Vector, A_out: Vector) -> None:
+    for j in range(len(D)):
+        inverse[j] = 1 / D[j]
+    for matrix, left, out in ((Q, D, Q_out), (A, E, A_out)):
+        for i in range(len(left)):
+            factor = 1 / left[i]
+            for p in entries(matrix, i):
+                out[p] = matrix.values[p] * (factor * inverse[unsigned(matrix.indices[p])])
+
+
+@unchecked
+@lean_kernel
+def _scale_vectors(data: Data, D: Vector, E: Vector, out: Data) -> None:
+    for j in range(len(D)):
+        out.c[j], out.l[j], out.u[j] = data.c[j] / D[j], data.l[j] * D[j], data.u[j] * D[j]
+    for i in range(len(E)):
+        out.b[i] = data.b[i] / E[i]
+
+
+@unchecked
+@lean_kernel
+def _read_scales(lines: Table, out: Vector) -> None:
+    for k in range(len(out)):
+        out[k] = 1 / lines[k, FACTOR]
 
 
 @helper
@@ -65,12 +87,14 @@ def _gather(matrix: Csr, rows: Table, columns: Table, order: int, keep_rows: boo
             rows[i, NORM] = total
 
 
+@unchecked
 @lean_kernel
 def _gather_norms(Q: Csr, A: Csr, order: int, rows: Table, columns: Table) -> None:
     _gather(Q, columns, columns, order, False)
     _gather(A, rows, columns, order, True)
 
 
+@unchecked
 @lean_kernel
 def _divide(lines: Table, order: int) -> float:
     """Returns by what factor the norms were furthest from 1."""
@@ -94,9 +118,10 @@ def equilibrate(
 
     Where other processes hold further rows, `combine` takes the maximum or, for other orders, the sum over them.
     """
-    lines = np.zeros((data.n + data.m, 2))
+    n, m = len(data.c), len(data.b)
+    lines, scaling = np.zeros((n + m, 2)), Scaling(np.empty(n), np.empty(m))
     lines[:, FACTOR] = 1.0 if start is None else 1 / np.concatenate(start)
-    columns, rows, imbalance = lines[: data.n], lines[data.n :], np.inf
+    columns, rows, imbalance = lines[:n], lines[n:], np.inf
     for order in PASSES:
         if order != MAX_NORM or imbalance > BALANCED:
             tick()
@@ -104,7 +129,9 @@ def equilibrate(
             if combine:
                 columns[:, NORM] = combine(columns[:, NORM], order)
             imbalance = combine(_divide(lines, order), MAX_NORM) if combine else _divide(lines, order)
-    return Scaling(1 / columns[:, FACTOR], 1 / rows[:, FACTOR])
+    _read_scales(columns, scaling.D)
+    _read_scales(rows, scaling.E)
+    return scaling
 
 
 def geometric_scaling(data: Data, tick: Callable[[], None] = lambda: None) -> Scaling:

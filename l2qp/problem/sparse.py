@@ -11,7 +11,6 @@ from l2qp.jit import (
     Table,
     Vector,
     helper,
-    kernel,
     lean_kernel,
     subroutine,
     unchecked,
@@ -55,7 +54,12 @@ class Csr(NamedTuple):
 
     def select(self, rows: Mask, columns: Mask) -> "Csr":
         """The submatrix on the marked rows and columns."""
-        return Csr(*_select(self, rows, columns))
+        rows, columns = np.ascontiguousarray(rows, bool), np.ascontiguousarray(columns, bool)
+        renumbered = np.empty(len(columns), np.int32)
+        height, width, room = _plan_selection(self, rows, columns, renumbered)
+        out = allocate(height, width, room)
+        count = _select(self, rows, columns, renumbered, out)
+        return Csr(out.indptr, out.indices[:count], out.values[:count], width)
 
     def dense(self) -> Table:
         out = np.zeros((self.rows, self.columns))
@@ -225,6 +229,7 @@ def multiply_symmetric(matrix: Csr, x: Vector, out: Vector) -> None:
         multiply(matrix, x, out)
 
 
+@unchecked
 @lean_kernel
 def _transpose(matrix: Csr, out: Csr) -> None:
     for p in range(len(matrix.indices)):
@@ -241,31 +246,34 @@ def _transpose(matrix: Csr, out: Csr) -> None:
             out.values[place] = matrix.values[p]
 
 
-@kernel
-def _select(matrix: Csr, rows: Mask, columns: Mask) -> tuple[Indices, Indices, Vector, int]:
-    renumbered = np.empty(len(columns), np.int32)
+@unchecked
+@lean_kernel
+def _plan_selection(matrix: Csr, rows: Mask, columns: Mask, renumbered: Indices) -> tuple[int, int, int]:
     width = height = room = 0
     for j in range(len(columns)):
         renumbered[j] = width
         width += columns[j]
     for i in range(len(rows)):
-        if rows[i]:
-            height += 1
-            room += matrix.indptr[i + 1] - matrix.indptr[i]
-    indptr, indices, values = np.empty(height + 1, np.int32), np.empty(room, np.int32), np.empty(room)
-    indptr[0] = height = count = 0
+        height, room = height + rows[i], room + rows[i] * (matrix.indptr[i + 1] - matrix.indptr[i])
+    return height, width, room
+
+
+@unchecked
+@lean_kernel
+def _select(matrix: Csr, rows: Mask, columns: Mask, renumbered: Indices, out: Csr) -> int:
+    height = count = 0
     for i in range(len(rows)):
         if rows[i]:
             for p in entries(matrix, i):  # Writing always and advancing sometimes avoids a branch.
                 column = unsigned(matrix.indices[p])
-                indices[unsigned(count)] = renumbered[column]
-                values[unsigned(count)] = matrix.values[p]
+                out.indices[unsigned(count)], out.values[unsigned(count)] = renumbered[column], matrix.values[p]
                 count += columns[column]
             height += 1
-            indptr[height] = count
-    return indptr, indices[:count], values[:count], width
+            out.indptr[height] = count
+    return count
 
 
+@unchecked
 @lean_kernel
 def _scatter(matrix: Csr, out: Table) -> None:
     for i in range(len(out)):
@@ -282,6 +290,7 @@ def diagonal_entry(matrix: Csr, i: int) -> float:
     return matrix.values[low] if low < high and matrix.indices[low] == i else 0.0
 
 
+@unchecked
 @lean_kernel
 def _diagonal(matrix: Csr, out: Vector) -> bool:
     found = 0

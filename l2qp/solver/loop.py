@@ -86,7 +86,7 @@ def conclude(run: Run, status: Status, solve: Callable[[Run], Status] = solve) -
     with run.side_problem(data, run.settings) as side:
         status = solve(side)
     if side.best is not None:
-        run.best = None
+        run.forget_best()
         run.offer(side.best.x, np.zeros(data.m))
     if side.solved and status != Status.INFEASIBLE:
         return Status.UNBOUNDED

@@ -10,7 +10,7 @@ import numpy as np
 
 from l2qp.jit import Vector
 from l2qp.problem.data import Data
-from l2qp.problem.measure import Evaluator
+from l2qp.problem.measure import Evaluator, Measured
 from l2qp.problem.projections import clamp
 from l2qp.problem.residuals import Residuals
 from l2qp.solver.clock import Clock, Stop
@@ -18,8 +18,6 @@ from l2qp.solver.log import Log
 from l2qp.solver.result import Check, Result, Status, build_result
 from l2qp.solver.settings import Settings
 
-EXACT, EXACT_RESIDUALS = (0.0, 1e-11), (1e-10, 4e-15)
-NEARLY_EXACT = 2.0  # The inexactness of a point that misses only the second, which rounding often rules out.
 SETUP_WORK, SETUP_PER_ENTRY = 2e6, 100
 HISTORY_ROWS = 4096  # A longer history is thinned to every other row.
 
@@ -40,7 +38,7 @@ class Judged(NamedTuple):
     x: Vector
     y: Vector
     z: Vector
-    residuals: Residuals
+    measured: Measured
     excess: Excess
     inexactness: float  # Of a point that passes, how far it is from being exact to rounding.
 
@@ -68,15 +66,12 @@ class Run:
         self.start, self.start_note, self.weight = "cold", "", 1.0
         self.certificate: Vector | None = None
         self.best: Judged | None = None
+        self.solved = False
         self.history: list[Check] = []
         self._new_evaluator, self._evaluator = evaluator, evaluator(data)
         self._log = Log() if settings.verbose else None
         if self._log:
             self._log.header(data, settings)
-
-    @property
-    def solved(self) -> bool:
-        return self.best is not None and self.best.excess.kkt <= 1
 
     @property
     def whole_work(self) -> float:
@@ -86,23 +81,17 @@ class Run:
     def excess(self, residuals: Residuals) -> float:
         return residuals.excess(*self.settings.tolerance)
 
-    def offer(self, x: Vector, y: Vector) -> tuple[Residuals, Excess]:
+    def offer(self, x: Vector, y: Vector) -> Judged:
         """Measure a point of the original problem, and keep it if it is the best so far."""
-        residuals = self._evaluator.measure(x, y)
-        excess = Excess(max(self.excess(residuals), 1.0))
-        if excess.residual == 1:
-            excess = Excess(
-                1.0, max(self._evaluator.kkt_excess(x, y, self.settings.tolerance), 1.0) if self._strict else 1.0
-            )
-        inexactness = math.inf
-        if excess.kkt == 1:
-            inexactness = max(
-                self._evaluator.kkt_excess(x, y, EXACT), min(residuals.excess(*EXACT_RESIDUALS), NEARLY_EXACT)
-            )
-        if self.best is None or (excess, inexactness) < (self.best.excess, self.best.inexactness):
-            self.best = None  # Frees its vectors before the new ones are made.
-            self.best = Judged(x, y, self._evaluator.bound_multipliers(x), residuals, excess, inexactness)
-        return residuals, excess
+        z, best = np.empty(len(x)), self.best
+        residual, kkt, inexactness, measured = self._evaluator.judge(x, y, z, self.settings.tolerance, self._strict)
+        judged = Judged(x, y, z, measured, Excess(residual, kkt), inexactness)
+        if best is None or (judged.excess, inexactness) < (best.excess, best.inexactness):
+            self.best, self.solved = judged, kkt <= 1
+        return judged
+
+    def forget_best(self) -> None:
+        self.best, self.solved = None, False
 
     def note(self, text: str) -> None:
         self.start_note = f"{self.start_note}; {text}" if self.start_note else text
@@ -145,22 +134,21 @@ class Run:
             self.iterations = side.iterations
             self.factorizations += side.factorizations
 
-    @np.errstate(all="ignore")
     def result(self, status: Status) -> Result:
         data = self.data
         if self.best is None:
             x, y = clamp(data, np.zeros(data.n), np.zeros(data.m))
             self.offer(np.nan_to_num(x, posinf=0.0, neginf=0.0), y)
         assert self.best is not None
-        x, y, z, residuals, *_ = self.best
+        x, y, z, (objective, *residuals), _, _ = self.best
         proven = {Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}
         if self.solved and status not in proven:
             status = Status.OPTIMAL
-        objective, times = proven.get(status, residuals.primal_objective + self._constant), self.clock.times()
+        objective, times = proven.get(status, objective + self._constant), self.clock.times()
         result = build_result(
             status,
             (x, y, z),
-            Check(self.iterations, times["total"], "finish", self._sense * objective, *residuals.relative()),
+            Check(self.iterations, times["total"], "finish", self._sense * objective, *residuals),
             times,
             factorizations=self.factorizations,
             start=self.start,

@@ -17,7 +17,7 @@ from l2qp.jit import Vector
 from l2qp.jit.kernels import now
 from l2qp.problem import certificates
 from l2qp.problem.data import Data
-from l2qp.problem.measure import UNSCALED, Evaluator, fill_products, from_products
+from l2qp.problem.measure import UNSCALED, Evaluator, Verdict, fill_bound_multipliers, fill_products, from_products
 from l2qp.problem.prepared import Prepared, default_weight
 from l2qp.problem.presolve import Presolve
 from l2qp.problem.projections import clamp
@@ -65,7 +65,14 @@ class ShardEvaluator(Evaluator):
         numbers = np.array(from_products(self.data, x, y, self.pulls, self.Ax, UNSCALED, UNSCALED))
         return Residuals(*_complete(self._ranks, numbers, (self.data.b[y != 0] * y[y != 0]).sum()).tolist())
 
-    def kkt_excess(self, x: Vector, y: Vector, eps: tuple[float, float]) -> float:
+    def judge(self, x: Vector, y: Vector, z: Vector, eps: tuple[float, float], strict: bool) -> Verdict:
+        residuals = self.measure(x, y)
+        fill_bound_multipliers(self.data, x, self.pulls, z)
+        excess = max(residuals.excess(*eps), 1.0)
+        kkt = math.inf if excess > 1 else max(self._kkt_excess(x, y, eps), 1.0) if strict else 1.0
+        return excess, kkt, math.inf, (residuals.primal_objective, *residuals.relative())
+
+    def _kkt_excess(self, x: Vector, y: Vector, eps: tuple[float, float]) -> float:
         spare, combine = np.empty((3, len(x))), self._ranks.combine
         fill_terms(self.data.A, y, np.inf, spare[0])
         spare[0] = combine(spare[0])

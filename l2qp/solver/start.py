@@ -7,10 +7,9 @@ import numpy as np
 
 from l2qp.jit import Vector
 from l2qp.problem.data import Data
-from l2qp.problem.measure import Evaluator
+from l2qp.problem.measure import Evaluator, Measured
 from l2qp.problem.prepared import Prepared, bounded, default_weight
-from l2qp.problem.projections import clamp
-from l2qp.problem.residuals import Residuals
+from l2qp.problem.projections import clamp, project
 from l2qp.solver.run import Run
 
 Point = tuple[Vector, Vector]
@@ -39,7 +38,9 @@ class Start(NamedTuple):
 
 def cold_start(prepared: Prepared) -> Start:
     data = prepared.scaled
-    return Start("cold", *clamp(data, np.zeros(data.n), np.zeros(data.m)))
+    x, y = np.zeros(len(data.c)), np.zeros(len(data.b))
+    project(data.l, data.u, data.I_y, x, y)
+    return Start("cold", x, y)
 
 
 def _step_length(data: Data, start: Start, weight: float) -> float:
@@ -56,24 +57,24 @@ def choose_start(prepared: Prepared, run: Run, offers: list[Start]) -> Start:
     The relative residuals flatter zero, where both objectives vanish, so zero must also have the shorter step.
     """
 
-    def judge(start: Start) -> tuple[float, Start, Residuals]:
-        residuals, _ = run.offer(*prepared.to_original(start.x, start.y))
-        return sum(residuals.relative()), start, residuals
+    def judge(start: Start) -> tuple[float, Start, Measured]:
+        measured = run.offer(*prepared.to_original(start.x, start.y)).measured
+        return sum(measured[1:]), start, measured
 
     data, judged = prepared.scaled, [judge(start) for start in offers]
-    loss, start, residuals = min(judged, key=itemgetter(0)) if judged else judge(cold_start(prepared))
+    loss, start, measured = min(judged, key=itemgetter(0)) if judged else judge(cold_start(prepared))
     if (start.kind not in ("user", "cold") and not run.solved) or loss == np.inf:
-        cold_loss, cold, cold_residuals = judge(cold_start(prepared))
+        cold_loss, cold, cold_measured = judge(cold_start(prepared))
         weight = start.weight or default_weight(data)
         if loss == np.inf or (
             loss > cold_loss and not _step_length(data, start, weight) <= _step_length(data, cold, weight)
         ):
-            start, residuals = cold, cold_residuals
+            start, measured = cold, cold_measured
     for loss, other, _ in judged:
         if other.kind != "previous" and other is not start:
             subject = "the prediction was" if other.kind == "model" else "the residuals of the given start were"
             run.note(f"{subject} {f'worse than the {start.kind} start' if loss < np.inf else 'not finite'}")
     run.start = start.kind
     run.weight = bounded(float(run.settings.primal_weight or start.weight or default_weight(data)))
-    run.record("start", residuals.primal_objective, *residuals.relative())
+    run.record("start", *measured)
     return start

@@ -42,6 +42,7 @@ class Face(NamedTuple):
 def _guess(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, weight: float, face: Face) -> float:
     """Mark what a projected gradient step would make active. Returns that step's length relative to the point."""
     moved = size = 0.0
+    fill_products(data, x, y, pulls, Ax)
     for j in range(len(x)):
         trial = x[j] - (pulls[0, j] + data.c[j] - pulls[1, j]) / weight
         face.lower[j], face.upper[j] = trial <= data.l[j], trial >= data.u[j]
@@ -110,7 +111,8 @@ class ActiveSet:
     def __init__(self, data: Data, x: Vector, y: Vector, weight: float) -> None:
         n, m = len(x), len(y)
         self.data, self.weight, self._vectors = data, weight, np.empty((WEIGHTS + 1, n + m))
-        point = np.concatenate((x, y), out=self._vectors[POINT])
+        point = self._vectors[POINT]
+        point[:n], point[n:] = x, y
         self.x, self.y, self._pulls, self._Ax = point[:n], point[n:], np.empty((2, n)), self._vectors[PRODUCT, :m]
         self.error = 0.0
         self.regularization = 0.0
@@ -118,7 +120,6 @@ class ActiveSet:
     def guess(self) -> Face:
         data = self.data
         face = Face(np.empty(data.n, bool), np.empty(data.n, bool), np.empty(data.m, bool))
-        fill_products(data, self.x, self.y, self._pulls, self._Ax)
         self.error = _guess(data, self.x, self.y, self._pulls, self._Ax, self.weight, face)
         return face
 

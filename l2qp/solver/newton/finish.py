@@ -4,15 +4,15 @@ import functools
 import math
 
 from l2qp.jit import Mask, Vector
+from l2qp.problem.measure import NEARLY_EXACT
 from l2qp.problem.prepared import Prepared, default_weight
-from l2qp.problem.residuals import Residuals
 from l2qp.problem.sparse import diagonal
 from l2qp.problem.stopping import count_inequalities, is_refined
 from l2qp.solver.newton import policy
 from l2qp.solver.newton.active_set import ActiveSet, Face
 from l2qp.solver.newton.interior_point import InteriorPoint
 from l2qp.solver.newton.systems import Systems
-from l2qp.solver.run import NEARLY_EXACT, Excess, Run
+from l2qp.solver.run import Excess, Judged, Run
 from l2qp.solver.start import Point, Start, cold_start
 
 
@@ -102,7 +102,7 @@ class Finish:
             self._refines and self._systems.step_cost() < policy.CHEAP_STEP
         )
 
-    def _offer(self, x: Vector, y: Vector) -> tuple[Residuals, Excess]:
+    def _offer(self, x: Vector, y: Vector) -> Judged:
         run, before = self.run, self.run.best
         judged = run.offer(*self.prepared.to_original(x, y))
         run.work += 2 * self._systems.product_work
@@ -138,8 +138,8 @@ class Finish:
                 break
             self._systems.remember(face, system, newton)
             run.iterations += not run.solved  # Refining an answer that is already optimal is not an iteration.
-            residuals, excess = self._offer(newton.x, newton.y)
-            run.record("finish", residuals.primal_objective, *residuals.relative())
+            _, _, _, measured, excess, _ = self._offer(newton.x, newton.y)
+            run.record("finish", *measured)
             if self._is_done() or count + 1 == most or (run.solved and excess.residual > policy.FAR_EXCESS):
                 break
             previous, face = face, newton.guess()
@@ -179,5 +179,5 @@ class Finish:
         for length, gap, residual, *measured in newton.advance(count if run.solved else run.allowance(count)):
             run.iterations += not run.solved
             run.record("finish", *measured)
-            excess = self._offer(*newton.point())[1] if residual <= 1 else Excess(residual)
+            excess = self._offer(*newton.point()).excess if residual <= 1 else Excess(residual)
             progress.note_step(length, gap, excess)

@@ -236,7 +236,8 @@ class InteriorPoint:
         self._data, self._scaling, self._system = prepared.scaled, prepared.scaling, system
         numbers = np.array((weight, smoothing, bold, prepared.presolve.offset, *tolerance, *FRESH))
         self._state = pairs.new_state(self._data, numbers)
-        np.concatenate(start, out=self._state.vectors[START])
+        n, origin = len(start[0]), self._state.vectors[START]
+        origin[:n], origin[n:] = start
         self.is_broken = False
 
     def advance(self, count: int) -> list[list[float]]:

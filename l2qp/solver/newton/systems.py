@@ -53,7 +53,8 @@ class Systems:
     def on_face(self, face: Face, affordable: float) -> System | None:
         """The cheapest system for one step on the face, if any costs no more than `affordable`."""
         data, run, memory = self._data, self._run, self._memory
-        if memory.system is not None and memory.system.factor_work <= analysis_work(data.Q, data.A, True) + FACE_WORK:
+        known = memory.system is not None or self._blocks.work <= FACE_WORK
+        if known and self.whole().factor_work <= analysis_work(data.Q, data.A, True) + FACE_WORK:
             return self.whole() if self.whole().step_work(1) <= affordable else None
         free = face.free
         size = np.count_nonzero(free) + np.count_nonzero(face.rows)

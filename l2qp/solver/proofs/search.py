@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from l2qp.jit import Vector
+from l2qp.jit import Vector, lean_kernel, unchecked
 from l2qp.problem import certificates
 from l2qp.problem.arrays import as_matrix
 from l2qp.problem.data import Data
@@ -41,9 +41,22 @@ def try_farkas(run: Run, y: Vector) -> None:
         _conclude(run, Status.INFEASIBLE, y)
 
 
+@unchecked
+@lean_kernel
+def _has_ordinary_sides(data: Data) -> bool:
+    ordinary = True
+    for j in range(len(data.c)):
+        ordinary &= (data.l[j] <= data.u[j]) & (data.l[j] < np.inf) & (data.u[j] > -np.inf)
+    for i in range(len(data.b)):
+        ordinary &= abs(data.b[i]) < np.inf
+    return ordinary
+
+
 def check_sides(run: Run) -> None:
     """End the solve if a bound or a right-hand side cannot be met whatever the matrices are."""
     data = run.data
+    if _has_ordinary_sides(data):
+        return
     if ((data.l > data.u) | (data.l == np.inf) | (data.u == -np.inf)).any():
         run.certificate = np.zeros(data.m)  # The box is empty, so no row is needed.
         raise Stop(Status.INFEASIBLE)
@@ -115,7 +128,7 @@ class Proofs:
             if prepared.scaled.n and not run.solved:
                 method(prepared, run)
         assert run.best is not None
-        return run.best.x, run.best.y, run.best.residuals.primal_objective
+        return run.best.x, run.best.y, run.best.measured[0]
 
 
 def _least_violation(data: Data) -> Data:
