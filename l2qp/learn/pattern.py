@@ -22,7 +22,7 @@ NOISE_RANK = 4
 MAJORITY = 0.8
 SAME_PATTERN = 0.03  # The share of entries that may come and go, as they do when a parameter happens to be 0.
 LEAST_SPREAD = 1e-4  # Relative to the centre, where the solutions hardly vary.
-ORDER_USES = 1000  # Factorisations, over which the search for a good order is spread.
+ORDER_USES = 100  # Factorisations, over which the search for a good order is spread.
 
 
 @kernel
@@ -162,8 +162,14 @@ def fit_pattern(members: Sequence[Prepared], pilots: list[tuple[Vector, Vector]]
         np.concatenate(centers),
         np.array(spread),
         row_lengths(first),
-        Direct(first.Q, first.A, Unlimited(), ORDER_USES).order,
+        _order_of(first),
         varying,
         mean[varying],
     )
     return Pattern(first.n, *arrays, np.ascontiguousarray(basis, np.float32)), explained
+
+
+def _order_of(data: Data) -> WideIndices:
+    system = Direct(data.Q, data.A, Unlimited(), ORDER_USES)
+    system.dissect(ORDER_USES)
+    return system.order

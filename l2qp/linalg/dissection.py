@@ -19,7 +19,8 @@ from l2qp.jit import WideIndices
 from l2qp.problem.sparse import Csr
 
 POLL_SECONDS = 0.02
-START_WORK, ENTRY_WORK = 1e8, 1200  # For the process, and for each entry and row of the matrix.
+GAIN = 0.4  # Of the work to factor, as far as can be known beforehand.
+START_WORK, ENTRY_WORK = 2e8, 500  # For the process, and for each entry and row of the matrix.
 DISSECT = """
 import array, sys, pymetis
 words = array.array("q", sys.stdin.buffer.read())
@@ -35,7 +36,12 @@ def can_dissect() -> bool:
 
 
 def dissection_work(K: Csr) -> float:
-    return START_WORK + ENTRY_WORK * (K.nnz + K.columns) if can_dissect() else np.inf
+    return START_WORK + ENTRY_WORK * (len(K.values) + K.columns)
+
+
+def is_worth_dissecting(K: Csr, work: float) -> bool:
+    """Given the work of all its factorisations in the order of minimum degree."""
+    return dissection_work(K) < GAIN * work < np.inf and can_dissect()
 
 
 def nested_dissection(K: Csr, tick: Callable[[], None]) -> WideIndices | None:

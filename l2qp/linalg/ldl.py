@@ -4,9 +4,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import IndexTable, Indices, Table, Vector, helper, lean_kernel, subroutine, unchecked, unsigned
+from l2qp.jit import (
+    IndexTable,
+    Indices,
+    Table,
+    Vector,
+    helper,
+    lean_kernel,
+    subroutine,
+    unchecked,
+    unsigned,
+    vectorized,
+)
 from l2qp.linalg import blas
-from l2qp.linalg.symbolic import COUNT, FIRST, ORDER, OWNER, PARENT, SEEN, SHORT, SPARE, START, TOP, Extent, lay_out
+from l2qp.linalg.symbolic import (
+    COUNT,
+    FIRST,
+    ORDER,
+    OWNER,
+    PARENT,
+    RUN_END,
+    SEEN,
+    SHORT,
+    SPARE,
+    START,
+    TOP,
+    Extent,
+    lay_out,
+)
 from l2qp.problem.sparse import Csr, add_multiple, dot, fill
 
 BLAS_FROM = 160  # Multiply-adds of one update.
@@ -26,6 +51,7 @@ class Ldl(NamedTuple):
     supernodes: int
     tree: IndexTable
     rows: Indices
+    owners: Indices
     places: Indices
     values: Vector  # The panels, each by columns.
     vectors: Table
@@ -36,13 +62,15 @@ class Ldl(NamedTuple):
 
 def allocate(K: Csr, positive: int, tree: IndexTable, extent: Extent) -> Ldl:
     rows, places = np.empty(extent.rows, np.int32), np.empty(len(K.values) + K.columns + extent.listed, np.int32)
-    lay_out(K, tree, extent.supernodes, rows, places)
+    owners = np.empty(extent.rows - extent.supernodes, np.int32)
+    lay_out(K, tree, extent.supernodes, rows, owners, places)
     return Ldl(
         K=K,
         positive=positive,
         supernodes=extent.supernodes,
         tree=tree,
         rows=rows,
+        owners=owners,
         places=places,
         values=np.empty(extent.values + 1),
         vectors=np.empty((TRIAL + 1, K.columns)),
@@ -196,7 +224,7 @@ def factor(ldl: Ldl) -> bool:
 
 @subroutine
 def _substitute_densely(ldl: Ldl, panel: Panel, forward: bool) -> None:
-    first, width, top, height, start = panel
+    _, width, top, height, start = panel
     v, part, rows = ldl.vectors[PERMUTED], ldl.vectors[GATHERED], ldl.rows[top : top + height]
     for i in range(height):
         part[i] = v[unsigned(rows[i])]
@@ -206,35 +234,58 @@ def _substitute_densely(ldl: Ldl, panel: Panel, forward: bool) -> None:
         if forward:
             add_multiple(part[k + 1 :], -part[k], column)
         else:
-            part[k] = part[k] * ldl.vectors[INVERSES, first + k] - dot(column, part[k + 1 :])
+            part[k] -= dot(column, part[k + 1 :])
     for i in range(height if forward else width):
         v[unsigned(rows[i])] = part[i]
+
+
+@helper
+def _substitute(ldl: Ldl, node: int, end: int, forward: bool) -> None:
+    """With a supernode, or with the short columns from it to `end` in one loop."""
+    v, rows, values = ldl.vectors[PERMUTED], ldl.rows, ldl.values
+    first, width, top, height, start = panel = panel_of(ldl, node)
+    if end > node:
+        low, high = top - node, ldl.tree[TOP, end] - end
+        for step in range(high - low):
+            q = low + step if forward else high - 1 - step
+            owner = ldl.owners[unsigned(q)]
+            row, column = unsigned(rows[unsigned(q + owner + 1)]), unsigned(first + owner - node)
+            source, target = (column, row) if forward else (row, column)
+            v[target] -= values[unsigned(q + owner + 1 + start - top)] * v[source]
+    elif width > 1:
+        _substitute_densely(ldl, panel, forward)
+    elif forward:
+        value = v[first]
+        for i in range(1, height):
+            v[unsigned(rows[unsigned(top + i)])] -= values[unsigned(start + i)] * value
+    else:
+        v[first] -= _sparse_dot(values[start + 1 : start + height], rows[top + 1 :], v)
+
+
+@vectorized
+def _sparse_dot(values: Vector, rows: Indices, v: Vector) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i] * v[unsigned(rows[i])]
+    return total
 
 
 @unchecked
 @lean_kernel
 def solve(ldl: Ldl, side: Vector, out: Vector) -> None:
     """`out` may be `side`."""
-    v, order, rows, values = ldl.vectors[PERMUTED], ldl.tree[ORDER], ldl.rows, ldl.values
+    v, order, begins = ldl.vectors[PERMUTED], ldl.tree[ORDER], ldl.tree[SPARE]
     for k in range(len(v)):
         v[k] = side[unsigned(order[k])]
-    for node in range(ldl.supernodes):
-        first, width, top, height, start = panel = panel_of(ldl, node)
-        if width > 1:
-            _substitute_densely(ldl, panel, True)
-        else:
-            value = v[unsigned(first)]
-            for i in range(1, height):
-                v[unsigned(rows[unsigned(top + i)])] -= values[unsigned(start + i)] * value
-    for node in range(ldl.supernodes - 1, -1, -1):
-        first, width, top, height, start = panel = panel_of(ldl, node)
-        if width > 1:
-            _substitute_densely(ldl, panel, False)
-        else:
-            value = v[unsigned(first)] * ldl.vectors[INVERSES, unsigned(first)]
-            for i in range(height - 1, 0, -1):
-                value -= values[unsigned(start + i)] * v[unsigned(rows[unsigned(top + i)])]
-            v[unsigned(first)] = value
+    node = count = 0
+    while node < ldl.supernodes:
+        end, begins[count] = np.int64(ldl.tree[RUN_END, node]), node
+        _substitute(ldl, node, end, True)
+        node, count = max(end, node + 1), count + 1
+    for k in range(len(v)):
+        v[k] *= ldl.vectors[INVERSES, k]
+    for k in range(count - 1, -1, -1):
+        _substitute(ldl, np.int64(begins[k]), np.int64(ldl.tree[RUN_END, begins[k]]), False)
     for k in range(len(v)):
         out[unsigned(order[k])] = v[k]
 

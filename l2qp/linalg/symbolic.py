@@ -19,8 +19,9 @@ LEAF_SHARE = 0.3  # Leaves with this share of their parent's rows are eliminated
 SPARSE_WORK, DENSE_WORK, ENTRY_WORK, NODE_WORK = 1.2, 0.07, 4.0, 30.0
 
 # Rows of `tree`. ORDER and RANK are the permutation and its inverse, and OWNER is the supernode of a column. FIRST, TOP
-# and START say where a supernode's columns, rows and values begin. The rest are scratch.
-ORDER, RANK, OWNER, FIRST, TOP, START, PARENT, COUNT, SEEN, SPARE = range(10)
+# and START say where a supernode's columns, rows and values begin. RUN_END is the next one that is not a
+# short column. The rest are scratch.
+ORDER, RANK, OWNER, FIRST, TOP, START, RUN_END, PARENT, COUNT, SEEN, SPARE = range(11)
 
 
 class Extent(NamedTuple):
@@ -169,7 +170,9 @@ def _analyze(K: Csr, tree: IndexTable) -> tuple[int, int, int, int, int, int, fl
         rows, values, tallest, widest = rows + height, values + height * width, max(tallest, height), max(widest, width)
         listed += below * (below + 1) // 2 if height <= SHORT else 0
         work += 0.5 * (below + 0.6 * width) ** 2 * (SPARSE_WORK + DENSE_WORK * width)
-    tree[TOP, nodes] = rows
+    tree[TOP, nodes], tree[RUN_END, nodes] = rows, nodes
+    for node in range(nodes - 1, -1, -1):
+        tree[RUN_END, node] = tree[RUN_END, node + 1] if tree[TOP, node + 1] - tree[TOP, node] <= SHORT else node
     return nodes, rows, values, listed, tallest, widest, work + ENTRY_WORK * values if values <= MAX_FILL else np.inf
 
 
@@ -202,10 +205,11 @@ def _list_updates(tree: IndexTable, nodes: int, rows: Indices, out: Indices) -> 
 
 @unchecked
 @lean_kernel
-def lay_out(K: Csr, tree: IndexTable, nodes: int, rows: Indices, places: Indices) -> None:
+def lay_out(K: Csr, tree: IndexTable, nodes: int, rows: Indices, owners: Indices, places: Indices) -> None:
     """List the rows of the panels, and the places among their values of K's entries, its diagonal, and the updates.
 
-    What lies above the diagonal gets the place −1, which is spare.
+    What lies above the diagonal gets the place −1, which is spare. `owners` gets the supernode of each row of a panel
+    but its first.
     """
     order, rank, first, top, within = tree[ORDER], tree[RANK], tree[FIRST], tree[TOP], tree[SPARE]
     for node in range(nodes):
@@ -217,6 +221,7 @@ def lay_out(K: Csr, tree: IndexTable, nodes: int, rows: Indices, places: Indices
     for node in range(nodes):
         for p in range(top[node], top[node + 1]):
             within[unsigned(rows[unsigned(p)])] = p - top[node]
+        fill(owners[top[node] - node : top[node + 1] - node - 1], node)
         for k in range(first[node], first[node + 1]):
             column = tree[START, node] + (k - first[node]) * (top[node + 1] - top[node])
             places[len(K.values) + order[k]] = column + k - first[node]

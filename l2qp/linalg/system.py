@@ -6,16 +6,15 @@
 The `shifts` are p above −d.
 """
 
-import functools
 import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, minres
 
-from l2qp.jit import Vector, WideIndices
+from l2qp.jit import IndexTable, Vector, WideIndices
 from l2qp.linalg import ldl, orderings, refinement, symbolic
-from l2qp.linalg.dissection import dissection_work, nested_dissection
+from l2qp.linalg.dissection import dissection_work, is_worth_dissecting, nested_dissection
 from l2qp.linalg.meter import Meter
 from l2qp.problem.sparse import Csr, diagonal
 
@@ -25,7 +24,6 @@ COUNTING_WORK = 30  # The same, to count its fill and lay out its factor.
 FILL_WORK = 2  # Per entry of the factor, to count it.
 DEGREE_WORK = 4  # Where rows and columns are both long, ordering is quadratic in their length.
 LINEAR_ANALYSIS = 100_000  # Past this size, ordering a matrix that fills in takes far more than linear time.
-DISSECTION_GAIN = 0.4  # Of the work to factor, as far as can be known beforehand.
 KRYLOV_STEPS = 400  # Per solve. The next Newton step goes on from where they end.
 KRYLOV_TOLERANCE = 1e-7
 KRYLOV_CALL_WORK = 100_000
@@ -86,44 +84,58 @@ class Direct(System):
     ) -> None:
         super().__init__(Q, A, meter)
         blocks, searching = blocks or orderings.by_blocks(Q, A), order is None
-        if searching and uses * blocks.work <= analysis_work(Q, A) - analysis_work(Q, A, ordered=True):
+        work = analysis_work(Q, A, ordered=True)
+        if searching and uses * blocks.block_work <= (search := analysis_work(Q, A) - work):
             order = blocks.order(self.n, self.size - self.n)
-        work = analysis_work(Q, A, order is not None)
+        elif searching:
+            work += search
         meter.work += work
         meter.call(5 * work, lambda: self._analyze(Q, A, order))
-        if searching and (cost := dissection_work(self.K)) < DISSECTION_GAIN * uses * self.extent.work < math.inf:
-            meter.work += cost
-            if (order := nested_dissection(self.K, meter.tick)) is not None:
-                tree, extent = meter.call(5 * work, lambda: symbolic.tree_for(self.K, order))
-                self._tree, self.extent = (
-                    (tree, extent) if extent.work < self.extent.work else (self._tree, self.extent)
-                )
         meter.work += FILL_WORK * min(self.extent.values, symbolic.MAX_FILL)
-        self.factor_work = self.extent.work + CALL_WORK
-        self.solve_work = self.extent.values + 2 * self.extent.rows + 20 * self.extent.supernodes
+        self._may_dissect = order is None
+
+    def dissect(self, uses: int) -> None:
+        """Try nested dissection too, if that is likely to pay over so many factorisations."""
+        meter, may_dissect, self._may_dissect = self.meter, self._may_dissect, False
+        if may_dissect and is_worth_dissecting(self.K, uses * self.extent.work):
+            meter.work += (work := dissection_work(self.K))
+            if (order := nested_dissection(self.K, meter.tick)) is not None:
+                tree, extent = meter.call(work, lambda: symbolic.tree_for(self.K, order))
+                if extent.work < self.extent.work:
+                    self._adopt(tree, extent)
+
+    def _adopt(self, tree: IndexTable, extent: symbolic.Extent) -> None:
+        self._tree, self.extent, self.shifts = tree, extent, None
+        self.factor_work = extent.work + CALL_WORK
+        self.solve_work = extent.values + 2 * extent.rows + 10 * extent.supernodes
+        self._ldl: ldl.Ldl | None = None
 
     def _analyze(self, Q: Csr, A: Csr, order: WideIndices | None) -> None:
         self.K, longest_row = symbolic.kkt_matrix(Q, A)
         order = orderings.minimum_degree(self.K, longest_row) if order is None else order
-        self._tree, self.extent = symbolic.tree_for(self.K, order)
+        self._adopt(*symbolic.tree_for(self.K, order))
 
     @property
     def order(self) -> WideIndices:
         return self._tree[symbolic.ORDER, :-1].astype(np.int64)
 
-    @functools.cached_property
-    def ldl(self) -> ldl.Ldl:
-        return self.meter.call(10 * self.solve_work, lambda: ldl.allocate(self.K, self.n, self._tree, self.extent))
+    @property
+    def factors(self) -> ldl.Ldl:
+        if self._ldl is None:
+            self._ldl = self.meter.call(
+                10 * self.solve_work, lambda: ldl.allocate(self.K, self.n, self._tree, self.extent)
+            )
+        return self._ldl
 
     def factor(self, shifts: Vector) -> bool:
-        self.shifts = self.ldl.vectors[ldl.SHIFTS] = shifts
+        self.shifts = self.factors.vectors[ldl.SHIFTS] = shifts
         self.meter.factorizations += 1
         self.meter.work += self.factor_work
-        return self.meter.call(self.factor_work, lambda: ldl.factor(self.ldl))
+        return self.meter.call(self.factor_work, lambda: ldl.factor(self.factors))
 
     def solve(self, side: Vector, tolerance: float) -> tuple[Vector, float]:
         out, work = np.empty(len(side)), self.solve_work + self.product_work
-        error, solves = self.meter.call(2 * work, lambda: refinement.solve_refined(self.ldl, side, tolerance, out))
+        error, solves = self.meter.call(2 * work, lambda: refinement.solve_refined(self.factors, side, tolerance, out))
         self.meter.work += solves * work
         return out, error
 
@@ -131,7 +143,7 @@ class Direct(System):
         out, room = np.empty(len(side)), np.empty((2 * refinement.MAX_EXACT_STEPS, len(side)))
         work = self.solve_work + self.product_work
         solves = self.meter.call(
-            10 * work, lambda: refinement.solve_unshifted(self.ldl, side, weights, noise, room, out)
+            10 * work, lambda: refinement.solve_unshifted(self.factors, side, weights, noise, room, out)
         )
         self.meter.work += solves * work
         return out

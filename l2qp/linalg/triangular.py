@@ -58,9 +58,9 @@ def _by_ldl(system: Direct, shifts: Vector) -> Factors | None:
         return None
     K, size = system.K, system.size
     lower, places = allocate(size, size, system.extent.values + 1), system.order.astype(np.int32)
-    count = ldl.export(system.ldl, lower)
+    count = ldl.export(system.factors, lower)
     lower = Csr(lower.indptr, lower.indices[:count].copy(), lower.values[:count].copy(), size)
-    factors = Factors(lower, lower, system.ldl.vectors[ldl.INVERSES].copy(), places, places)
+    factors = Factors(lower, lower, system.factors.vectors[ldl.INVERSES].copy(), places, places)
     probe = np.cos(np.arange(size))
     side = K.dot(probe) + shifts * probe
     solve_with(factors, solution := side.copy(), np.empty(size))

@@ -30,4 +30,4 @@ class Data(NamedTuple):
 
     @property
     def nnz(self) -> int:
-        return self.Q.nnz + self.A.nnz
+        return len(self.Q.values) + len(self.A.values)

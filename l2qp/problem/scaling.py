@@ -13,6 +13,7 @@ MAX_NORM = 0
 PASSES = (MAX_NORM,) * 10 + (2, 1)  # The last pass leaves ‖A‖ ≤ 1 and ‖Q‖ ≤ 1.
 # Each pass in the maximum norm halves the logarithm of the imbalance, so once it is this small the rest do nothing.
 BALANCED = 1.05
+QUICK = 50_000  # With fewer nonzeros, all passes are over before the clock need be read.
 GEOMETRIC_PASSES = 20
 FACTOR, NORM = 0, 1  # Of each row or column. Side by side, they cost one cache miss per entry and not two.
 
@@ -122,9 +123,11 @@ def equilibrate(
     lines, scaling = np.zeros((n + m, 2)), Scaling(np.empty(n), np.empty(m))
     lines[:, FACTOR] = 1.0 if start is None else 1 / np.concatenate(start)
     columns, rows, imbalance = lines[:n], lines[n:], np.inf
+    is_large = combine is not None or data.nnz > QUICK
     for order in PASSES:
         if order != MAX_NORM or imbalance > BALANCED:
-            tick()
+            if is_large:
+                tick()
             _gather_norms(data.Q, data.A, order, rows, columns)
             if combine:
                 columns[:, NORM] = combine(columns[:, NORM], order)

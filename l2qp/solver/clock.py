@@ -37,7 +37,7 @@ class Clock:
         return now() - self.began
 
     def tick(self) -> None:
-        if now() >= self.deadline or (self._abandon and self._abandon.is_set()):
+        if (self.deadline < math.inf and now() >= self.deadline) or (self._abandon and self._abandon.is_set()):
             raise Stop(Status.TIME_LIMIT)
 
     def enter(self, phase: str) -> None:

@@ -170,7 +170,7 @@ class Steps:
         if offset:
             candidates = {which: r.shifted(offset) for which, r in candidates.items()}
         excess, which = min((run.excess(residuals), which) for which, residuals in candidates.items())
-        run.record("steps", candidates[which].primal_objective, *candidates[which].relative())
+        run.record("steps", [(candidates[which].primal_objective, *candidates[which].relative())])
         if excess < self.least:
             self.least = excess
             self.method.iterates.keep(which)

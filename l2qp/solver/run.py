@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -96,14 +96,17 @@ class Run:
     def note(self, text: str) -> None:
         self.start_note = f"{self.start_note}; {text}" if self.start_note else text
 
-    def record(self, phase: str, objective: float, primal: float, dual: float, gap: float) -> None:
-        objective = self._sense * (objective + self._constant)
-        check = Check(self.iterations, self.clock.elapsed(), phase, objective, primal, dual, gap)
-        if len(self.history) == HISTORY_ROWS:
-            del self.history[1::2]
-        self.history.append(check)
-        if self._log:
-            self._log.row(check)
+    def record(self, phase: str, points: Iterable[Sequence[float]], iterations: bool = False) -> None:
+        """Add what was `Measured` at these points to the history, and count each as an iteration if asked."""
+        seconds, history = self.clock.elapsed(), self.history
+        for objective, primal, dual, gap in points:
+            self.iterations += iterations
+            if len(history) == HISTORY_ROWS:
+                del history[1::2]
+            objective = self._sense * (objective + self._constant)
+            history.append(Check(self.iterations, seconds, phase, objective, primal, dual, gap))
+            if self._log:
+                self._log.row(history[-1])
 
     def allowance(self, wanted: int = 1) -> int:
         """How many of the wanted iterations may be taken. Stops the solve at a limit."""

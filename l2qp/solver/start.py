@@ -76,5 +76,5 @@ def choose_start(prepared: Prepared, run: Run, offers: list[Start]) -> Start:
             run.note(f"{subject} {f'worse than the {start.kind} start' if loss < np.inf else 'not finite'}")
     run.start = start.kind
     run.weight = bounded(float(run.settings.primal_weight or start.weight or default_weight(data)))
-    run.record("start", *measured)
+    run.record("start", [measured])
     return start

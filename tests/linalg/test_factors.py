@@ -1,13 +1,17 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given
 from numba import njit
 
 import l2qp
-from l2qp.linalg import qdldl_symbols, triangular, updated_qr
-from l2qp.linalg.ldl import Ldl
+from l2qp.jit.kernels import load_all
+from l2qp.linalg import dissection, ldl, orderings, triangular, updated_qr
+from l2qp.linalg.meter import Unlimited
+from l2qp.linalg.system import Direct
 from l2qp.problem.qp import data_of
-from l2qp.solver.working_set.face import pivoting_work
+from l2qp.problem.sparse import allocate
+from l2qp.solver.clock import Clock, Stop
 from tests.reference import prepared, seeds
 
 
@@ -23,6 +27,7 @@ def remove(G, R, size, place):
 
 @given(seeds)
 def test_qr_factors_follow_a_matrix_through_singular_states(seed):
+    load_all()  # Only then have the subroutines their addresses.
     rng, (G, R), chosen = np.random.default_rng(seed), np.full((2, 12, 12), np.nan), []
     whole = rng.normal(size=(12, 4)) @ rng.normal(size=(4, 12))
     for k in rng.integers(12, size=60):
@@ -36,22 +41,104 @@ def test_qr_factors_follow_a_matrix_through_singular_states(seed):
         np.testing.assert_allclose(G[block].T @ np.triu(R[block]), whole[np.ix_(chosen, chosen)], atol=1e-12)
 
 
-@pytest.mark.parametrize("symbols", [True, False])
+def system_of(data, rows=None, **options):
+    A = data.A if rows is None else data.A.select(rows, np.ones(data.n, bool))
+    return Direct(data.Q, A, Unlimited(), **options)
+
+
+def assert_solves(system, seed=0):
+    rng = np.random.default_rng(seed)
+    shifts, side = rng.uniform(0.5, 1, system.size), rng.normal(size=system.size)
+    shifts[system.n :] *= -1
+    assert system.factor(3 * shifts) and system.factor(shifts)
+    ldl.solve(system.factors, side, solution := np.empty(system.size))
+    assert np.abs(system.K.dot(solution) + shifts * solution - side).max() < 1e-9
+
+
+@given(seeds)
+def test_ldl_solves_in_any_order_at_any_density(seed):
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(1, 150), rng.integers(0, 150)
+    root = sp.random_array((n, n), density=rng.choice([0, 0.005, 0.05]), rng=rng)
+    A = sp.random_array((m, n), density=rng.choice([0.01, 0.05, 0.3, 1]), rng=rng)
+    data = data_of(l2qp.QP(root @ root.T, np.ones(n), A, np.ones(m)))
+    for order in (None, np.arange(n + m), rng.permutation(n + m)):
+        system = system_of(data, order=order, uses=1000)
+        np.testing.assert_array_equal(system.K.dense(), sp.block_array([[root @ root.T, A.T], [A, None]]).toarray())
+        assert_solves(system, seed)
+
+
+def grid(side):
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    return data_of(l2qp.QP(sp.kronsum(sp.kronsum(line, line), line), np.ones(side**3)))
+
+
+def test_a_matrix_that_fills_in_gets_wide_supernodes():
+    system = system_of(data_of(l2qp.families.syn((900, 700, 0.008, 0.8))[0]), uses=15)
+    assert system.extent.widest > 100
+    assert_solves(system)
+
+
+def test_the_fill_is_that_of_the_factor():
+    data = grid(4)
+    system = system_of(data, order=np.arange(data.n))
+    assert system.factor(np.ones(data.n))
+    count = ldl.export(system.factors, allocate(data.n, data.n, system.extent.values + 1))
+    assert count == np.count_nonzero(np.linalg.cholesky(data.Q.dense())) - data.n
+
+
+def test_wrong_signs_fail_the_factorisation():
+    system = system_of(data_of(l2qp.QP(np.eye(2), [1, 1], [[1, 1]], [1])))
+    assert not any(system.factor(np.array(shifts)) for shifts in ([-9.0, 1, -1], [1, 1, np.nan], [-1.0, -1, -1]))
+
+
+def test_the_public_class_of_qdldl_stands_in_for_its_exported_ordering(monkeypatch):
+    usual = system_of(grid(8), uses=1000)
+    monkeypatch.setattr(orderings, "AMD", None)
+    system = system_of(grid(8), uses=1000)
+    assert (
+        system.extent.values < 1.2 * usual.extent.values < system_of(grid(8), order=np.arange(512)).extent.values * 1.2
+    )
+    assert_solves(system)
+
+
+@pytest.mark.skipif(not dissection.can_dissect(), reason="pymetis is not installed")
+def test_nested_dissection_is_taken_where_it_fills_less():
+    system = system_of(grid(16), uses=1000)
+    before = system.factor_work
+    system.dissect(1000)
+    assert system.factor_work < 0.8 * before
+    assert_solves(system)
+
+
+@pytest.mark.parametrize("fault", [("can_dissect", lambda: False), ("DISSECT", "raise SystemExit(1)")])
+def test_minimum_degree_stands_in_for_nested_dissection(fault, monkeypatch):
+    monkeypatch.setattr(dissection, *fault)
+    system = system_of(grid(12), uses=1000)
+    before = system.order
+    system.dissect(10**6)
+    np.testing.assert_array_equal(system.order, before)
+    assert_solves(system)
+
+
+def test_the_time_limit_ends_a_dissection(monkeypatch):
+    monkeypatch.setattr(dissection, "DISSECT", "import time; time.sleep(600)")
+    with pytest.raises(Stop):
+        dissection.nested_dissection(grid(3).Q, Clock(0.0).tick)
+
+
 @pytest.mark.parametrize(("family", "pivots"), [(l2qp.families.dispatch(40), True), (l2qp.families.lasso(30, 2), None)])
 @pytest.mark.parametrize("shift", [1e-12, 0.1])
-def test_triangular_factors_pivot_only_where_they_must(family, pivots, shift, symbols, monkeypatch):
-    if not symbols:
-        monkeypatch.setattr(qdldl_symbols, "LIBRARY", None)
+def test_triangular_factors_pivot_only_where_they_must(family, pivots, shift):
     data = prepared(family[0]).scaled
-    Q, A = data.Q, data.A.select(~data.I_y, np.ones(data.n, bool))
-    p, d = np.full(data.n, shift), np.full(A.rows, shift)
-    factors = triangular.factor_kkt(Q, A, p, d, Ldl(Q, A, dense_tail=False))
-    K = np.block([[Q.dense() + np.diag(p), A.dense().T], [A.dense(), -np.diag(d)]])
+    system = system_of(data, ~data.I_y)
+    shifts, scale = np.repeat([shift, -shift], [data.n, system.size - data.n]), np.linspace(1, 3, system.size)
+    factors, work = triangular.factor_kkt(system, shifts)
+    K = (system.K.dense() + np.diag(shifts)) / np.outer(scale, scale)
     side = K @ np.sin(np.arange(len(K)))
-    triangular.solve_with(factors, solution := side.copy(), np.empty(len(K)))
+    triangular.solve_with(triangular.unscaled(factors, scale), solution := side.copy(), np.empty(len(K)))
     assert np.abs(K @ solution - side).max() < 1e-9
-    assert pivots is None or (factors.lower is not factors.upper) == (shift < 1e-9)
-    assert pivots is None or (pivoting_work(factors) > factors.lower.nnz) == (shift < 1e-9)
+    assert pivots is None or (factors.lower is not factors.upper) == (work > factors.lower.nnz) == (shift < 1e-9)
 
 
 @pytest.mark.parametrize("zeros", [False, True])

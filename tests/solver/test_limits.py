@@ -21,7 +21,7 @@ def tick_per_look(monkeypatch, seconds):
     """A clock that advances by `seconds` whenever it is read."""
     looks = itertools.count()
     for module in ("l2qp.solver.clock", "l2qp.api", "l2qp.session"):
-        monkeypatch.setattr(f"{module}.perf_counter", lambda: seconds * next(looks))
+        monkeypatch.setattr(f"{module}.now", lambda: seconds * next(looks))
 
 
 @pytest.mark.parametrize("polish", [True, False])

@@ -13,7 +13,7 @@ CURRENT, AVERAGE = 0, 1
 
 
 def step_work(data: Data) -> float:
-    return float(data.Q.nnz + 2 * data.A.nnz + ROW_WORK * (data.n + data.m))
+    return float(len(data.Q.values) + 2 * len(data.A.values) + ROW_WORK * (len(data.c) + len(data.b)))
 
 
 class Reading(NamedTuple):

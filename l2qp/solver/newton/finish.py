@@ -10,7 +10,7 @@ from l2qp.problem.sparse import diagonal
 from l2qp.problem.stopping import count_inequalities, is_refined
 from l2qp.solver.newton import policy
 from l2qp.solver.newton.active_set import ActiveSet, Face
-from l2qp.solver.newton.interior_point import InteriorPoint
+from l2qp.solver.newton.interior_point import EXCESS, GAP, LENGTH, OBJECTIVE, InteriorPoint
 from l2qp.solver.newton.systems import Systems
 from l2qp.solver.run import Excess, Judged, Run
 from l2qp.solver.start import Point, Start, cold_start
@@ -61,7 +61,9 @@ class Finish:
     def _next_interior_point_attempt(self, point: Point, weight: float, error: float) -> None:
         """Retries take turns from the iterate, from zero under another scaling, and from zero under this one."""
         attempts, widest = self._schedule.attempts, policy.SMOOTHING_RANGE[1]
-        if not attempts:
+        if self._bold and not self._near and error > policy.CLOSE:  # Then Mehrotra's start is the better one.
+            self.interior_point(cold_start(self.prepared).point, default_weight(self.data), 0.0, bold=True)
+        elif not attempts:
             self.interior_point(point, weight, policy.first_smoothing(0.0 if self._near else error), self._bold)
         elif attempts % 2 == 0:
             self.interior_point(point, weight, policy.RETRY_SMOOTHING * widest)
@@ -137,9 +139,9 @@ class Finish:
             if system is None or not newton.step(face, system, bool(changes), exact):
                 break
             self._systems.remember(face, system, newton)
-            run.iterations += not run.solved  # Refining an answer that is already optimal is not an iteration.
+            counts = not run.solved  # Refining an answer that is already optimal is not an iteration.
             _, _, _, measured, excess, _ = self._offer(newton.x, newton.y)
-            run.record("finish", *measured)
+            run.record("finish", [measured], iterations=counts)
             if self._is_done() or count + 1 == most or (run.solved and excess.residual > policy.FAR_EXCESS):
                 break
             previous, face = face, newton.guess()
@@ -150,7 +152,7 @@ class Finish:
 
     def interior_point(self, start: Point, weight: float, smoothing: float, bold: bool = False) -> None:
         """Step until solved, or until the steps stall."""
-        run, system, self._bold = self.run, self._systems.whole(), self._bold and not bold
+        run, system, self._bold = self.run, self._systems.whole_for_many_steps(), self._bold and not bold
         if system.factor_work == math.inf:
             return
         newton = InteriorPoint(self.prepared, system, start, weight, smoothing, bold, run.settings.tolerance)
@@ -158,7 +160,7 @@ class Finish:
         batch, begun, solved_at = policy.steps_per_call(system.step_work(3)), run.work, math.inf
         try:
             while not (newton.is_broken or progress.has_stalled):
-                self._advance(newton, 1 if progress.has_passed else batch, progress)
+                self._advance(newton, progress.next_steps(batch), progress)
                 solved_at = min(solved_at, run.work) if run.solved else math.inf
                 if not self._is_done() and (run.solved or progress.is_face_due()):
                     affordable = policy.ACTIVE_STEPS * policy.CHEAP_STEP if run.solved else budget
@@ -174,10 +176,11 @@ class Finish:
         self.failures += not run.solved
 
     def _advance(self, newton: InteriorPoint, count: int, progress: policy.InteriorPointProgress) -> None:
-        """Only a point whose residuals pass is judged on the original data."""
+        """Only the last point, if its residuals pass, is judged on the original data."""
         run = self.run
-        for length, gap, residual, *measured in newton.advance(count if run.solved else run.allowance(count)):
-            run.iterations += not run.solved
-            run.record("finish", *measured)
-            excess = self._offer(*newton.point()).excess if residual <= 1 else Excess(residual)
-            progress.note_step(length, gap, excess)
+        log = newton.advance(count if run.solved else run.allowance(count), progress.goal)
+        run.record("finish", [row[OBJECTIVE:] for row in log], iterations=not run.solved)
+        for row in log:
+            is_judged = row[EXCESS] <= 1 and row is log[-1]
+            excess = self._offer(*newton.point()).excess if is_judged else Excess(max(row[EXCESS], 1.0))
+            progress.note_step(row[LENGTH], row[GAP], excess)

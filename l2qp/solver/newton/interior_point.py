@@ -1,4 +1,4 @@
-"""A proximal interior-point method with Mehrotra's corrector, which can start beside any point.
+"""A proximal interior-point method with Mehrotra's and Gondzio's correctors, which can start beside any point.
 
 Every slack s and its multiplier z are held to sz = μ while μ falls. It needs no guess of the active set, so it copes
 with the degenerate problems on which active-set steps wander.
@@ -22,7 +22,7 @@ from l2qp.problem.residuals import excess, relative
 from l2qp.problem.sparse import copy
 from l2qp.solver.newton import pairs
 from l2qp.solver.newton.active_set import Face
-from l2qp.solver.newton.pairs import BEST, DS, DZ, POINT, SIDE, SIGN, START, STEP, VALUES, S, State, Z
+from l2qp.solver.newton.pairs import BEST, DS, DZ, KEPT, POINT, SIDE, SIGN, START, STEP, VALUES, S, State, Z
 
 FIRST_REGULARIZATION, LEAST_REGULARIZATION = 1e-8, 1e-16  # The root of the rounding unit, and the unit.
 BIAS_SHARE = 1e-3  # A proximal term may account for this share of the gap.
@@ -30,7 +30,7 @@ FASTEST_CUT = 0.03
 LEAST_RADIUS = 1e-3  # Of the first smoothing, relative to x. Pairs that start nearer their kink block the steps.
 TO_BOUNDARY = (0.99, 0.9999)  # The share of the way to the boundary, early and late.
 PREDICTOR_TOLERANCE, CORRECTOR_TOLERANCE = 1e-5, 1e-8  # The predictor only sets the target.
-USELESS_ERROR = 1e-4
+USELESS_ERROR, CHECK_SPACING = 1e-4, 3
 MAX_FAILURES = 8
 BLOCKED, RECENTERINGS = 0.1, 2  # A first step this short shows that the smoothing was too slight for the distance.
 
@@ -39,6 +39,7 @@ CREEPING, CREEPING_STEPS, MAX_LEAPS = (
     2,
     2,
 )  # After so many steps this short, far from the end, a bold attempt leaps.
+CORRECTORS, LONG_ENOUGH = 2, 0.7  # Gondzio's, for a step that is shorter.
 NEAR_THE_END = 100.0
 
 # Entries of the state's `numbers`: what is given, what is counted, and a primal and a dual one of each of the last three.
@@ -82,9 +83,9 @@ def _begin(data: Data, state: State, smoothing: float) -> None:
 
 @subroutine
 def _solve(ldl: Ldl, state: State, tolerance: float) -> float:
-    """Without a check, until one has shown that these factors need refinement."""
+    """While the factors have needed no refinement, only a corrector now and then is checked."""
     numbers, out = state.numbers, state.vectors[STEP]
-    if tolerance > CORRECTOR_TOLERANCE and not numbers[REFINES]:
+    if tolerance and not numbers[REFINES] and (tolerance > CORRECTOR_TOLERANCE or (numbers[STEPS] + 1) % CHECK_SPACING):
         factors.solve(ldl, state.vectors[SIDE], out)
         numbers[SOLVES] += 1
         return 0.0
@@ -153,6 +154,16 @@ def _correct(ldl: Ldl, state: State, mu: float) -> tuple[float, float]:
     if not _solve(ldl, state, CORRECTOR_TOLERANCE) < USELESS_ERROR:
         return 0.0, 0.0
     primal, dual = pairs.complete(state, share)
+    for _ in range(CORRECTORS if numbers[IS_BOLD] else 0):
+        if min(primal, dual) > LONG_ENOUGH:
+            break
+        copy(state.vectors[STEP], state.vectors[KEPT])
+        pairs.recenter(state, min(2 * primal + 0.1, 1.0), min(2 * dual + 0.1, 1.0), target, share)
+        _solve(ldl, state, PREDICTOR_TOLERANCE)
+        before, (primal, dual) = primal + dual, pairs.complete(state, share)
+        if not primal + dual > before:
+            primal, dual = pairs.take_back(state, share)
+            break
     if not numbers[IS_BOLD]:
         primal = dual = min(primal, dual)
     inside = min(max(1 - centering, TO_BOUNDARY[0]), TO_BOUNDARY[1])
@@ -177,8 +188,8 @@ def _measure(data: Data, state: State, D: Vector, E: Vector, row: Vector) -> Non
 
 @unchecked
 @lean_kernel
-def _advance(data: Data, ldl: Ldl, state: State, D: Vector, E: Vector, log: Table) -> tuple[int, bool]:
-    """Take a step for each row of the log, or until the residuals pass. Returns how many, and if more can be."""
+def _advance(data: Data, ldl: Ldl, state: State, D: Vector, E: Vector, goal: float, log: Table) -> tuple[int, bool]:
+    """Take a step for each row of the log, or until the residuals pass with the gap at its goal. Returns how many, and if more can be."""
     numbers, steps, failures = state.numbers, 0, 0
     while steps < len(log):
         mu = _predict(data, ldl, state) if numbers[STEPS] else _open(data, ldl, state)
@@ -199,7 +210,7 @@ def _advance(data: Data, ldl: Ldl, state: State, D: Vector, E: Vector, log: Tabl
         _measure(data, state, D, E, row)
         row[LENGTH], row[GAP], numbers[STEPS], steps = min(primal, dual), gap, numbers[STEPS] + 1, steps + 1
         numbers[SHORT_STEPS] = numbers[SHORT_STEPS] + 1 if row[LENGTH] < CREEPING and row[EXCESS] > NEAR_THE_END else 0
-        if row[EXCESS] <= 1:
+        if row[EXCESS] <= 1 and gap <= goal:
             break
     return steps, True
 
@@ -240,11 +251,13 @@ class InteriorPoint:
         origin[:n], origin[n:] = start
         self.is_broken = False
 
-    def advance(self, count: int) -> list[list[float]]:
-        """Up to so many steps, ending early once the residuals pass. Returns their log."""
+    def advance(self, count: int, goal: float) -> list[list[float]]:
+        """Up to so many steps, ending early once the residuals pass with the gap at its goal. Returns their log."""
         system, state, log = self._system, self._state, np.empty((count, RESIDUALS + 3))
-        meter, ldl, system.shifts = system.meter, system.ldl, None
-        steps, sound = meter.call(system.factor_work, lambda: _advance(self._data, ldl, state, *self._scaling, log))
+        meter, ldl, system.shifts = system.meter, system.factors, None
+        steps, sound = meter.call(
+            system.factor_work, lambda: _advance(self._data, ldl, state, *self._scaling, goal, log)
+        )
         factorizations, solves = state.numbers[FACTORIZATIONS : SOLVES + 1].tolist()
         state.numbers[FACTORIZATIONS : SOLVES + 1], self.is_broken = 0.0, not sound
         meter.factorizations += int(factorizations)

@@ -10,13 +10,15 @@ import numpy as np
 from l2qp.jit import Indices, Table, Vector, helper, lean_kernel, subroutine, unchecked, unsigned, vectorized
 from l2qp.problem.data import Data
 from l2qp.problem.measure import fill_products
+from l2qp.problem.sparse import copy
 
 LIFT, FAR = 1.25, 100.0  # Times the most negative entry; and times that lift, the slack of a far side.
+SPREAD = 10.0  # Products within this factor of μ count as centred.
 
 # Rows of `pairs`. Pair k has the slack SIGN · ([x; Ax][place] − LEVEL), from which S differs by MISS.
-SIGN, LEVEL, S, Z, DS, DZ, MISS, TARGET, OVER_S, OVER_Z, STIFFNESS = range(11)
+SIGN, LEVEL, S, Z, DS, DZ, MISS, TARGET, OVER_S, OVER_Z, KEPT_TARGET, STIFFNESS = range(12)
 # Rows of `vectors`. POINT is [x; y], VALUES is [x; Ax], and STEP is [dx; −dy].
-POINT, VALUES, START, BEST, BASE, SIDE, STEP = range(7)
+POINT, VALUES, START, BEST, BASE, SIDE, KEPT, STEP = range(8)
 
 
 class State(NamedTuple):
@@ -132,15 +134,41 @@ def linearize(data: Data, state: State, rho: float, delta: float, shifts: Vector
 
 
 @subroutine
-def aim(state: State, mu: float, share: float) -> None:
-    """Write the SIDE that aims at sz = μ, less the last direction's second-order term, and at `share` of the residuals."""
+def _fill_side(state: State, share: float) -> None:
     pairs, base, side = state.pairs, state.vectors[BASE], state.vectors[SIDE]
     for k in range(len(base)):
         side[k] = share * base[k]
     for k in range(state.count):
-        pairs[TARGET, k] = target = mu - pairs[S, k] * pairs[Z, k] - pairs[DS, k] * pairs[DZ, k]
-        wanted = share * pairs[MISS, k] + target * pairs[OVER_Z, k]
+        wanted = share * pairs[MISS, k] + pairs[TARGET, k] * pairs[OVER_Z, k]
         side[unsigned(state.place[k])] += pairs[SIGN, k] * wanted * pairs[STIFFNESS, k] if k < state.bounds else wanted
+
+
+@subroutine
+def aim(state: State, mu: float, share: float) -> None:
+    """Write the SIDE that aims at sz = μ, less the last direction's second-order term, and at `share` of the residuals."""
+    pairs = state.pairs
+    for k in range(state.count):
+        pairs[TARGET, k] = mu - pairs[S, k] * pairs[Z, k] - pairs[DS, k] * pairs[DZ, k]
+    _fill_side(state, share)
+
+
+@subroutine
+def recenter(state: State, primal: float, dual: float, mu: float, share: float) -> None:
+    """Gondzio's correction: aim the products that longer steps would leave far from μ back towards it."""
+    pairs = state.pairs
+    for k in range(state.count):
+        product = (pairs[S, k] + primal * pairs[DS, k]) * (pairs[Z, k] + dual * pairs[DZ, k])
+        pairs[KEPT_TARGET, k] = pairs[TARGET, k]
+        pairs[TARGET, k] += max(min(max(product, mu / SPREAD), SPREAD * mu) - product, -SPREAD * mu)
+    _fill_side(state, share)
+
+
+@subroutine
+def take_back(state: State, share: float) -> tuple[float, float]:
+    """Undo `recenter`, given the step before it in KEPT. Returns what `complete` does."""
+    copy(state.pairs[KEPT_TARGET, : state.count], state.pairs[TARGET])
+    copy(state.vectors[KEPT], state.vectors[STEP])
+    return complete(state, share)
 
 
 @subroutine

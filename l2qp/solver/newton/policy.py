@@ -20,7 +20,7 @@ RETRY_GROWTH = 2.0  # Of the first-order work before another attempt, so that fa
 CLOSE = 1e-3  # Below this error a face is tried even if its counts show that it is degenerate.
 SETTLING, FAST_FALL = 0.8, 0.3  # Of the changes to the face, and of the error, in an active-set step that succeeds.
 
-DEAR_WORK = 5e10  # First-order steps get as much work as an interior-point attempt this dear; before a cheap one, less.
+DEAR_WORK = 4e11  # First-order steps get as much work as an interior-point attempt this dear; before a cheap one, less.
 QUICK_RETRIES, QUICK_SHARE = (
     3,
     0.1,
@@ -31,7 +31,10 @@ STALL_STEPS, SLOW_FALL = 12, 0.7  # So many interior-point steps without this fa
 SHORT_STEP = 0.5  # unless they are shorter than this and add up to it, as on the way to a far solution,
 FAR_EXCESS, GAP_FALL = 1e3, 0.1  # or the gap falls while the relative residuals are too large to show it.
 FACE_EXCESS, FACE_SPACING = 300.0, 6  # Further from the test than two steps, the face is tried, once in so many.
-SLOW_KKT = 0.1  # But not while each step brings it this much nearer.
+NEAR_KKT, STEPS_BETWEEN_VERDICTS = (
+    10.0,
+    3,
+)  # A point that misses the test by more is taken to need a gap as much smaller.
 
 REFINING_SHARE, LEAST_REFINING = 0.1, 2e5
 CHEAP_STEP, MAX_REFINEMENTS = 5e6, 3  # An answer is refined until exact only by so many steps that cost less than this.
@@ -110,12 +113,13 @@ class ActiveSetProgress:
 class InteriorPointProgress:
     def __init__(self) -> None:
         self.steps, self.refinements, self.has_stalled = 0, 0, False
-        self._kkt, self._slow, self._face_due = math.inf, 0, 0
+        self._kkt, self._judged, self._face_due = math.inf, 0, 0
+        self.goal = math.inf  # The gap at which a point is next worth judging.
         self._least, self._gap, self._travelled, self._idle = Excess(), math.inf, 0.0, 0
 
     def note_step(self, length: float, gap: float, excess: Excess) -> None:
-        self._slow = self._slow + 1 if SLOW_KKT * self._kkt < excess.kkt < math.inf else 0
-        self._kkt = excess.kkt
+        if excess.kkt < math.inf:
+            self._judged, self._kkt, self.goal = self._judged + 1, excess.kkt, gap * min(NEAR_KKT / excess.kkt, 1.0)
         self._travelled += length if length < SHORT_STEP else 0.0
         self.steps, self._idle = self.steps + 1, self._idle + 1
         closing = excess.residual > FAR_EXCESS and gap < GAP_FALL * self._gap
@@ -123,9 +127,12 @@ class InteriorPointProgress:
             self._least, self._gap, self._travelled, self._idle = min(self._least, excess), gap, 0.0, 0
         self.has_stalled = self._idle >= STALL_STEPS or self.steps >= MAX_INTERIOR_STEPS
 
+    def next_steps(self, most: int) -> int:
+        return most if not self._judged else 1 if self._kkt <= NEAR_KKT else min(most, STEPS_BETWEEN_VERDICTS)
+
     def is_face_due(self) -> bool:
         """The residuals pass, but slacks and multipliers that vanish together would keep the test open for long."""
-        due = self._slow > 0 and self._kkt > FACE_EXCESS and self.steps >= self._face_due
+        due = self._judged > 1 and self._kkt > FACE_EXCESS and self.steps >= self._face_due
         self._face_due = self.steps + FACE_SPACING if due else self._face_due
         return due
 
@@ -136,8 +143,3 @@ class InteriorPointProgress:
     @property
     def has_measured(self) -> bool:
         return self._least.residual < math.inf
-
-    @property
-    def has_passed(self) -> bool:
-        """Whether the residuals have been within the tolerance."""
-        return self._least.residual <= 1

@@ -35,6 +35,14 @@ class Systems:
         memory.system.meter = self._run
         return memory.system
 
+    def whole_for_many_steps(self) -> Direct:
+        system = self.whole()
+        before = system.factor_work
+        system.dissect(INTERIOR_STEPS)
+        if system.factor_work < before:
+            self._memory.order = system.order
+        return system
+
     def step_cost(self) -> float:
         """Of one Newton step on the whole problem. Before the analysis it is a lower bound."""
         if self._memory.system is not None:
