@@ -41,7 +41,7 @@ def small_model(small_family):
 @pytest.fixture
 def general_loop(monkeypatch):
     """Sends every problem through the loop, and none to the working-set method."""
-    monkeypatch.setattr("l2qp.solver.settings.Settings.allows_working_set", False)
+    monkeypatch.setattr("l2qp.solver.settings.Settings.allows_working_set", property(lambda _: False))
 
 
 @pytest.fixture(params=["working set", "general loop"])

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import l2qp
-from l2qp.linalg import ldl
+from l2qp.linalg import system
 from l2qp.problem import prepared
 from tests.reference import assert_optimal, changed, planted, seeds
 
@@ -53,7 +53,10 @@ def counted(monkeypatch, owner, name):
 @pytest.mark.usefixtures("general_loop")
 def test_scaling_order_and_factors_are_reused_while_they_hold(monkeypatch):
     qp = l2qp.families.mpc(8, 4, 40)[0]
-    scalings, orderings = counted(monkeypatch, prepared, "equilibrate"), counted(monkeypatch, ldl, "_dense_degree")
+    scalings, orderings = (
+        counted(monkeypatch, prepared, "equilibrate"),
+        counted(monkeypatch, system.orderings, "minimum_degree"),
+    )
     solver = l2qp.Solver(qp)
     solver.solve()
     before = len(orderings)

@@ -14,6 +14,7 @@ import l2qp
 from l2qp.solver import clock
 from l2qp.solver.first_order import methods
 from l2qp.solver.first_order.cpu import iterates as cpu
+from l2qp.solver.newton import policy
 from tests.reference import planted
 
 
@@ -25,10 +26,11 @@ def tick_per_look(monkeypatch, seconds):
 
 
 @pytest.mark.parametrize("polish", [True, False])
-@pytest.mark.parametrize("limit", [0, 3, 10, 25, 40])
+@pytest.mark.parametrize("limit", [0, 3, 6, 12, 20])
 def test_the_time_limit_stops_every_phase_with_a_point_in_bounds(limit, polish, monkeypatch):
     qp, _ = planted(3, 60, 50, rank=0, degenerate=True)
     tick_per_look(monkeypatch, 1.0)
+    monkeypatch.setattr(policy, "LONG_WORK", 0)  # As on a large problem, the clock is read at every Newton step.
     result = l2qp.solve(qp, time_limit=limit, polish=polish)
     assert result.status == "time_limit" and result.times["total"] <= limit + 6
     assert (qp.l <= result.x).all() and (result.x <= qp.u).all()

@@ -198,11 +198,15 @@ def _change_all_violated(w: Workspace, n: int) -> None:
     w.counts[CHANGES] += 1
 
 
-@helper
-def _is_block_step_cheaper(w: Workspace, violated: int) -> bool:
-    """Only while there is no table to lose, and the steps converge. At a vertex they do not."""
-    size = w.counts[FACTORED]
+@subroutine
+def _is_block_step_cheaper(w: Workspace, n: int, violated: int) -> bool:
+    """Only while there is no table to lose, and the steps converge. At a vertex they do not, nor beyond one."""
+    size, active = w.counts[FACTORED], 0
     if w.counts[TRACKED] or violated > BLOCK_FALL * w.counts[FEWEST]:
+        return False
+    for k in range(len(w.state)):
+        active += (w.state[k] != 0) != (w.vectors[SIDE, k] != 0.0)
+    if active > n:
         return False
     factor_work = response.dense_work(size) if size <= len(w.dense) else 100 * response.sparse_work(w)
     return violated * (response.response_work(w) + violated * violated) > factor_work
@@ -340,7 +344,7 @@ def solve(
             status = GO_ON if refinements <= MAX_REFINEMENTS and error < np.inf else FAILED
         elif w.counts[CHANGES] >= most_changes or not worst < np.inf:
             status = FAILED
-        elif _is_block_step_cheaper(w, violated):
+        elif _is_block_step_cheaper(w, n, violated):
             w.counts[FEWEST] = violated
             _change_all_violated(w, n)
         else:

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import l2qp
-from l2qp.solver.working_set import engine, faces
+from l2qp.solver.working_set import engine, face
 from l2qp.solver.working_set.workspace import SECOND, TRACKED
 from tests.reference import assert_optimal, changed, planted, seeds
 
@@ -152,7 +152,7 @@ def test_with_changing_dense_matrices_it_factors_only_the_free_variables():
 
 def test_a_method_that_keeps_failing_is_tried_ever_more_rarely(monkeypatch):
     calls = []
-    monkeypatch.setattr(engine, "solve_in_kernel", lambda *_: calls.append(1) or (faces.rounds.FAILED,))
+    monkeypatch.setattr(engine, "solve_in_kernel", lambda *_: calls.append(1) or (face.rounds.FAILED,))
     solver = l2qp.Solver(l2qp.QP(np.eye(2), [1, -1], l=0))
     assert [solver.solve().status for _ in range(40)] == ["optimal"] * 40 and len(calls) == 7
 
