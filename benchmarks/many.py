@@ -90,6 +90,7 @@ def batch() -> None:
                 for problem in forms[form]:
                     qpsolvers.solve_problem(problem, solver, eps_abs=EPS, eps_rel=EPS)
                 best[solver] = min(best.get(solver, np.inf), perf_counter() - began)
+        l2qp.solve_batch(qps[:2], progress=False)  # Loading stays off the clock.
         began = perf_counter()
         results = l2qp.solve_batch(forms.get("dense", forms["sparse"]), progress=False)
         mine, solved = perf_counter() - began, sum(result.status == "optimal" for result in results)

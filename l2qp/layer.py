@@ -1,19 +1,17 @@
 """A quadratic program as a differentiable layer."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from l2qp.batches import solve_batch
-from l2qp.errors import ProblemError, SolveError
-from l2qp.problem.qp import QP, checked_data, data_of, wrap
+from l2qp.errors import ProblemError
+from l2qp.layer_members import RANKS, Members
 from l2qp.session import parse_options
-from l2qp.solver.derivatives import adjoint
-from l2qp.solver.result import Status
 
-NAMES, RANKS = ("Q", "c", "A", "b", "l", "u"), (2, 1, 2, 1, 1, 1)
+NAMES = "Q", "c", "A", "b", "l", "u"
 TOLERANCE = 1e-8  # Tighter than a solve's default, since the gradient is only as right as the active set.
 
 
@@ -23,6 +21,7 @@ class QPLayer(torch.nn.Module):
     x is differentiable in Q, c, A, b, l and u, by the implicit function theorem on the active set. Only the symmetric
     part of Q counts. Where x has no derivative, a constraint with a zero multiplier counts as inactive, dependent
     active constraints share their gradient, and directions in which the solution is not unique get none.
+    Q and A may be sparse. They then stay so, and their gradients have their patterns.
 
     The options are those of `l2qp.solve_batch`; the tolerances default to 1e-8.
     """
@@ -41,15 +40,12 @@ class QPLayer(torch.nn.Module):
         """
         given = [value for value in (c, Q, A, b, l, u) if isinstance(value, Tensor)]
         dtype, device = _common_dtype(given), given[0].device if given else None
-        parts = [_as_tensor(value, name) for value, name in zip((Q, c, A, b, l, u), NAMES, strict=True)]
-        sizes = {
-            name: len(part)
-            for name, part, rank in zip(NAMES, parts, RANKS, strict=True)
-            if part is not None and part.ndim > rank
-        }
+        parts = [_as_part(value, name) for value, name in zip((Q, c, A, b, l, u), NAMES, strict=True)]
+        sizes = {name: part.shape[0] for name, part in zip(NAMES, parts, strict=True) if part and part.is_batched}
         if len(set(sizes.values())) > 1 or 0 in sizes.values():
             raise ProblemError(f"the batch axes must have one size above 0, but they have {sizes}")
-        x = _Solve.apply(self.options, I_y, max(sizes.values(), default=1), *parts).to(device, dtype)
+        values = [part and part.values for part in parts]
+        x = _Solve.apply(self.options, I_y, max(sizes.values(), default=1), parts, *values).to(device, dtype)
         return x if sizes else x[0]
 
 
@@ -60,63 +56,83 @@ def _common_dtype(tensors: list[Tensor]) -> torch.dtype:
     )
 
 
-def _as_tensor(value: Any, name: str) -> Tensor | None:
-    """Dense, in double precision and on the CPU, by steps that autograd undoes."""
+class Part(NamedTuple):
+    """An argument in double precision and on the CPU, by steps that autograd undoes. A sparse one has `indices`."""
+
+    values: Tensor
+    indices: Tensor | None
+    shape: tuple[int, ...]
+    is_batched: bool
+
+    def arrays(self, symmetric: bool) -> Any:
+        values = self.values.detach().numpy()
+        symmetric = symmetric and len(self.shape) >= 2 and self.shape[-1] == self.shape[-2]
+        if self.indices is None:
+            return 0.5 * (values + values.mT) if symmetric else values
+        *members, rows, columns = self.indices.numpy()
+        ends = np.searchsorted(members[0], np.arange(1, self.shape[0])) if members else []
+        pieces = zip(*(np.split(array, ends) for array in (values, rows, columns)), strict=True)
+        matrices = [sp.csr_array((v, (i, j)), shape=self.shape[-2:]) for v, i, j in pieces]
+        matrices = [0.5 * (matrix + matrix.T) for matrix in matrices] if symmetric else matrices
+        return matrices if members else matrices[0]
+
+    def outer(self, left: Tensor, right: Tensor) -> Tensor:
+        """The matrices leftᵀ·right of the members, as a gradient of `values`. Both have the axes member, term, entry."""
+        if self.indices is None:
+            products = left.mT @ right if self.is_batched else left.flatten(0, 1).T @ right.flatten(0, 1)
+            return products.reshape(self.shape)
+        *members, rows, columns = self.indices
+        if members:
+            return (left[members[0], :, rows] * right[members[0], :, columns]).sum(1)
+        return sum((one[:, rows] * other[:, columns]).sum(0) for one, other in zip(left, right, strict=True))
+
+
+def _as_part(value: Any, name: str) -> Part | None:
     if value is None:
         return None
-    if not isinstance(value, Tensor):
-        try:
+    rank, indices = RANKS[NAMES.index(name)], None
+    try:
+        if sp.issparse(value) and value.ndim == rank == 2:
+            value = sp.coo_array(value)
+            values = torch.from_numpy(value.data.astype(float, casting="same_kind"))
+            return Part(values, torch.from_numpy(np.array(value.coords, np.int64)), value.shape, False)
+        if not isinstance(value, Tensor):
             value = torch.from_numpy(np.array(value.toarray() if hasattr(value, "toarray") else value, float))
-        except (TypeError, ValueError) as error:
-            raise ProblemError(f"{name} must be a tensor or an array of real numbers: {error}") from None
+    except (TypeError, ValueError) as error:
+        raise ProblemError(f"{name} must be a tensor or an array of real numbers: {error}") from None
     if value.is_complex():
         raise ProblemError(f"{name} must be real, but its type is {value.dtype}")
-    value = value.cpu().to_dense().double()
-    if name == "Q" and value.ndim >= 2 and value.shape[-1] == value.shape[-2]:
-        return (value + value.mT) / 2
-    return value
+    value, shape = value.cpu(), tuple(value.shape)
+    if value.layout != torch.strided and rank == 2 and value.ndim in (2, 3) and not value.dense_dim():
+        value = value.to_sparse_coo().coalesce()
+        value, indices = value.values(), value.indices()
+    return Part(value.to_dense().double(), indices, shape, len(shape) > rank)
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, options: dict[str, Any], I_y: Any, size: int, *parts: Tensor | None) -> Tensor:
-        arrays: list[Any] = [None if part is None else part.detach().numpy() for part in parts]
-        batched = [part is not None and part.ndim > rank for part, rank in zip(parts, RANKS, strict=True)]
-        problems: list[QP] = []
-        for k in range(size):
-            Q, c, A, b, l, u = (a[k] if a is not None and own else a for a, own in zip(arrays, batched, strict=True))
-            if problems:  # A shared matrix is converted and checked once.
-                Q, A = Q if batched[0] else data_of(problems[0]).Q, A if batched[2] else data_of(problems[0]).A
-            try:
-                problems.append(wrap(checked_data(Q, c, A, b, l, u, I_y)))
-            except ProblemError as error:
-                raise ProblemError(f"member {k}: {error}" if any(batched) else str(error)) from None
-        results = solve_batch(problems, progress=False, **options)
-        for k, result in enumerate(results):
-            if result.status != Status.OPTIMAL:
-                raise SolveError(f"member {k} has no solution to differentiate: its status is {result.status}")
-        context.problems, context.results = problems, results
-        context.shapes = [None if part is None else part.shape for part in parts]
-        return torch.from_numpy(np.stack([result.x for result in results]))
+    def forward(
+        context: Any, options: dict[str, Any], I_y: Any, size: int, parts: list[Part | None], *_: Tensor | None
+    ) -> Tensor:
+        arrays = [part and part.arrays(symmetric=name == "Q") for name, part in zip(NAMES, parts, strict=True)]
+        context.members = Members(arrays, [bool(part and part.is_batched) for part in parts], I_y, size, options)
+        context.parts = parts
+        return torch.from_numpy(context.members.x.copy())
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        results, pulls = context.results, gradient.contiguous().numpy()
-        members = [adjoint(data_of(qp), *pair) for qp, *pair in zip(context.problems, results, pulls, strict=True)]
-        dc, db, dl, du = (torch.from_numpy(np.stack(part)) for part in zip(*members, strict=True))
-        x, y = (torch.from_numpy(np.stack([getattr(result, name) for result in results])) for name in "xy")
+        members = context.members
+        dc, db, dl, du = map(torch.from_numpy, members.adjoints(gradient.contiguous().numpy()))
+        x, y, vectors = torch.from_numpy(members.x), torch.from_numpy(members.y), {"c": dc, "b": db, "l": dl, "u": du}
         gradients: list[Tensor | None] = []
-        for k, (shape, wanted) in enumerate(zip(context.shapes, context.needs_input_grad[3:], strict=True)):
+        for name, part, wanted in zip(NAMES, context.parts, context.needs_input_grad[4:], strict=True):
             if not wanted:
                 gradients.append(None)
-            elif RANKS[k] == 1:
-                vector = {"c": dc, "b": db, "l": dl, "u": du}[NAMES[k]]
-                gradients.append(vector.reshape(shape) if len(shape) > 1 else vector.sum_to_size(shape))
+            elif name in vectors:
+                vector = vectors[name]
+                gradients.append(vector.reshape(part.shape) if part.is_batched else vector.sum_to_size(part.shape))
             else:
-                outer = "bi,bj->bij" if len(shape) == 3 else "bi,bj->ij"
-                matrix = (
-                    torch.einsum(outer, dc, x) if k == 0 else -torch.einsum(outer, y, dc) - torch.einsum(outer, db, x)
-                )
-                gradients.append(matrix.reshape(shape))
-        return None, None, None, *gradients
+                left, right = ((dc / 2, x / 2), (x, dc)) if name == "Q" else ((-y, -db), (dc, x))
+                gradients.append(part.outer(torch.stack(left, 1), torch.stack(right, 1)))
+        return None, None, None, None, *gradients

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from l2qp.jit import Signs
+from l2qp.jit import Signs, Vector
 from l2qp.jit.kernels import now
 from l2qp.learn.model import TOO_SMALL, Model, experience_of, guess_active_set, predicted_starts, resolve
 from l2qp.problem.arrays import as_vector
@@ -22,6 +22,7 @@ from l2qp.solver.result import Check, Result, Status, build_result
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings, parse_settings
 from l2qp.solver.start import Point, Start
+from l2qp.solver.working_set import small
 from l2qp.solver.working_set.engine import Engine, cold_budget, is_small
 from l2qp.solver.working_set.metric import metric_at
 
@@ -153,6 +154,39 @@ class Session:
             return "previous", None
         return "model", guess_active_set(self.model, data) if experience.guess == "network" else guess
 
+    def solve_arrays(self, arrays: tuple[Any, ...], began: float) -> Result | None:
+        """A small dense problem, as qpsolvers holds it. None if it must be converted and go to `solve`."""
+        if (
+            self._experience
+            or not small.suits(self.settings)
+            or not (answer := small.solve_arrays(self.settings, *arrays))
+        ):
+            return None
+        point, (_, objective, residuals, (changes, factorizations, _, _)) = answer
+        check = Check(changes, now() - began, "finish", objective, *residuals)
+        return self.solved_at_once(point, check, (0.0, 0.0, check.seconds), factorizations, "cold")
+
+    def solved_at_once(
+        self,
+        point: tuple[Vector, Vector, Vector],
+        check: Check,
+        times: tuple[float, float, float],
+        factorizations: int,
+        start: str,
+    ) -> Result:
+        """The result of the working-set method, given its times for the set-up, the guess and itself."""
+        return build_result(
+            Status.OPTIMAL,
+            point,
+            check,
+            {"setup": times[0], "predict": times[1], "steps": 0.0, "finish": times[2], "total": check.seconds},
+            factorizations=factorizations,
+            start=start,
+            start_note=TOO_SMALL if self.model and start == "cold" else "",
+            primal_weight=self.settings.primal_weight or (self.previous.primal_weight if self.previous else 1.0),
+            history=[check],
+        )
+
     def _solve_by_working_set(
         self, engine: Engine, qp: QP, data: Data, began: float, start: Point | None
     ) -> Result | None:
@@ -171,25 +205,10 @@ class Session:
         if (answer := engine.solve(data, guess, began, self.abandon)) is None:
             return None
         point, (_, objective, residuals, (changes, factorizations, _, _)) = answer
-        ended, objective = now(), objective + qp.constant
-        check = Check(changes, ended - began, "finish", -objective if qp.maximize else objective, *residuals)
-        result = build_result(
-            Status.OPTIMAL,
-            point,
-            check,
-            {
-                "setup": guessing - began,
-                "predict": ready - guessing,
-                "steps": 0.0,
-                "finish": ended - ready,
-                "total": ended - began,
-            },
-            factorizations=factorizations,
-            start=kind,
-            start_note=TOO_SMALL if self.model and kind == "cold" else "",
-            primal_weight=settings.primal_weight or (self.previous.primal_weight if self.previous else 1.0),
-            history=[check],
-        )
+        ended, objective = now(), -(objective + qp.constant) if qp.maximize else objective + qp.constant
+        check = Check(changes, ended - began, "finish", objective, *residuals)
+        times = guessing - began, ready - guessing, ended - ready
+        result = self.solved_at_once(point, check, times, factorizations, kind)
         if settings.verbose:
             Log().whole(data, settings, result)
         return result

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import torch
 from torch.autograd import gradcheck
 
@@ -105,3 +106,50 @@ def test_an_unsolved_or_malformed_member_raises():
         layer(torch.stack([Q, Q]), torch.zeros(3, 2))
     with pytest.raises(l2qp.OptionError, match="eps_abs"):
         l2qp.QPLayer(eps=1e-3)
+
+
+@pytest.mark.parametrize("layout", ["coo", "csr", "batched"])
+def test_sparse_matrices_get_the_dense_gradient_on_their_pattern(layout):
+    inputs, I_y = parts(4)
+    for k in (0, 2) if layout == "batched" else (1,):
+        inputs[k] = torch.stack([inputs[k], 1.02 * inputs[k]]).detach().requires_grad_()
+    sparse = list(inputs)
+    for k in (0, 2):
+        sparse[k] = (
+            inputs[k].detach().to_sparse_csr() if layout == "csr" else inputs[k].detach().to_sparse()
+        ).requires_grad_()
+    wanted, found = (torch.autograd.grad(layer(*given, I_y).square().sum(), given) for given in (inputs, sparse))
+    for k, (value, dense, other) in enumerate(zip(inputs, wanted, found, strict=True)):
+        assert (other.layout == torch.strided) == (k not in (0, 2))
+        np.testing.assert_allclose(other.to_dense(), dense * (value != 0) if k in (0, 2) else dense, atol=1e-8)
+
+
+def test_a_sparse_problem_too_large_to_be_dense_is_differentiated():
+    n = 100_000
+    weights, target = tensors(np.full(n, 2.0), np.ones(n))
+    Q = torch.sparse_coo_tensor(torch.arange(n).repeat(2, 1), weights, check_invariants=True)
+    layer(Q, -target, sp.eye_array(n - 1, n), np.zeros(n - 1)).sum().backward()
+    np.testing.assert_allclose([weights.grad, target.grad], [np.full(n, -0.25), np.full(n, 0.5)], atol=1e-7)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_compiled_batches_agree_with_the_general_path(shared):
+    rng, (size, n, m) = np.random.default_rng(0), (60, 12, 15)
+    root, A = rng.normal(size=(size, n, n)), rng.normal(size=(size, m, n)) * (rng.random((size, m, n)) < 0.7)
+    root[7, :, 3:], A[9, 1] = 0, A[9, 0]  # These two members are left to the general path.
+    Q, b = root @ root.mT, -rng.uniform(0, 1, (size, m))
+    b[9, :2] = 0.01
+    inputs = tensors(
+        Q[0] if shared else Q, 5 * rng.normal(size=(size, n)), A[0] if shared else A, b, -1, np.ones((size, n))
+    )
+    compiled, general = (
+        torch.autograd.grad(one(*inputs).square().sum(), inputs) for one in (layer, l2qp.QPLayer(method="halpern"))
+    )
+    for mine, other in zip(compiled, general, strict=True):
+        unique = [k for k in range(len(mine)) if k != 9 or mine.shape != A.shape] if mine.ndim else ...
+        np.testing.assert_allclose(mine[unique], other[unique], atol=1e-5, rtol=1e-5)
+
+
+def test_a_later_member_that_is_not_convex_is_named():
+    with pytest.raises(l2qp.ProblemError, match=r"member 1: Q is not positive semidefinite"):
+        layer(torch.tensor([[[1.0, 0], [0, 1]], [[1, 2], [2, 1]]]), torch.ones(2))

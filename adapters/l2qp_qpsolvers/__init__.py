@@ -13,6 +13,7 @@ __all__: list[str] = []
 def _solve(problem: qpsolvers.Problem, initvals: Any = None, verbose: bool = False, **options: Any) -> Any:
     from l2qp_qpsolvers.interface import solve_problem  # The kernels load on the first solve, not on import.
 
+    qpsolvers.solvers.solve_function[NAME] = solve_problem
     return solve_problem(problem, initvals, verbose, **options)
 
 

@@ -16,21 +16,27 @@ from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Status
 
 
-def solve_problem(problem: qpsolvers.Problem, initvals: Any, verbose: bool, **options: Any) -> qpsolvers.Solution:
+def solve_problem(
+    problem: qpsolvers.Problem, initvals: Any = None, verbose: bool = False, **options: Any
+) -> qpsolvers.Solution:
     began = now()
     try:
-        qp = as_qp(problem)
-        x0, y0 = options.pop("x0", None), options.pop("y0", None)
-        start = given_start(data_of(qp), x0 if initvals is None else _primal_start(initvals, problem, qp), y0)
+        x0, y0, options["verbose"] = options.pop("x0", None), options.pop("y0", None), verbose
+        session, is_cold = Session(*parse_options(options)), initvals is None and x0 is None and y0 is None
         built = now()
-        result = Session(*parse_options({"verbose": verbose, **options})).solve(qp, began, start)
+        if not (is_cold and (result := session.solve_arrays(problem.unpack(), began))):
+            qp = as_qp(problem)
+            start = given_start(data_of(qp), x0 if initvals is None else _primal_start(initvals, problem, qp), y0)
+            built, inequalities = now(), np.count_nonzero(data_of(qp).I_y)
+            result = session.solve(qp, began, start)
+        else:
+            inequalities = 0 if problem.h is None else len(problem.h)
     except ProblemError as error:
         raise qpsolvers.ProblemError(str(error)) from error
     except Error as error:
         raise qpsolvers.ParamError(str(error)) from error
-    solution = qpsolvers.Solution(problem, extras={"result": result}, found=result.status == Status.OPTIMAL)
-    if result.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
-        inequalities = np.count_nonzero(data_of(qp).I_y)
+    solution = qpsolvers.Solution(problem, extras={"result": result}, found=result.status is Status.OPTIMAL)
+    if solution.found or result.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
         solution.x, solution.obj = result.x, result.objective
         solution.z, solution.y = result.y[:inequalities], result.y[inequalities:]
         solution.z_box = np.empty(0) if problem.lb is None and problem.ub is None else -result.z

@@ -2,22 +2,26 @@
 
 import numpy as np
 
-from l2qp.jit import Signs, Vector, kernel
+from l2qp.jit import Signs, Table, Vector, lean_kernel
 from l2qp.problem.data import Data
-from l2qp.problem.sparse import entries
+from l2qp.problem.sparse import entries, fill
 from l2qp.problem.stopping import SHARE, fill_terms
 
 NEGLIGIBLE = 1e-12  # A multiplier this far below the terms of its column is rounding.
 
 
-@kernel
 def active_set(data: Data, x: Vector, y: Vector, z: Vector) -> Signs:
-    """For each variable and then each row: 1 at its lower side, −1 at its upper one, and 0 if it is not active.
+    """For each variable and then each row: 1 at its lower side, −1 at its upper one, and 0 if it is not active."""
+    held = np.empty(data.n + data.m, np.int8)
+    mark_active(data, x, y, z, np.empty((2, data.n)), held)
+    return held
 
-    A constraint is active where its multiplier exceeds its slack, each relative to its own terms.
-    """
-    n, m = len(x), len(y)
-    terms, Q_terms, held = np.empty(n), np.empty(n), np.zeros(n + m, np.int8)
+
+@lean_kernel
+def mark_active(data: Data, x: Vector, y: Vector, z: Vector, spare: Table, held: Signs) -> None:
+    """A constraint is active where its multiplier exceeds its slack, each relative to its own terms."""
+    n, m, terms, Q_terms = len(x), len(y), spare[0, : len(x)], spare[1, : len(x)]
+    fill(held, 0)
     fill_terms(data.A, y, np.inf, terms)
     fill_terms(data.Q, x, np.inf, Q_terms)
     length, price = 1e-300, 1e-300
@@ -37,4 +41,3 @@ def active_set(data: Data, x: Vector, y: Vector, z: Vector) -> Signs:
             unit += abs(a) * max(abs(x[j]), SHARE * length)
             multiplier = max(multiplier, y[i] * abs(a) / terms[j])
         held[n + i] = not data.I_y[i] or multiplier > max(slack / unit, NEGLIGIBLE)
-    return held

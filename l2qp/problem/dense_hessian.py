@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import spotrf
 
 from l2qp.jit import Indices, Table, Table32, Vector, lean_kernel, subroutine, unchecked, unsigned, vectorized
-from l2qp.problem.sparse import Csr, allocate, same
+from l2qp.problem.sparse import Csr, allocate, fill, same
 
 MAX_ORDER = 1000  # Beyond it, Lanczos steps cost less than the factorisation.
 SMALL = 48  # Up to this order, a call to LAPACK costs more than the factorisation.
@@ -19,7 +19,7 @@ DIAGONAL_FLOOR = 1e-3  # Rescaling a smaller diagonal entry to 1 would magnify t
 
 
 @vectorized
-def _has_cholesky(matrix: Table32, n: int) -> bool:
+def has_cholesky(matrix: Table32, n: int) -> bool:
     for k in range(n):
         pivot_row = matrix[k, k:]
         if not pivot_row[0] > 0:
@@ -46,7 +46,7 @@ def _average(given: Table, copy: Vector, largest: float) -> bool:
 
 
 @subroutine
-def _close_up(Q: Csr) -> None:
+def close_up(Q: Csr) -> None:
     n, count = Q.columns, 0
     for i in range(n):
         Q.indptr[i] = count
@@ -55,11 +55,12 @@ def _close_up(Q: Csr) -> None:
             Q.indices[unsigned(count)], Q.values[unsigned(count)] = j, value
             count += value != 0.0
     Q.indptr[n] = count
+    fill(Q.values[count:], 0.0)
 
 
 @unchecked
 @lean_kernel
-def _take(given: Table, Q: Csr, unit: Table32) -> tuple[int, bool]:
+def take_symmetric(given: Table, Q: Csr, unit: Table32) -> tuple[int, bool]:
     """Write a symmetric copy into Q, and its upper triangle, scaled to a unit diagonal, into `unit`.
 
     Returns the nonzeros, or −1 in doubt, and whether it is shown to be convex. A full Q gets only its values.
@@ -82,8 +83,8 @@ def _take(given: Table, Q: Csr, unit: Table32) -> tuple[int, bool]:
     if not (LEAST_SIZE < largest < 1 / LEAST_SIZE and _average(given, Q.values, largest)):
         return -1, False
     if count < n * n:
-        _close_up(Q)
-    return count, count == main or (n <= SMALL and _has_cholesky(unit, n))
+        close_up(Q)
+    return count, count == main or (n <= SMALL and has_cholesky(unit, n))
 
 
 @functools.lru_cache(maxsize=4)
@@ -102,7 +103,7 @@ def plain_hessian(value: np.ndarray, known: Csr | None) -> Csr | None:
     n = len(value)
     given = value if value.flags.c_contiguous else np.ascontiguousarray(value.T)
     Q, unit = allocate(n, n, n * n), _scratch(n, threading.get_ident())
-    count, convex = _take(given, Q, unit)
+    count, convex = take_symmetric(given, Q, unit)
     if count < 0:
         return None
     if count == n * n:

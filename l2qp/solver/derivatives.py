@@ -5,29 +5,33 @@ loss with gradient v in x, one solve with that system's matrix gives the gradien
 follow as outer products.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lstsq
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import lsmr
 
-from l2qp.jit import Vector
+from l2qp.jit import Indices, Mask, Signs, Table, Vector, lean_kernel, subroutine
+from l2qp.linalg.dense import factor_quasidefinite, solve_quasidefinite
 from l2qp.linalg.meter import Unlimited
 from l2qp.linalg.system import Direct
-from l2qp.problem.active import active_set
+from l2qp.problem.active import active_set, mark_active
 from l2qp.problem.data import Data
+from l2qp.problem.dense_room import Room, Stacked, take_member
 from l2qp.problem.scaling import equilibrate
-from l2qp.problem.sparse import Csr, allocate
-from l2qp.solver.result import Result
+from l2qp.problem.sparse import Csr, add_row, allocate, fill, row_dot
 
 DENSE_UP_TO = 400  # Free variables and active rows.
 SINGULAR = 1e-11  # A pivot or singular value this far below the largest counts as 0.
+REGULAR = 1e-6  # With no pivot this far below its terms, factors that do not pivot are accurate.
 REGULARIZATION, REFINEMENTS, SOLVED = 1e-8, 10, 1e-10
 
 
-def adjoint(data: Data, result: Result, pull: Vector) -> tuple[Vector, Vector, Vector, Vector]:
+def adjoint(data: Data, x: Vector, y: Vector, z: Vector, pull: Vector) -> tuple[Vector, Vector, Vector, Vector]:
     """The gradients in c, b, l and u."""
-    held = active_set(data, result.x, result.y, result.z)
+    held = active_set(data, x, y, z)
     lower, upper, rows = held[: data.n] > 0, held[: data.n] < 0, held[data.n :] > 0
     free = ~(lower | upper)
     dc, db, count = np.zeros(data.n), np.zeros(data.m), np.count_nonzero(free)
@@ -66,3 +70,95 @@ def _solve(Q: Csr, A: Csr, pull: Vector) -> Vector:
             if np.abs(side - K @ solution).max() <= SOLVED * np.abs(side).max():
                 return scale * solution
     return scale * lsmr(K, side, atol=SOLVED, btol=SOLVED, conlim=1 / SINGULAR, maxiter=20 * len(side))[0]
+
+
+class Adjoints(NamedTuple):
+    """The gradients in c, b, l and u, with a row for each member, and whether that row is filled."""
+
+    c: Table
+    b: Table
+    l: Table
+    u: Table
+    done: Mask
+
+
+class _Scratch(NamedTuple):
+    held: Signs
+    unknowns: Indices
+    matrix: Table
+    vectors: Table
+
+
+@subroutine
+def _factor_face(data: Data, scratch: _Scratch) -> int:
+    """Returns the number of unknowns, or −1 unless the system is plainly regular."""
+    n, matrix, unknowns, size, free = len(data.c), scratch.matrix, scratch.unknowns, 0, 0
+    line, inverses, terms = scratch.vectors[0], scratch.vectors[1], scratch.vectors[2]
+    for k in range(len(scratch.held)):
+        if (scratch.held[k] == 0) == (k < n):
+            unknowns[size], size, free = k, size + 1, free + (k < n)
+    if size > 2 * free:
+        return -1
+    for place in range(size):
+        k = unknowns[place]
+        fill(line, 0.0)
+        add_row(line, 1.0, data.Q if k < n else data.A, k if k < n else k - n)
+        terms[place] = 0.0
+        for other in range(place + 1):
+            matrix[place, other] = entry = line[unknowns[other]] if other < free else 0.0
+            terms[place] += entry * entry / matrix[other, other] if other < free <= place else 0.0
+    regular = factor_quasidefinite(matrix, size, free, inverses, line) > REGULAR
+    for place in range(free, size):
+        regular &= 0 < -inverses[place] * terms[place] < 1 / REGULAR
+    return size if regular else -1
+
+
+@lean_kernel
+def _fill_adjoints(
+    stacked: Stacked,
+    room: Room,
+    points: tuple[Table, Table, Table],
+    pulls: Table,
+    members: tuple[int, int],
+    scratch: _Scratch,
+    out: Adjoints,
+) -> None:
+    data, (X, Y, Z), n, is_loaded = room.data, points, len(room.data.c), False
+    for k in range(members[0], members[1]):
+        is_loaded = take_member(stacked, k, room, not is_loaded)
+        if not is_loaded:
+            continue
+        mark_active(data, X[k], Y[k], Z[k], scratch.vectors[3:], scratch.held)
+        size = _factor_face(data, scratch)
+        if size < 0:
+            continue
+        side, reaction, dc, db = scratch.vectors[0, :size], scratch.vectors[2], out.c[k], out.b[k]
+        for place in range(size):
+            side[place] = pulls[k, scratch.unknowns[place]] if scratch.unknowns[place] < n else 0.0
+        solve_quasidefinite(scratch.matrix, scratch.vectors[1], side)
+        fill(reaction, 0.0)
+        for place in range(size):
+            j = scratch.unknowns[place]
+            if j < n:
+                dc[j] = -side[place]
+            else:
+                db[j - n] = side[place]
+                add_row(reaction, -side[place], data.A, j - n)
+        for j in range(n):
+            if scratch.held[j]:
+                (out.l if scratch.held[j] > 0 else out.u)[k, j] = pulls[k, j] + row_dot(data.Q, j, dc) + reaction[j]
+        out.done[k] = True
+
+
+def new_adjoints(count: int, n: int, m: int) -> Adjoints:
+    return Adjoints(*(np.zeros((count, size)) for size in (n, m, n, n)), np.zeros(count, bool))
+
+
+def fill_adjoints(
+    stacked: Stacked, room: Room, points: tuple[Table, Table, Table], pulls: Table, members: range, out: Adjoints
+) -> None:
+    """Of the small dense members whose derivative is plainly unique. The others are left to `adjoint`."""
+    n, size = room.data.n, room.data.n + room.data.m
+    order = min(size, 2 * n)
+    scratch = _Scratch(np.empty(size, np.int8), np.empty(size, np.int32), np.empty((order, order)), np.empty((5, size)))
+    _fill_adjoints(stacked, room, points, pulls, (members.start, members.stop), scratch, out)

@@ -71,6 +71,11 @@ class Settings:
     def tolerance(self) -> tuple[float, float]:
         return float(self.eps_abs), float(self.eps_rel)
 
+    @functools.cached_property
+    def limits(self) -> tuple[float, float, int]:
+        """The tolerances and `max_iter`, as kernels take them."""
+        return *self.tolerance, min(self.max_iter, 2**60)
+
     @property
     def thread_count(self) -> int:
         return self.threads or available_threads()

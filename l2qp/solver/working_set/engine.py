@@ -27,7 +27,7 @@ from l2qp.solver.working_set.workspace import (
 )
 
 COLD_VARIABLES, COLD_ROWS = 400, 2000  # Up to this size, a problem with a dense Q needs no guess.
-COLD_WORK = 10_000_000  # What such a problem may take beyond a few factorisations and a hundred products.
+COLD_WORK = 4_000_000  # What such a problem may take beyond a few factorisations and a hundred products.
 BUDGET = 2.0  # Times the loop's work, as what goes into the table also serves later solves.
 MAX_FACES = 4
 FACE_WORK = 2e6  # What the interpreter adds to making one.
@@ -65,7 +65,7 @@ class Engine:
         self._usual_pivoting = 0.0
         self._most_bytes = (1 - MEMBERS_SHARE) * settings.memory_limit
         self._rest = self._next_rest = 0
-        self._limits = *settings.tolerance, min(settings.max_iter, 2**60)
+        self._limits = settings.limits
         self.is_warm = self.descends = self._needs_metric = False
         self._has_ties = metric is not None and bool(metric[2].any())
         self._ties_wait = self._next_ties_wait = 0
