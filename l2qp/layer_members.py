@@ -5,18 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from l2qp.batches import in_shares, solve_batch, solve_stacked
+from l2qp.batches import solve_batch
 from l2qp.errors import ProblemError, SolveError
 from l2qp.jit import Table
-from l2qp.learn.model import experience_of
 from l2qp.problem.data import Data
 from l2qp.problem.dense_room import Room, Stacked, room_for
 from l2qp.problem.qp import checked_data, wrap
-from l2qp.session import parse_options
+from l2qp.session import Session, parse_options
 from l2qp.solver import derivatives
 from l2qp.solver.result import Status
 from l2qp.solver.working_set import small
-from l2qp.solver.working_set.engine import is_small
+from l2qp.stacks import can_stack, in_shares, solve_stacked
 
 RANKS = (2, 1, 2, 1, 1, 1)  # Of Q, c, A, b, l and u.
 
@@ -30,7 +29,7 @@ class Members:
         self._settings, model = parse_options(options)
         first = self._data(0)  # Its checks hold for the shapes of all.
         dense = all(part is None or type(part) is np.ndarray for part in parts)
-        compiled = dense and is_small(first) and small.suits(self._settings) and not experience_of(model)
+        compiled = dense and can_stack(first, Session(self._settings, model))
         self._stacked = self._stack(first, size) if compiled else None
         if self._stacked:
             answers = solve_stacked(self._stacked, size, self._new_room, self._settings)
@@ -58,8 +57,8 @@ class Members:
             for part, own, one in zip(self._parts, self._batched, shared, strict=True)
         )
 
-    def _new_room(self) -> Room:
-        return room_for(self._data(0).n, self._data(0).I_y)
+    def _new_room(self, checks_convexity: bool = True) -> Room:
+        return room_for(self._data(0).n, self._data(0).I_y, None, checks_convexity)
 
     def _solve(self, members: list[int]) -> None:
         results = (
@@ -79,7 +78,7 @@ class Members:
 
         def work(members: range, abandon: threading.Event) -> None:
             if stacked:
-                derivatives.fill_adjoints(stacked, self._new_room(), points, pulls, members, out)
+                derivatives.fill_adjoints(stacked, self._new_room(checks_convexity=False), points, pulls, members, out)
             for k in members:
                 if not (out.done[k] or abandon.is_set()):
                     found = derivatives.adjoint(self._data(k), *(part[k] for part in points), pulls[k])

@@ -3,10 +3,8 @@
 import threading
 from typing import Any
 
-import numpy as np
-
-from l2qp.jit.kernels import now
-from l2qp.problem.arrays import as_bound, as_mask, as_matrix, as_vector
+from l2qp.jit.kernels import load_all, now
+from l2qp.problem.arrays import as_mask, as_matrix, as_vector
 from l2qp.problem.data import Data
 from l2qp.problem.hessian import as_hessian
 from l2qp.problem.hosts import as_qp
@@ -61,28 +59,32 @@ class Solver:
         refused, none is changed.
         """
         with self._lock:
-            qp, old = self._qp, data_of(self._qp)
-            n = len(old.c)
-            rows = old.A if A is None else as_matrix(A, "A", n)
-            m, per_row = len(rows.indptr) - 1, "one per row of A"
-            side = (
-                old.b if b is None and m == len(old.b) else as_vector(old.b if b is None else b, "b", m, per_row, True)
-            )
-            if I_y is None and m != len(old.b):
-                I_y = True if old.I_y.all() else old.I_y
-            data = Data(
-                old.Q if Q is None else as_hessian(Q, "Q", n, known=old.Q),
-                old.c if c is None else as_vector(c, "c", n, "one per variable"),
+            qp = self._qp
+            old_Q, cost, rows, side, lower, upper, kinds = qp._data
+            n, m = len(cost), len(side)
+            if A is not None:
+                rows = as_matrix(A, "A", n)
+                if rows.rows != m:
+                    m, b = rows.rows, side if b is None else b
+                    I_y = I_y if I_y is not None else True if kinds.all() else kinds
+            data = (
+                old_Q if Q is None else as_hessian(Q, "Q", n, False, False, old_Q),
+                cost if c is None else as_vector(c, "c", n, "one per variable"),
                 rows,
-                side,
-                old.l if l is None else as_bound(l, "l", n, -np.inf),
-                old.u if u is None else as_bound(u, "u", n, np.inf),
-                old.I_y if I_y is None else as_mask(I_y, "I_y", m, per_row),
+                side if b is None else as_vector(b, "b", m, "one per row of A", True),
+                lower if l is None else as_vector(l, "l", n, "one per variable", True),
+                upper if u is None else as_vector(u, "u", n, "one per variable", True),
+                kinds if I_y is None else as_mask(I_y, "I_y", m, "one per row of A"),
             )
-            self._qp = wrap(data, qp.constant, qp.maximize)
+            if A is not None or I_y is not None:
+                self._session.is_settled = False
+            self._qp = wrap(tuple.__new__(Data, data), qp._constant, qp._maximize)
 
     def solve(self, x0: Any = None, y0: Any = None) -> Result:
         """Solve the problem as it stands, from x0 and y0 if they are given."""
         with self._lock:
-            start = None if x0 is None and y0 is None else given_start(data_of(self._qp), x0, y0)
-            return self._session.solve(self._qp, now(), start)
+            session = self._session
+            if session.is_settled and x0 is None and y0 is None:
+                return session.solve_again(self._qp)
+            load_all()  # So that no later solve stops to compile.
+            return session.solve(self._qp, now(), given_start(data_of(self._qp), x0, y0))

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import threading
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from l2qp.learn.model import TOO_SMALL, Model, experience_of, guess_active_set, 
 from l2qp.problem.arrays import as_vector
 from l2qp.problem.data import Data
 from l2qp.problem.prepared import Prepared, sharing
-from l2qp.problem.qp import QP, data_of
+from l2qp.problem.qp import QP
 from l2qp.problem.sparse import Csr
 from l2qp.solver import loop
 from l2qp.solver.clock import Clock, Stop
@@ -23,10 +24,14 @@ from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings, parse_settings
 from l2qp.solver.start import Point, Start
 from l2qp.solver.working_set import small
-from l2qp.solver.working_set.engine import Engine, cold_budget, is_small
+from l2qp.solver.working_set.engine import SEARCH_WORK, Engine, cold_budget, is_small
 from l2qp.solver.working_set.metric import metric_at
+from l2qp.solver.working_set.rounds import Outcome
 
 Solved = tuple[Data, Result, float]  # A problem that the loop solved, its result, and the work that it took.
+Answer = tuple[Vector, Vector, Vector]
+
+OPTIMAL, new_tuple = Status.OPTIMAL, tuple.__new__  # A small re-solve notices the time to look them up.
 
 
 def parse_options(options: dict[str, Any]) -> tuple[Settings, Model | None]:
@@ -53,6 +58,12 @@ def given_start(data: Data, x0: Any, y0: Any) -> Point | None:
     )
 
 
+def reported(outcome: Outcome, qp: QP) -> Outcome:
+    """With the objective as the user wrote it."""
+    status, objective, residuals, spent = outcome
+    return status, (objective + qp.constant) * (-1 if qp.maximize else 1), residuals, spent
+
+
 class Session:
     """A problem goes to the working-set method if that has a guess or needs none, and what is left to the loop."""
 
@@ -61,6 +72,7 @@ class Session:
         self.previous: Result | None = None
         self.abandon: threading.Event | None = None
         self.engine: Engine | None = None
+        self.is_settled = False
         self._experience, self._solves = experience_of(model), 0  # The latter with the present engine.
         self._data: Data | None = None
         self._prepared: Prepared | None = None
@@ -77,19 +89,34 @@ class Session:
 
     def solve(self, qp: QP, began: float, start: Point | None = None, warm: bool = True) -> Result:
         """`began` is when the call began. With `warm`, the last result is a candidate start."""
-        data, last = data_of(qp), self._data
+        data, last, engine = qp._data, self._data, self.engine
         if last and (data.Q is not last.Q or data.A is not last.A):
             data = sharing(data, last)
             if not warm and (data.Q is not last.Q or data.A is not last.A):  # Then it has nothing to do with the last.
-                self.engine = self._unlearned = None
-        engine, data = self._engine_for(data, began) if self.settings.allows_working_set else (None, data)
+                engine = self.engine = self._unlearned = None
+        if engine is None or self._unlearned or engine.rest_left or engine.shape != (len(data.c), len(data.b)):
+            engine, data = self._engine_for(data, began) if self.settings.allows_working_set else (None, data)
         self._data = data
-        result = engine and self._solve_by_working_set(engine, qp, data, began, start)
-        if not result:
+        result = self._solve_by_working_set(engine, qp, data, began, start) if engine else None
+        if result is None:
             result = self._solve_in_full(qp, data, began, start, self.previous if warm else None)
             if engine and result.status == Status.OPTIMAL:
                 engine.rest()
         self.previous = result
+        is_plain = self.settings.time_limit is None and not (self.settings.verbose or self._experience)
+        self.is_settled = bool(engine and is_plain and not self._unlearned and engine.is_settled)
+        return result
+
+    def solve_again(self, qp: QP) -> Result:
+        """While `is_settled`, for a problem with the last one's rows. With cold caches, each line here is a microsecond."""
+        began = perf_counter()
+        if not (answer := self.engine.solve_again(qp._data)):  # type: ignore[union-attr]
+            return self.solve(qp, now())
+        point, outcome = answer
+        self._data, self.is_settled = qp._data, outcome[3][3] <= SEARCH_WORK
+        if qp._constant or qp._maximize:
+            outcome = reported(outcome, qp)
+        self.previous = result = self.solved_at_once(point, outcome, "previous", 0.0, 0.0, perf_counter() - began)
         return result
 
     def offers(self, prepared: Prepared, run: Run, start: Point | None, previous: Result | None) -> list[Start]:
@@ -119,17 +146,18 @@ class Session:
 
     def _engine_for(self, data: Data, began: float) -> tuple[Engine | None, Data]:
         """What the loop has solved is learned only now, so that a single solve never pays for it."""
-        engine, solved = self.engine, self._unlearned
-        if engine is None or solved or not engine.fits(data):
-            self._unlearned = None
-            if solved and (solved[0].n, solved[0].m) != (data.n, data.m):
-                solved = None
-            if engine is None or not engine.fits(data):
-                engine, data = self._new_engine(data, solved, began)
-                self.engine, self._solves = engine, 0
-            if engine and solved:
-                engine.take_solution(*solved)
-        return None if engine is None or engine.is_resting() else engine, data
+        engine, solved, self._unlearned = self.engine, self._unlearned, None
+        if solved and (solved[0].n, solved[0].m) != (data.n, data.m):
+            solved = None
+        if engine is None or engine.shape != (data.n, data.m):
+            engine, data = self._new_engine(data, solved, began)
+            self.engine, self._solves = engine, 0
+        if engine and solved:
+            engine.take_solution(*solved)
+        if engine and engine.rest_left:
+            engine.rest_left -= 1
+            return None, data
+        return engine, data
 
     def _new_engine(self, data: Data, solved: Solved | None, began: float) -> tuple[Engine | None, Data]:
         if self._experience and self._experience.fits(data):
@@ -162,30 +190,18 @@ class Session:
             or not (answer := small.solve_arrays(self.settings, *arrays))
         ):
             return None
-        point, (_, objective, residuals, (changes, factorizations, _, _)) = answer
-        check = Check(changes, now() - began, "finish", objective, *residuals)
-        return self.solved_at_once(point, check, (0.0, 0.0, check.seconds), factorizations, "cold")
+        return self.solved_at_once(*answer, "cold", 0.0, 0.0, now() - began)
 
     def solved_at_once(
-        self,
-        point: tuple[Vector, Vector, Vector],
-        check: Check,
-        times: tuple[float, float, float],
-        factorizations: int,
-        start: str,
+        self, point: Answer, outcome: Outcome, start: str, setup: float, guessing: float, total: float
     ) -> Result:
-        """The result of the working-set method, given its times for the set-up, the guess and itself."""
-        return build_result(
-            Status.OPTIMAL,
-            point,
-            check,
-            {"setup": times[0], "predict": times[1], "steps": 0.0, "finish": times[2], "total": check.seconds},
-            factorizations=factorizations,
-            start=start,
-            start_note=TOO_SMALL if self.model and start == "cold" else "",
-            primal_weight=self.settings.primal_weight or (self.previous.primal_weight if self.previous else 1.0),
-            history=[check],
-        )
+        """The result of the working-set method, given its seconds."""
+        _, objective, (primal, dual, gap), spent = outcome
+        check = new_tuple(Check, (spent[0], total, "finish", objective, primal, dual, gap))
+        times = {"setup": setup, "predict": guessing, "steps": 0.0, "finish": total - setup - guessing, "total": total}
+        note = TOO_SMALL if start == "cold" and self.model else ""
+        weight = self.settings.primal_weight or (self.previous.primal_weight if self.previous else 1.0)
+        return build_result(OPTIMAL, point, check, times, spent[1], start, note, weight, [check])
 
     def _solve_by_working_set(
         self, engine: Engine, qp: QP, data: Data, began: float, start: Point | None
@@ -204,11 +220,10 @@ class Session:
             return None
         if (answer := engine.solve(data, guess, began, self.abandon)) is None:
             return None
-        point, (_, objective, residuals, (changes, factorizations, _, _)) = answer
-        ended, objective = now(), -(objective + qp.constant) if qp.maximize else objective + qp.constant
-        check = Check(changes, ended - began, "finish", objective, *residuals)
-        times = guessing - began, ready - guessing, ended - ready
-        result = self.solved_at_once(point, check, times, factorizations, kind)
+        point, outcome = answer
+        if qp._constant or qp._maximize:
+            outcome = reported(outcome, qp)
+        result = self.solved_at_once(point, outcome, kind, guessing - began, ready - guessing, now() - began)
         if settings.verbose:
             Log().whole(data, settings, result)
         return result

@@ -154,13 +154,13 @@ def _with_callees(kernels: Iterable[Kernel]) -> list[Kernel]:
     return [value for value in found if isinstance(value, Kernel)]
 
 
-class _Stoppages:
-    """The time that has gone into compiling and loading."""
+class _Loading:
+    """How far compiling and loading have come, and the time that has gone into them."""
 
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.offset, self.stopped_at = 0.0, math.inf  # The latter is by `now`.
-        self.last_compiled = -math.inf
+        self.last_compiled, self.ready = -math.inf, 0  # The latter counts kernels.
 
     @contextlib.contextmanager
     def stop(self) -> Iterator[None]:
@@ -172,35 +172,36 @@ class _Stoppages:
                 self.offset, self.stopped_at = perf_counter() - self.stopped_at, math.inf
 
 
-_stoppages = _Stoppages()
+_loading = _Loading()
 
 
 def now() -> float:
     """Seconds on a clock that stands still while kernels are compiled or loaded, so that no limit pays for that."""
-    seconds = perf_counter() - _stoppages.offset
-    return seconds if seconds < _stoppages.stopped_at else _stoppages.stopped_at
+    seconds = perf_counter() - _loading.offset
+    return seconds if seconds < _loading.stopped_at else _loading.stopped_at
 
 
 def load(kernels: Iterable[Any], notify: bool = True) -> int:
     """Make these kernels ready to be called. Returns how many of them and their callees had to be compiled."""
     if not (waiting := [kernel for kernel in kernels if isinstance(kernel, Kernel) and not kernel.is_ready]):
         return 0
-    with _stoppages.stop():
+    with _loading.stop():
         complete = all(kernel.is_ready or kernel.cache.exists() for kernel in KERNELS.values())
         needed = _with_callees(KERNELS.values() if complete else waiting)  # Then no later call stops to load more.
         missing = [kernel for kernel in needed if not kernel.cache.exists()]
-        if missing and notify and perf_counter() > _stoppages.last_compiled + QUIET_SECONDS:
+        if missing and notify and perf_counter() > _loading.last_compiled + QUIET_SECONDS:
             print(NOTICE, file=sys.stderr, flush=True)
         with workers.sharing({kernel.name: len(kernel.function.__code__.co_code) for kernel in missing}) as order:
             for kernel in (*(KERNELS[name] for name in order), *needed):
                 kernel.compile()
         for kernel in needed:
             kernel.open()
+        _loading.ready += len(needed)
         if missing:
-            _stoppages.last_compiled = perf_counter()
+            _loading.last_compiled = perf_counter()
     return len(missing)
 
 
 def load_all(notify: bool = True) -> int:
     """Those of every module that has been imported."""
-    return load(list(KERNELS.values()), notify)
+    return load(list(KERNELS.values()), notify) if _loading.ready < len(KERNELS) else 0

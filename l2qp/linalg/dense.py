@@ -1,26 +1,45 @@
 """LDLᵀ of a small dense matrix, stored by rows with its lower triangle in use."""
 
-from l2qp.jit import Table, Vector, subroutine
+from l2qp.jit import Table, Vector, subroutine, vectorized
 from l2qp.problem.sparse import add_multiple, dot
 
 LEAST_PIVOT = 1e-14  # Of its terms.
 
 
+@vectorized
+def _eliminate_from_four(matrix: Table, top: int) -> None:
+    """The finished rows above `top` are read once for the four rows from there."""
+    first, second, third, fourth = matrix[top], matrix[top + 1], matrix[top + 2], matrix[top + 3]
+    for j in range(top):
+        line, a, b, c, d = matrix[j], 0.0, 0.0, 0.0, 0.0
+        for k in range(j):
+            a, b, c, d = (
+                a + first[k] * line[k],
+                b + second[k] * line[k],
+                c + third[k] * line[k],
+                d + fourth[k] * line[k],
+            )
+        first[j], second[j], third[j], fourth[j] = first[j] - a, second[j] - b, third[j] - c, fourth[j] - d
+
+
 @subroutine
-def factor_quasidefinite(matrix: Table, size: int, positive: int, inverses: Vector, row: Vector) -> float:
+def factor_quasidefinite(matrix: Table, size: int, positive: int, inverses: Vector) -> float:
     """LDLᵀ of the leading block, without pivoting, of which the first `positive` pivots must be positive.
 
     A pivot lost to cancellation is replaced. Returns the least of the positive ones, relative to its diagonal entry.
     """
-    least = 1.0
+    least, done = 1.0, 0
     for i in range(size):
         line = matrix[i]
-        for j in range(i):
-            row[j] = line[j] - dot(row[:j], matrix[j])
+        if (size - i) % 4 == 0:
+            _eliminate_from_four(matrix, i)
+            done = i
+        for j in range(done, i):
+            line[j] -= dot(line[:j], matrix[j])
         pivot, terms = line[i], abs(line[i])
         for j in range(i):
-            line[j] = row[j] * inverses[j]
-            pivot, terms = pivot - line[j] * row[j], terms + abs(line[j] * row[j])
+            term, line[j] = line[j] * line[j] * inverses[j], line[j] * inverses[j]
+            pivot, terms = pivot - term, terms + abs(term)
         sign = 1.0 if i < positive else -1.0
         if i < positive:
             least = min(least, pivot / (line[i] + 1e-300))

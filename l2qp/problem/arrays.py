@@ -71,7 +71,9 @@ def _describe(value: float) -> str:
 
 def as_vector(value: Any, name: str, size: int | None = None, meaning: str = "", limit: bool = False) -> Vector:
     """A copy as a flat vector of `size` entries. A `limit` may be infinite, and one number stands for all entries."""
-    array = value if type(value) is np.ndarray and value.dtype == FLOAT else _numbers(value, name)
+    array = (
+        value if type(value) is np.ndarray and (value.dtype is FLOAT or value.dtype == FLOAT) else _numbers(value, name)
+    )
     if array.ndim == 1:
         vector = array.copy()
     elif sum(length != 1 for length in array.shape) > 1:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import spotrf
 
 from l2qp.jit import Indices, Table, Table32, Vector, lean_kernel, subroutine, unchecked, unsigned, vectorized
-from l2qp.problem.sparse import Csr, allocate, fill, same
+from l2qp.problem.sparse import Csr, fill, same
 
 MAX_ORDER = 1000  # Beyond it, Lanczos steps cost less than the factorisation.
 SMALL = 48  # Up to this order, a call to LAPACK costs more than the factorisation.
@@ -20,14 +20,21 @@ DIAGONAL_FLOOR = 1e-3  # Rescaling a smaller diagonal entry to 1 would magnify t
 
 @vectorized
 def has_cholesky(matrix: Table32, n: int) -> bool:
+    """Of its upper triangle, which it overwrites. Earlier rows are subtracted four at a time."""
     for k in range(n):
-        pivot_row = matrix[k, k:]
-        if not pivot_row[0] > 0:
-            return False
-        for i in range(1, n - k):
-            row, line, factor = matrix[k + i, k + i :], pivot_row[i:], pivot_row[i] / pivot_row[0]
-            for j in range(len(row) if factor else 0):
+        row, first = matrix[k, k:], k % 4
+        for i in range(first):
+            line, factor = matrix[i, k:], matrix[i, k] / matrix[i, i]
+            for j in range(len(row)):
                 row[j] -= factor * line[j]
+        for i in range(first, k, 4):
+            a, b, c, d = matrix[i, k:], matrix[i + 1, k:], matrix[i + 2, k:], matrix[i + 3, k:]
+            p, q = a[0] / matrix[i, i], b[0] / matrix[i + 1, i + 1]
+            r, s = c[0] / matrix[i + 2, i + 2], d[0] / matrix[i + 3, i + 3]
+            for j in range(len(row) if p or q or r or s else 0):
+                row[j] -= p * a[j] + q * b[j] + r * c[j] + s * d[j]
+        if not row[0] > 0:
+            return False
     return True
 
 
@@ -102,7 +109,8 @@ def plain_hessian(value: np.ndarray, known: Csr | None) -> Csr | None:
     """None if anything about this square float64 array is in doubt, which the full checks then name."""
     n = len(value)
     given = value if value.flags.c_contiguous else np.ascontiguousarray(value.T)
-    Q, unit = allocate(n, n, n * n), _scratch(n, threading.get_ident())
+    Q = Csr(np.empty(n + 1, np.int32), np.empty(n * n, np.int32), np.empty(n * n), n)
+    unit = np.empty((n + 1, n), np.float32) if n <= SMALL else _scratch(n, threading.get_ident())
     count, convex = take_symmetric(given, Q, unit)
     if count < 0:
         return None

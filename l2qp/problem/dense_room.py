@@ -19,6 +19,7 @@ class Room(NamedTuple):
 
     data: Data
     unit: Table32
+    checks_convexity: bool
 
 
 class Stacked(NamedTuple):
@@ -35,11 +36,11 @@ class Stacked(NamedTuple):
     u: Table
 
 
-def room_for(n: int, I_y: Mask, matrices: tuple[Csr, Csr] | None = None) -> Room:
+def room_for(n: int, I_y: Mask, matrices: tuple[Csr, Csr] | None = None, checks_convexity: bool = True) -> Room:
     m = len(I_y)
     Q, A = matrices or (allocate(n, n, n * n), allocate(m, n, m * n + 1))
     unit = np.empty((0, 0) if matrices else (n + 1, n), np.float32)
-    return Room(Data(Q, np.empty(n), A, np.empty(m), np.empty(n), np.empty(n), I_y), unit)
+    return Room(Data(Q, np.empty(n), A, np.empty(m), np.empty(n), np.empty(n), I_y), unit, checks_convexity)
 
 
 @subroutine
@@ -48,7 +49,7 @@ def take_hessian(given: Table, room: Room) -> bool:
     count, convex = take_symmetric(given, room.data.Q, room.unit)
     if count == n * n:
         close_up(room.data.Q)
-    return count >= n and (convex or has_cholesky(room.unit, n))
+    return count >= n and (convex or not room.checks_convexity or has_cholesky(room.unit, n))
 
 
 @subroutine

@@ -1,14 +1,22 @@
 """From the problems of cvxpy and qpsolvers to the canonical one."""
 
+import itertools
 import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
 import qpsolvers
 
 from l2qp.errors import ProblemError
+from l2qp.problem.arrays import FLOAT
 from l2qp.problem.converter import Converter
-from l2qp.problem.qp import QP, from_arrays, wrap
+from l2qp.problem.data import Data
+from l2qp.problem.dense_room import Stacked
+from l2qp.problem.qp import QP, data_of, from_arrays, wrap
+
+IS_MATRIX = (True, False) * 3 + (False, False)  # Of P, q, G, h, A, b, lb and ub.
+MAX_STACKED = 20_000_000  # Entries of the matrices.
 
 
 def _is_problem(value: Any) -> bool:
@@ -34,18 +42,54 @@ def as_qp(problem: Any) -> QP:
     return from_cvxpy.to_qp(problem)
 
 
-def as_qps(problems: Any) -> Iterator[QP]:
-    """Snapshots, each taken before the iterable moves on."""
+def as_qps(problems: Any, numbers: Iterable[int] | None = None) -> Iterator[QP]:
+    """Snapshots, each taken before the iterable moves on. Errors name them by their `numbers`."""
     if _is_problem(problems) or isinstance(problems, str) or not isinstance(problems, Iterable):
         raise ProblemError(
             f"problems must be an iterable of problems, not a {type(problems).__name__}; put it in a list, "
             "or make a family of it with l2qp.families.perturbed"
         )
     converter = Converter()
-    for k, problem in enumerate(problems):
+    for k, problem in zip(numbers or itertools.count(), problems, strict=False):
         try:
             arrays = isinstance(problem, qpsolvers.Problem)
             qp = wrap(converter.convert(*problem.unpack())) if arrays else as_qp(problem)
         except ProblemError as error:
             raise ProblemError(f"problem {k}: {error}") from None
         yield qp
+
+
+def as_stack(problems: Any) -> tuple[Data, Stacked] | None:
+    """A list of dense qpsolvers problems of one shape, with only the first one checked. None for anything else."""
+    if type(problems) not in (list, tuple) or {type(problem) for problem in problems} != {qpsolvers.Problem}:
+        return None
+    first = data_of(next(as_qps(problems)))
+    if len(problems) * first.n * (first.n + first.m) > MAX_STACKED:
+        return None
+    parts = []
+    for column, is_matrix in zip(zip(*(problem.unpack() for problem in problems), strict=True), IS_MATRIX, strict=True):
+        if (kinds := set(map(type, column))) == {type(None)}:
+            parts.append(None)
+        elif kinds == {np.ndarray} and {(array.shape, array.dtype) for array in column} == {(column[0].shape, FLOAT)}:
+            content = column[0].tobytes()
+            parts.append(np.array(column[:1] if is_matrix and all(a.tobytes() == content for a in column) else column))
+        else:
+            return None
+    (P, q, G, h, A, b, lb, ub), size, n = parts, len(problems), first.n
+    try:
+        blocks = [np.empty((1, 0, n)), *(part for part in (G, A) if part is not None)]
+        rows = -np.hstack([np.broadcast_to(part, (max(map(len, blocks)), *part.shape[1:])) for part in blocks])
+        sides = -np.hstack([np.empty((size, 0)), *(part for part in (h, b) if part is not None)])
+    except ValueError:  # They have shapes that only the full conversion understands.
+        return None
+    lb, ub = (first.l[None] if lb is None else lb), (first.u[None] if ub is None else ub)
+    if [np.shape(part)[1:] for part in (P, rows, q, sides, lb, ub)] != [
+        (n, n),
+        (first.m, n),
+        (n,),
+        (first.m,),
+        (n,),
+        (n,),
+    ]:
+        return None
+    return first, Stacked._make(map(np.ascontiguousarray, (P, q, rows, sides, lb, ub)))

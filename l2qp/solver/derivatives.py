@@ -107,7 +107,7 @@ def _factor_face(data: Data, scratch: _Scratch) -> int:
         for other in range(place + 1):
             matrix[place, other] = entry = line[unknowns[other]] if other < free else 0.0
             terms[place] += entry * entry / matrix[other, other] if other < free <= place else 0.0
-    regular = factor_quasidefinite(matrix, size, free, inverses, line) > REGULAR
+    regular = factor_quasidefinite(matrix, size, free, inverses) > REGULAR
     for place in range(free, size):
         regular &= 0 < -inverses[place] * terms[place] < 1 / REGULAR
     return size if regular else -1

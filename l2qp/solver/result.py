@@ -87,7 +87,6 @@ def build_result(
     point: tuple[np.ndarray, np.ndarray, np.ndarray],
     last: Check,
     times: dict[str, float],
-    *,
     factorizations: int,
     start: str,
     start_note: str,
@@ -96,21 +95,23 @@ def build_result(
     certificate: np.ndarray | None = None,
 ) -> Result:
     """The one place where a result is made. `last` is the check of the point."""
-    return Result(
-        status=status,
-        x=point[0],
-        y=point[1],
-        z=point[2],
-        objective=last.objective,
-        iterations=last.iteration,
-        factorizations=factorizations,
-        primal_residual=last.primal_residual,
-        dual_residual=last.dual_residual,
-        gap=last.gap,
-        start=start,
-        start_note=start_note,
-        primal_weight=primal_weight,
-        certificate=certificate,
-        times=times,
-        history=history,
-    )
+    result = object.__new__(Result)  # With cold caches, `__init__` would be a tenth of a small re-solve.
+    result.__dict__ = {
+        "status": status,
+        "x": point[0],
+        "y": point[1],
+        "z": point[2],
+        "objective": last[3],
+        "iterations": last[0],
+        "factorizations": factorizations,
+        "primal_residual": last[4],
+        "dual_residual": last[5],
+        "gap": last[6],
+        "start": start,
+        "start_note": start_note,
+        "primal_weight": primal_weight,
+        "certificate": certificate,
+        "times": times,
+        "history": history,
+    }
+    return result

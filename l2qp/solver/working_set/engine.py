@@ -21,6 +21,7 @@ from l2qp.solver.working_set.metric import metric_at, with_ties_released
 from l2qp.solver.working_set.workspace import (
     FACTORED,
     HAS_IMAGE,
+    NEW_Q,
     POINT,
     WORK,
     size_in_bytes,
@@ -28,6 +29,7 @@ from l2qp.solver.working_set.workspace import (
 
 COLD_VARIABLES, COLD_ROWS = 400, 2000  # Up to this size, a problem with a dense Q needs no guess.
 COLD_WORK = 4_000_000  # What such a problem may take beyond a few factorisations and a hundred products.
+SETTLED_WORK = 1_000_000  # A solve that takes more is no longer small beside the interpreter.
 BUDGET = 2.0  # Times the loop's work, as what goes into the table also serves later solves.
 MAX_FACES = 4
 FACE_WORK = 2e6  # What the interpreter adds to making one.
@@ -59,19 +61,16 @@ class Engine:
         self.faces = [face or Face.new(data, metric)]
         self.members: Members | None = None
         self.sketch: Vector32 | None = None  # Of the last problem, if it was needed.
-        self._data = data
+        self._data, self.shape = data, (len(data.c), len(data.b))
         self._envelope: tuple[Csr, Envelope] | None = None
         self._learned = self._pivot_work = 0  # The latter since the last review.
         self._usual_pivoting = 0.0
         self._most_bytes = (1 - MEMBERS_SHARE) * settings.memory_limit
-        self._rest = self._next_rest = 0
+        self.rest_left = self._next_rest = 0  # In problems.
         self._limits = settings.limits
         self.is_warm = self.descends = self._needs_metric = False
         self._has_ties = metric is not None and bool(metric[2].any())
         self._ties_wait = self._next_ties_wait = 0
-
-    def fits(self, data: Data) -> bool:
-        return len(data.c) == len(self._data.c) and len(data.b) == len(self._data.b)
 
     @property
     def state(self) -> Signs:
@@ -83,11 +82,6 @@ class Engine:
 
     def _face_bytes(self) -> int:
         return sum(size_in_bytes(face.space) for face in self.faces)
-
-    def is_resting(self) -> bool:
-        """Asked once per problem, as it counts them."""
-        self._rest -= 1
-        return self._rest >= 0
 
     def take_solution(self, data: Data, result: Result, work: float) -> None:
         """Go on from what the loop found for this much work."""
@@ -139,9 +133,10 @@ class Engine:
             self._choose_face(data, guess, began)
         elif self.descends:
             before, opening = self._descend(data), rounds.BEGIN
-        n, budget = len(data.c), self.budget
-        point = np.empty(n), np.empty(len(data.b)), np.empty(n)
-        outcome = solve_in_kernel(data, self.faces[0].space, *self._limits, opening, int(min(budget, SLICE)), *point)
+        (n, m), (eps_abs, eps_rel, most_changes), budget = self.shape, self._limits, self.budget
+        point = x, y, z = np.empty(n), np.empty(m), np.empty(n)
+        pause = SLICE if budget > SLICE else int(budget)
+        outcome = solve_in_kernel(data, self.faces[0].space, eps_abs, eps_rel, most_changes, opening, pause, x, y, z)
         if outcome[0] != rounds.SOLVED:
             outcome = self._go_on(outcome, data, Clock(self.settings.time_limit, began, abandon), point)
             if outcome[0] != rounds.SOLVED:
@@ -150,7 +145,7 @@ class Engine:
         self._next_rest, self.is_warm = 0, True
         _, _, work, pivot_work = outcome[3]
         if self._has_ties:
-            self._release_ties(data, point[2], began)
+            self._release_ties(data, z, began)
         if self.descends:
             self.descends = guess is not None or self._has_moved_far(before, data)
             return point, outcome
@@ -161,6 +156,21 @@ class Engine:
             self.descends = not len(data.b) and pivot_work > FACE_WORK and pivot_work > descent_work(data)
             self._learn(data, pivot_work, began)
         return point, outcome
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether `solve_again` is all that a next problem needs, as no guess or other face would pay."""
+        is_simple = len(self.faces) == 1 and not (self.descends or self._has_ties or self.rest_left)
+        return self.is_warm and is_simple and self._usual_pivoting <= SEARCH_WORK and self.budget >= SETTLED_WORK
+
+    def solve_again(self, data: Data) -> tuple[Point, rounds.Outcome] | None:
+        """With the rows of the last problem, in one call. After None, `solve` goes on where this stopped."""
+        space, opening, (n, m) = self.faces[0].space, rounds.BEGIN, self.shape
+        if data.Q is not self._data.Q:
+            space.counts[NEW_Q], opening = 1, rounds.BEGIN_WITH_BLOCKS
+        self._data, x, y, z = data, np.empty(n), np.empty(m), np.empty(n)
+        outcome = solve_in_kernel(data, space, *self._limits, opening, SETTLED_WORK, x, y, z)
+        return None if outcome[0] else ((x, y, z), outcome)
 
     def _descend(self, data: Data) -> Signs:
         """So few changes are then left that a new face costs less than a table would. Returns the last working set."""
@@ -187,7 +197,7 @@ class Engine:
 
     def rest(self) -> None:
         """After a problem that the loop solved and this method did not, so that such failures cost a bounded share."""
-        self._rest, self._next_rest = self._next_rest, min(2 * self._next_rest or 1, LONGEST_REST)
+        self.rest_left, self._next_rest = self._next_rest, min(2 * self._next_rest or 1, LONGEST_REST)
 
     def _go_on(self, outcome: rounds.Outcome, data: Data, clock: Clock, point: Point) -> rounds.Outcome:
         face, most_bytes = self.faces[0], self._most_bytes

@@ -120,7 +120,7 @@ def factor_dense(data: Data, w: Workspace, size: int) -> bool:
             w.dense[place, other] = line[unsigned(w.unknowns[other])] if other < free else 0.0
         add_row(line, -1.0, matrix, i)
         w.dense[place, place] += _proximal(w, k) if k < n else -ROW_SHIFT * w.vectors[UNIT, k] ** 2
-    least = factor_quasidefinite(w.dense, size, free, w.vectors[PIVOTS], w.vectors[SIDE])
+    least = factor_quasidefinite(w.dense, size, free, w.vectors[PIVOTS])
     w.counts[FACTORED] = size
     w.counts[FACTORIZATIONS] += 1
     w.counts[WORK] += dense_work(size)

@@ -69,3 +69,19 @@ def test_a_batch_keeps_the_sense_the_constant_and_each_status():
     results = l2qp.solve_batch(problems)
     assert [result.status for result in results] == ["optimal"] * 5 + ["infeasible"] * 2
     assert [r.objective for r in results] == pytest.approx([l2qp.solve(qp).objective for qp in problems])
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_list_of_dense_problems_is_converted_as_a_whole(shared):
+    rng, base = np.random.default_rng(0), arrays(3)
+    members = [
+        base | {"q": rng.normal(size=len(base["q"])), "P": (1 if shared else 1 + k) * base["P"]} for k in range(9)
+    ]
+    members[4] = members[4] | {"lb": np.full(len(base["q"]), np.inf)}
+    problems = [qpsolvers.Problem(**parts) for parts in members]
+    for result, alone in zip(l2qp.solve_batch(problems), map(l2qp.solve, problems), strict=True):
+        assert result.status == alone.status
+        np.testing.assert_allclose([*result.x, *result.y], [*alone.x, *alone.y], atol=1e-8)
+    problems[6].q[0] = np.nan
+    with pytest.raises(l2qp.ProblemError, match="problem 6: q holds NaN"):
+        l2qp.solve_batch(problems)
