@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from l2qp.jit import Table, Vector, lean_kernel, unchecked
+from l2qp.jit import Table, Vector, helper, lean_kernel, unchecked
 from l2qp.problem.data import Data
 from l2qp.problem.residuals import Residuals, absorbed, bound_value, excess, is_near, relative, violation
 from l2qp.problem.sparse import fill, multiply, multiply_symmetric, multiply_transposed
@@ -29,17 +29,26 @@ def fill_products(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector) ->
     fill(Ax, 0.0)  # Every solve measures the cold start, which is usually zero.
 
 
+@helper
+def _add(total: tuple[float, float], term: float) -> tuple[float, float]:
+    """A sum, and what rounding has taken from it. The objectives of a large problem would else differ by that alone."""
+    new = total[0] + term
+    taken = new - total[0]
+    return new, total[1] + ((total[0] - (new - taken)) + (term - taken))
+
+
 @lean_kernel
 def from_products(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, D: Vector, E: Vector) -> Six:
     """The fields of `Residuals`. Given the scales D and E, which may be empty, they are those before scaling."""
-    primal = primal_size = dual = dual_size = linear = quadratic = support = poison = 0.0
+    primal = primal_size = dual = dual_size = poison = 0.0
+    objective = lower_bound = 0.0, 0.0
     for i in range(len(y)):
         b = data.b[i]
         if b > -np.inf:
             scale = E[i] if len(E) else 1.0
             primal = max(primal, scale * abs(violation(Ax[i], b, 1.0 * data.I_y[i])))
             primal_size = max(primal_size, scale * max(abs(b), abs(Ax[i])))
-            support += b * y[i]
+            lower_bound = _add(lower_bound, b * y[i])
             poison += 0.0 * Ax[i]
     for j in range(len(x)):
         scale = D[j] if len(D) else 1.0
@@ -48,11 +57,13 @@ def from_products(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, D:
         r = absorbed(g, 1.0 * I_l, 1.0 * I_u)
         dual = max(dual, scale * abs(g - r))
         dual_size = max(dual_size, scale * max(abs(data.c[j]), max(abs(pulls[0, j]), abs(pulls[1, j]))))
-        support += bound_value(r, data.l[j] if I_l else 0.0, data.u[j] if I_u else 0.0)
-        linear += data.c[j] * x[j]
-        quadratic += 0.5 * x[j] * pulls[0, j]
+        support, quadratic = (
+            bound_value(r, data.l[j] if I_l else 0.0, data.u[j] if I_u else 0.0),
+            0.5 * x[j] * pulls[0, j],
+        )
+        objective, lower_bound = _add(objective, data.c[j] * x[j] + quadratic), _add(lower_bound, support - quadratic)
     # A maximum can lose a NaN; a sum cannot.
-    return primal + poison, primal_size, dual, dual_size, quadratic + linear, support - quadratic
+    return primal + poison, primal_size, dual, dual_size, objective[0] + objective[1], lower_bound[0] + lower_bound[1]
 
 
 @lean_kernel
