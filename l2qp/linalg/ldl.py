@@ -11,6 +11,7 @@ from l2qp.jit import (
     Vector,
     helper,
     lean_kernel,
+    signed,
     subroutine,
     unchecked,
     unsigned,
@@ -44,7 +45,7 @@ WAITING, NEXT, CURSOR, WITHIN = PARENT, COUNT, SEEN, SPARE
 
 
 class Ldl(NamedTuple):
-    """Of K + diag(shifts), in which the first `positive` unknowns have positive pivots, and the others negative ones."""
+    """Of K + diag(shifts), in which the first `positive` unknowns have positive pivots, and the rest negative."""
 
     K: Csr
     positive: int
@@ -91,37 +92,38 @@ class Panel(NamedTuple):
 @helper
 def panel_of(ldl: Ldl, node: int) -> Panel:
     tree, this, following = ldl.tree, unsigned(node), unsigned(node + 1)
-    first, top = np.int64(tree[FIRST, this]), np.int64(tree[TOP, this])
-    return Panel(first, tree[FIRST, following] - first, top, tree[TOP, following] - top, np.int64(tree[START, this]))
+    first, top = signed(tree[FIRST, this]), signed(tree[TOP, this])
+    return Panel(first, tree[FIRST, following] - first, top, tree[TOP, following] - top, signed(tree[START, this]))
 
 
 @subroutine
-def _subtract_product(ldl: Ldl, source: Panel, inner: int, begin: int, end: int, out: Vector, keep: bool) -> None:
+def _subtract_product(ldl: Ldl, source: Panel, inner: int, begin: int, end: int, out: Vector, stride: int) -> None:
     """The first `inner` columns of a panel from row `begin` on, times D, times their rows `begin` to `end`."""
-    count = end - begin
+    count, matters = end - begin, not stride
     for k in range(inner):
         column, scaled = ldl.values[source.start + k * source.height + begin :], ldl.scaled[k * count :]
         pivot = ldl.vectors[PIVOTS, source.first + k]
         for i in range(count):
-            scaled[i] = pivot * column[i]
+            scaled[i], matters = pivot * column[i], matters | (column[i] != 0.0)
+    if not matters:  # As among leaves.
+        return
     shape = source.height - begin, count, inner
-    blas.subtract_product(shape, ldl.values[source.start + begin :], source.height, ldl.scaled, out, keep, ldl.room)
+    blas.subtract_product(shape, ldl.values[source.start + begin :], source.height, ldl.scaled, out, stride, ldl.room)
 
 
 @subroutine
 def _update_by_blas(ldl: Ldl, source: Panel, begin: int, end: int, target: Panel) -> None:
     rows, within, length = ldl.rows[source.top + begin :], ldl.tree[WITHIN], source.height - begin
-    _subtract_product(ldl, source, source.width, begin, end, ldl.product, False)
     offset = within[rows[0]]
-    in_one_run = within[rows[length - 1]] - offset == length - 1
+    if within[rows[length - 1]] - offset == length - 1:  # The rows are one run of the target's.
+        corner = ldl.values[target.start + offset * (target.height + 1) :]
+        _subtract_product(ldl, source, source.width, begin, end, corner, target.height)
+        return
+    _subtract_product(ldl, source, source.width, begin, end, ldl.product, 0)
     for j in range(end - begin):
-        column = ldl.values[target.start + (rows[j] - target.first) * target.height :]
-        part = ldl.product[j * length : (j + 1) * length]
-        if in_one_run:
-            add_multiple(column[offset + j :], 1.0, part[j:])
-        else:
-            for i in range(unsigned(j), unsigned(length)):
-                column[unsigned(within[unsigned(rows[i])])] += part[i]
+        column, part = ldl.values[target.start + (rows[j] - target.first) * target.height :], ldl.product[j * length :]
+        for i in range(unsigned(j), unsigned(length)):
+            column[unsigned(within[unsigned(rows[i])])] += part[i]
 
 
 @helper
@@ -154,7 +156,7 @@ def _factor_panel(ldl: Ldl, panel: Panel) -> None:
     for k in range(width):
         column, block = ldl.values[start + k * height + k : start + (k + 1) * height], k - k % BLOCK
         if k and k == block:
-            _subtract_product(ldl, panel, k, k, min(k + BLOCK, width), column, True)
+            _subtract_product(ldl, panel, k, k, min(k + BLOCK, width), column, height)
         for j in range(block, k):
             earlier = ldl.values[start + j * height + k : start + (j + 1) * height]
             if earlier[0] != 0.0:
@@ -192,12 +194,12 @@ def factor(ldl: Ldl) -> bool:
         values[unsigned(ldl.places[entries + k])] += ldl.vectors[SHIFTS, k]
     listed = entries + ldl.K.columns
     for node in range(ldl.supernodes):
-        target, other = panel_of(ldl, node), np.int64(tree[WAITING, node])
+        target, other = panel_of(ldl, node), signed(tree[WAITING, node])
         for i in range(target.height if other >= 0 else 0):
             tree[WITHIN, unsigned(rows[unsigned(target.top + i)])] = i
         while other >= 0:
-            source, following = panel_of(ldl, other), np.int64(tree[NEXT, unsigned(other)])
-            begin = np.int64(tree[CURSOR, unsigned(other)])
+            source, following = panel_of(ldl, other), signed(tree[NEXT, unsigned(other)])
+            begin = signed(tree[CURSOR, unsigned(other)])
             end = begin + 1
             while end < source.height and rows[unsigned(source.top + end)] < target.first + target.width:
                 end += 1
@@ -279,13 +281,13 @@ def solve(ldl: Ldl, side: Vector, out: Vector) -> None:
         v[k] = side[unsigned(order[k])]
     node = count = 0
     while node < ldl.supernodes:
-        end, begins[count] = np.int64(ldl.tree[RUN_END, node]), node
+        end, begins[count] = signed(ldl.tree[RUN_END, node]), node
         _substitute(ldl, node, end, True)
         node, count = max(end, node + 1), count + 1
     for k in range(len(v)):
         v[k] *= ldl.vectors[INVERSES, k]
     for k in range(count - 1, -1, -1):
-        _substitute(ldl, np.int64(begins[k]), np.int64(ldl.tree[RUN_END, begins[k]]), False)
+        _substitute(ldl, signed(begins[k]), signed(ldl.tree[RUN_END, begins[k]]), False)
     for k in range(len(v)):
         out[unsigned(order[k])] = v[k]
 

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import IndexTable, Indices, WideIndices, helper, lean_kernel, subroutine, unchecked, unsigned
+from l2qp.jit import IndexTable, Indices, WideIndices, helper, lean_kernel, signed, subroutine, unchecked, unsigned
 from l2qp.problem.sparse import Csr, allocate, entries, fill
 
 MAX_FILL = 150_000_000  # Entries of L, at 8 bytes each. Counting stops here, and the factorisation is ruled out.
-WIDEST, WIDEST_OF_LEAVES = 192, 48
+WIDEST, WIDEST_OF_LEAVES = 128, 48
 SHORT = 14  # A column with fewer rows below it stays alone, and the places that it updates are listed.
 ZEROS = 0.2  # Of a panel's entries.
-LEAF_SHARE = 0.3  # Leaves with this share of their parent's rows are eliminated faster as one panel.
+# Leaves with this share of their parent's rows are eliminated faster as one panel. Those with half of it may join.
+LEAF_SHARE = 0.22
 # Units of work: for a multiply-add with indices, one in BLAS, an entry of L, and a supernode.
 SPARSE_WORK, DENSE_WORK, ENTRY_WORK, NODE_WORK = 1.2, 0.07, 4.0, 30.0
 
@@ -90,7 +91,7 @@ def _trace(K: Csr, tree: IndexTable, rows: Indices) -> bool:
 
 @subroutine
 def _postorder(tree: IndexTable, size: int) -> None:
-    """Renumber the columns so that each subtree is a run, and the child with the most rows stands next to its parent."""
+    """Renumber the columns so that each subtree is a run, and the child with the most rows is next to its parent."""
     parent, count, weight, heir, place, end = tree[PARENT], tree[COUNT], tree[FIRST], tree[TOP], tree[START], tree[SEEN]
     fill(weight, 1)
     fill(heir, -1)
@@ -117,9 +118,9 @@ def _postorder(tree: IndexTable, size: int) -> None:
 
 
 @helper
-def _is_tall_leaf(tree: IndexTable, j: int) -> bool:
+def _is_tall_leaf(tree: IndexTable, j: int, share: float) -> bool:
     above = tree[PARENT, j]
-    return above > j + 1 and tree[COUNT, j] >= max(SHORT, LEAF_SHARE * tree[COUNT, above])
+    return above > j + 1 and tree[COUNT, j] >= max(SHORT, share * tree[COUNT, above])
 
 
 @subroutine
@@ -131,7 +132,12 @@ def _partition(tree: IndexTable, size: int) -> int:
         if j and in_chain and parent[j - 1] == j:
             stored = (width + 1) * count[j] + width * (width + 1) // 2
             joins = width < WIDEST and count[first] >= SHORT and stored - nonzeros - count[j] <= ZEROS * stored
-        elif j and (width == 1 or not in_chain) and _is_tall_leaf(tree, first) and _is_tall_leaf(tree, j):
+        elif (
+            j
+            and (width == 1 or not in_chain)
+            and _is_tall_leaf(tree, first, LEAF_SHARE)
+            and _is_tall_leaf(tree, j, LEAF_SHARE / 2)
+        ):
             low, high = parent[j], parent[first]  # They must lie in one nearly dense chain.
             slack = high - low - (count[low] - count[high])
             joins, in_chain = width < WIDEST_OF_LEAVES and low <= high and slack <= ZEROS * count[low], False
@@ -165,7 +171,7 @@ def _analyze(K: Csr, tree: IndexTable) -> tuple[int, int, int, int, int, int, fl
     rows, values, listed, tallest, widest, work = 0, 0, 0, 0, 0, NODE_WORK * nodes + len(K.values)
     _count_rows(K, tree)
     for node in range(nodes):
-        width, below = tree[FIRST, node + 1] - tree[FIRST, node], np.int64(tree[COUNT, node])
+        width, below = tree[FIRST, node + 1] - tree[FIRST, node], signed(tree[COUNT, node])
         tree[TOP, node], tree[START, node], height = rows, values, width + below
         rows, values, tallest, widest = rows + height, values + height * width, max(tallest, height), max(widest, width)
         listed += below * (below + 1) // 2 if height <= SHORT else 0
@@ -194,7 +200,7 @@ def _list_updates(tree: IndexTable, nodes: int, rows: Indices, out: Indices) -> 
         begin, below = top[node] + 1, top[node + 1] - top[node] - 1
         for j in range(below if below < SHORT else 0):
             target = unsigned(tree[OWNER, unsigned(rows[begin + j])])
-            first, last = np.int64(top[target]), np.int64(top[target + unsigned(1)])
+            first, last = signed(top[target]), signed(top[target + unsigned(1)])
             place = first + rows[begin + j] - tree[FIRST, target]
             column = tree[START, target] + (place - first) * (last - first) - first
             for i in range(j, below):

@@ -67,7 +67,7 @@ class System(ABC):
 
     @abstractmethod
     def solve_unshifted(self, side: Vector, weights: Vector, noise: float) -> Vector:
-        """As if the shifts were 0, until the weighted residual is down to `noise`. Unknowns of weight 0 are left out."""
+        """As if the shifts were 0, until the weighted residual is down to `noise`. Unknowns of weight 0 stay out."""
 
 
 class Direct(System):

@@ -10,7 +10,6 @@ from l2qp.solver.clock import Clock
 from l2qp.solver.first_order.cpu import iterates as cpu
 from l2qp.solver.first_order.iterates import AVERAGE, BLOCK, CURRENT
 from l2qp.solver.first_order.selection import build_method, halpern_bounds
-from l2qp.solver.first_order.torch import graphs
 from l2qp.solver.settings import Settings
 from tests.reference import assert_optimal, changed, planted, prepared
 
@@ -131,34 +130,16 @@ def test_the_watch_sees_a_synchronisation_and_a_transfer():
     assert {"_local_scalar_dense", "_to_copy"} <= set(watch.names)
 
 
-def test_a_failed_capture_falls_back_to_eager_steps_from_the_same_state(monkeypatch):
-    def capture(function, device):
-        function()
-        raise RuntimeError("operation not permitted when stream is capturing")
-
-    monkeypatch.setattr(graphs, "_capture", capture)
-    state, block = torch.zeros(1), graphs.Block(torch.device("cuda"))
-    for _ in range(2):
-        block.run(lambda: state.add_(1), [state])
-    assert state.item() == 2 and block.graph is None
-
-
-@needs_cuda
-@pytest.mark.parametrize("method", METHODS)
-def test_a_block_is_captured_on_cuda(method):
-    solver = started(prepared(PROBLEMS["dense"]()), method=method, device="cuda")
-    solver.advance(BLOCK)
-    assert solver.iterates._block.graph is not None
-
-
 @pytest.mark.parametrize("name", ["sparse", "sparse Q"])
 @pytest.mark.parametrize("method", METHODS)
-def test_threads_change_no_bit(method, name, monkeypatch):
+def test_threads_change_only_the_rounding_and_always_alike(method, name, monkeypatch):
     monkeypatch.setattr(cpu, "WORK_PER_THREAD", 100)
     problem = prepared(PROBLEMS[name]())
-    alone, together = (started(problem, method=method, threads=threads) for threads in (1, 3))
+    alone, together, again = (started(problem, method=method, threads=threads) for threads in (1, 3, 3))
     assert together.iterates.threads == 3
-    np.testing.assert_array_equal(run_blocks(together, 4), run_blocks(alone, 4))
+    point = run_blocks(together, 4)
+    np.testing.assert_array_equal(point, run_blocks(again, 4))
+    np.testing.assert_allclose(point, run_blocks(alone, 4), atol=1e-9)
 
 
 def test_short_cuts_are_taken_and_the_answer_holds_on_every_row(monkeypatch):

@@ -11,6 +11,7 @@ from l2qp.problem.prepared import Prepared
 from l2qp.problem.sparse import Csr, multiply
 from l2qp.solver.first_order.cpu.iterates import CpuIterates
 from l2qp.solver.first_order.cpu.operators import Operator, apply
+from l2qp.solver.first_order.cpu.sweep import Sweep, gather_pull, update_rows
 from l2qp.solver.first_order.cpu.threads import run_on_threads, wait_for_all
 from l2qp.solver.first_order.rules import Move
 
@@ -29,14 +30,11 @@ def _mix(part: Table, pull: float, first: int, last: int) -> None:
 @lean_kernel
 def _steps(
     Q: Operator,
-    A: Operator,
-    At: Operator,
+    sweep: Sweep,
     diagonal: Vector,
     c: Vector,
-    b: Vector,
     l: Vector,
     u: Vector,
-    floor: Vector,
     primal: Stack,
     ys: Table,
     spare: Table,
@@ -51,8 +49,8 @@ def _steps(
     x, w, Qw, Aty, y = primal[X, PLAIN], primal[W, PLAIN], primal[QW, PLAIN], primal[ATY, PLAIN], ys[PLAIN]
     x_bar, w_bar, Qw_bar, Aty_bar, y_bar = primal[X, BAR], primal[W, BAR], primal[QW, BAR], primal[ATY, BAR], ys[BAR]
     half, ahead = spare[0], spare[1]
-    threads = len(A.shares) - 1
-    j0, j1, i0, i1 = At.shares[member], At.shares[member + 1], A.shares[member], A.shares[member + 1]
+    threads = len(sweep.shares) - 1
+    j0, j1, i0, i1 = sweep.columns[member], sweep.columns[member + 1], sweep.shares[member], sweep.shares[member + 1]
     damping, dual_step = 1 / (1 + sigma * lambda_Q), 1 / (sigma * lambda_A)
     for step in range(k, k + count):
         pull = 1 / (step + 1)
@@ -75,12 +73,9 @@ def _steps(
             for j in range(unsigned(j0), unsigned(j1)):
                 ahead[j] += sigma * (Qw[j] - Qw_bar[j])
         wait_for_all(barrier, threads)
-        apply(A, ahead, y_bar, i0, i1, member)
-        for i in range(unsigned(i0), unsigned(i1)):
-            new = y[i] + dual_step * (b[i] - y_bar[i])
-            y_bar[i] = floor[i] if new < floor[i] else new
+        update_rows(sweep, ahead, y, dual_step, y_bar, member)
         wait_for_all(barrier, threads)
-        apply(At, y_bar, Aty_bar, j0, j1, member)
+        gather_pull(sweep, Aty_bar, member)
         if len(diagonal):
             for j in range(unsigned(j0), unsigned(j1)):
                 new = ahead[j] + sigma * (Aty_bar[j] - Aty[j]) / (1 + sigma * diagonal[j])
@@ -144,7 +139,7 @@ class CpuHalpern(CpuIterates):
         self._run(k, count, sigma)
 
     def _run(self, k: int, count: int, sigma: float) -> None:
-        problem = self.Q, self.A, self.At, self.diagonal, self.data.c, self.b, self.data.l, self.data.u, self.floor
+        problem = self.Q, self.sweep, self.diagonal, self.data.c, self.data.l, self.data.u
         run_on_threads(
             _steps, self.threads, *problem, self._primal, self.ys, self._spare, k, count, sigma, *self._bounds
         )

@@ -9,17 +9,18 @@ from l2qp.problem.measure import Evaluator, from_products
 from l2qp.problem.prepared import Prepared
 from l2qp.problem.residuals import Residuals
 from l2qp.problem.sparse import diagonal
-from l2qp.solver.first_order.cpu.operators import Operator, lay_out
+from l2qp.solver.first_order.cpu.operators import lay_out
+from l2qp.solver.first_order.cpu.sweep import Sweep, most_threads, plan_sweep
 from l2qp.solver.first_order.iterates import Reading, step_work
 
 WORK_PER_THREAD = 40_000  # A step with less per thread does not earn back starting threads and meeting.
-SHORTCUTS_FROM = 100_000  # Nonzeros from which rebuilding the matrices can pay.
+SHORTCUTS_FROM = 100_000  # Nonzeros from which the short cuts can pay.
 SINGLE_FROM = 1_000_000  # Smaller problems fit the cache in either precision.
 SINGLE_UNTIL = 1e-4  # Rounding the matrices moves the solution by about 1e-7 times its condition number.
 SINGLE_CHECKS = 50  # That number can be large, so single precision also ends after this many checks.
-LONG_COLUMNS = 12  # With fewer entries per column, skipping rows saves too little to be worth a copy of A.
+LONG_COLUMNS = 12  # With fewer entries per column, skipping rows saves too little.
 FAR, NEAR = 2.0, 0.25  # A row is skipped, and taken back, at a slack of so many times its last move.
-WORTH_REBUILDING = 0.6
+WORTH_REBUILDING = 0.85
 
 
 class CpuIterates:
@@ -31,7 +32,7 @@ class CpuIterates:
 
     xs: Table
     ys: Table
-    speed = 1.0
+    device, speed = "cpu", 1.0
 
     def __init__(self, prepared: Prepared, threads: int, shortcuts: bool) -> None:
         self.data = data = prepared.scaled
@@ -46,6 +47,7 @@ class CpuIterates:
         self._checks = 0
         self._last_Ax: Vector | None = None
         self._kept = np.empty(data.n), np.empty(data.m)
+        self.sweep = cast(Sweep, None)
         self._lay_out(np.ones(data.m, bool))
 
     def share_scratch(self, scratch: Table) -> None:
@@ -53,17 +55,13 @@ class CpuIterates:
         self._evaluator.pulls = scratch
 
     def _lay_out(self, rows: Mask) -> None:
-        data, A = self.data, self.data.A
-        self.rows, self.b = rows, data.b
-        if not rows.all():  # A skipped row stays in place, empty and with no side, so its multiplier stays 0.
-            indptr = np.concatenate([[0], np.cumsum(np.diff(A.indptr) * rows)]).astype(np.int32)
-            A = A.select(rows, np.ones(data.n, bool))._replace(indptr=indptr)
-            self.b = np.where(rows, data.b, -np.inf)
-        self.step_work = step_work(data._replace(A=A))
-        self.threads = max(1, min(self._most_threads, int(self.step_work // WORK_PER_THREAD)))
-        self.Q = self.A = self.At = cast(Operator, None)  # Free the old copies before making new ones.
-        self.At = lay_out(A.transposed(), self.threads, self._single)  # First, as it needs the most memory meanwhile.
-        self.Q, self.A = (lay_out(M, self.threads, self._single, M is data.Q or M is data.A) for M in (data.Q, A))
+        data, earlier = self.data, self.sweep
+        self.rows, self.step_work = rows, step_work(data) - 2 * float(np.diff(data.A.indptr)[~rows].sum())
+        self.threads = max(1, min(self._most_threads, most_threads(data.A), int(self.step_work // WORK_PER_THREAD)))
+        singles, self.sweep = earlier.singles if earlier else None, cast(Sweep, None)
+        del earlier  # Its lines are freed before the new ones are made.
+        self.sweep = plan_sweep(data, self.floor, rows, self.threads, self._single, singles)
+        self.Q = lay_out(data.Q, self.threads, self._single)
 
     def read(self, which: int) -> Reading:
         x, y, evaluator = self.xs[which], self.ys[which], self._evaluator

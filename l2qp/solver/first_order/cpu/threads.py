@@ -1,7 +1,7 @@
 """Runs one kernel on several threads, which meet at spin barriers between its phases.
 
 Numba's own thread pools are not used: one aborts the process after a fork, and the other when two threads solve at
-once. Each row is computed by one thread, so the result does not depend on how many there are.
+once. Each thread has a fixed share, so the result does not depend on their timing.
 """
 
 import ctypes
