@@ -1,7 +1,7 @@
 """l2qp: a solver for convex quadratic programs that gets faster on the problems you keep solving.
 
 The names in `__all__` are the public interface. Each is imported on first use, so that importing the package, which
-registers it with qpsolvers, loads neither PyTorch, Numba nor cvxpy.
+registers it with qpsolvers and cvxpy, loads neither PyTorch, Numba nor cvxpy.
 """
 
 import importlib
@@ -87,3 +87,4 @@ def __dir__() -> list[str]:
 
 
 importlib.import_module("l2qp_qpsolvers")
+importlib.import_module("l2qp_cvxpy")

@@ -1,6 +1,7 @@
 """Many problems at once: over threads on the CPU, and as matrix–matrix products on the PyTorch back end."""
 
 import dataclasses
+import functools
 import threading
 from collections.abc import Callable, Iterable
 from typing import Any, cast
@@ -8,6 +9,7 @@ from typing import Any, cast
 from tqdm import tqdm
 
 from l2qp.jit.kernels import now
+from l2qp.learn.model import Model, predicted_starts
 from l2qp.problem.hosts import as_qps, as_stack
 from l2qp.problem.qp import QP, data_of
 from l2qp.problem.sparse import same
@@ -16,7 +18,7 @@ from l2qp.solver.clock import Clock
 from l2qp.solver.first_order.selection import torch_device
 from l2qp.solver.result import Result
 from l2qp.solver.run import Run
-from l2qp.solver.settings import check_choice
+from l2qp.solver.settings import Settings, check_choice
 from l2qp.solver.working_set.engine import is_small
 from l2qp.stacks import can_stack, on_threads, results_of, stack_sharing_matrices
 
@@ -45,16 +47,21 @@ def solve_batch(problems: Iterable[Any], *, progress: bool | None = None, **opti
     with tqdm(total=len(qps), unit="QP", disable=None if progress is None else not progress, leave=False) as bar:
 
         def deliver(k: int, result: Result) -> None:
-            results[left[k]] = result
+            results[left[k]], result.device_note = result, result.device_note or session.device_note
             bar.update()
+
+        def together(group: list[int], settings: Settings) -> list[int]:
+            """Returns the members that are left. Some may have been solved before a GPU failed."""
+            if not (group := [k for k in group if results[left[k]] is None]):
+                return []
+            if (device := torch_device(settings, data_of(qps[group[0]]), len(group))) is None:
+                return _as_stack(qps, group, session, deliver)
+            _in_lockstep(qps, group, settings, model, device, deliver)
+            return []
 
         alone = []
         for group in _groups(qps):
-            device = torch_device(settings, data_of(qps[group[0]]), len(group))
-            if device is None:
-                alone += _as_stack(qps, group, session, deliver)
-            else:
-                _in_lockstep(qps, group, session, device, deliver)
+            alone += session.on_device(functools.partial(together, group))
         _over_threads(qps, alone, session, deliver)
     return cast(list[Result], results)
 
@@ -95,7 +102,7 @@ def _over_threads(qps: list[QP], indices: list[int], template: Session, deliver:
 
     def work(thread: int, abandon: threading.Event) -> None:
         session = Session(dataclasses.replace(settings, threads=1) if count > 1 else settings, template.model)
-        session.abandon = abandon
+        session.abandon, session.device_note = abandon, template.device_note
         for k in (tiny if thread == 0 else []) + large[thread::count]:
             if not abandon.is_set():
                 deliver(k, session.solve(qps[k], now(), warm=False))
@@ -103,23 +110,19 @@ def _over_threads(qps: list[QP], indices: list[int], template: Session, deliver:
     on_threads(count, work)
 
 
-def _in_lockstep(qps: list[QP], group: list[int], session: Session, device: Any, deliver: Deliver) -> None:
+def _in_lockstep(
+    qps: list[QP], group: list[int], settings: Settings, model: Model | None, device: Any, deliver: Deliver
+) -> None:
     from l2qp.solver.lockstep import solve_together
 
-    settings, first = session.settings, data_of(qps[group[0]])
+    first = data_of(qps[group[0]])
+
+    def run_for(qp: QP) -> Run:
+        data = data_of(qp)._replace(Q=first.Q, A=first.A)
+        return Run(data, settings, Clock(settings.time_limit), qp.constant, qp.maximize)
+
     size = max(1, int(MAX_TOGETHER // (first.n + first.m)))
     for part in (group[k : k + size] for k in range(0, len(group), size)):
-        runs = [
-            Run(
-                data_of(qp)._replace(Q=first.Q, A=first.A),
-                settings,
-                Clock(settings.time_limit),
-                qp.constant,
-                qp.maximize,
-            )
-            for qp in (qps[k] for k in part)
-        ]
-        for place, status in solve_together(
-            runs, lambda prepared, run: session.offers(prepared, run, None, None), device
-        ):
+        runs = [run_for(qps[k]) for k in part]
+        for place, status in solve_together(runs, lambda ready: predicted_starts(model, ready, device), device):
             deliver(part[place], runs[place].result(status))

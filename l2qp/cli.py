@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import importlib
 import json
 import math
 import os
@@ -27,6 +28,7 @@ EPILOG = (
 )
 FILES = ".qps, .mps, .qplib, .mat or .npz files, gzipped or not, or folders of them"
 SOLVE_OPTIONS = ("eps_abs", "eps_rel", "max_iter", "method", "polish", "device", "backend", "threads")
+WITH_KERNELS = ("l2qp.layer_members", "l2qp.problem.ranges")  # Between them, they import every kernel.
 SUMMARY = ("status", "objective", "iterations", "factorizations", "primal_residual", "dual_residual", "gap", "start")
 
 
@@ -71,6 +73,8 @@ def _parser() -> argparse.ArgumentParser:
     add("files", nargs="+", type=Path, metavar="FILE", help=f"{FILES}, which the model has not seen")
     add("--time-limit", type=float, metavar="S", help="seconds for each solve")
     add("--json", action="store_true", help="print the report as JSON")
+
+    commands.add_parser("compile", help="compile every kernel now, so that no later process has to")
     return parser
 
 
@@ -206,10 +210,26 @@ def _evaluate(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _compile(arguments: argparse.Namespace) -> int:
+    from l2qp.jit import cache, kernels
+
+    if not cache.can_be_written():
+        raise l2qp.OptionError(f"{cache.folders()[-1]} cannot be written; set NUMBA_CACHE_DIR to a folder that can")
+    for module in WITH_KERNELS:
+        importlib.import_module(module)
+    count = kernels.load_all()
+    if not all(kernel.cache.exists() for kernel in kernels.KERNELS.values()):
+        raise OSError(f"the kernels could not all be saved in {cache.folders()[0]}")
+    print(f"All {len(kernels.KERNELS)} kernels are ready; {count} had to be compiled.")
+    return 0
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
-        return {"solve": _solve, "train": _train, "evaluate": _evaluate}[arguments.command](arguments)
+        return {"solve": _solve, "train": _train, "evaluate": _evaluate, "compile": _compile}[arguments.command](
+            arguments
+        )
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141

@@ -1,16 +1,24 @@
-"""Which torch devices can be used. PyTorch is imported only when it is needed."""
+"""Which torch devices can be used, and what to do when one fails. PyTorch is imported only when it is needed."""
 
+import contextlib
 import ctypes
 import functools
+import os
+import re
 import sys
+from collections.abc import Iterator
 from typing import Any
 
-from l2qp.errors import OptionError
+from l2qp.errors import DeviceError
+
+GPU = "cuda"  # What device="auto" tries.
+# PyTorch raises a plain RuntimeError for the failures of CUDA's libraries, and for some lack of memory.
+FAILURE = re.compile(r"CUDA|CUBLAS|CUSPARSE|out of memory", re.IGNORECASE)
 
 
 @functools.cache
-def has_cuda() -> bool:
-    """Looks for the driver first, which spares most machines the import of torch."""
+def has_gpu() -> bool:
+    """Whether one is visible. Looking for the driver first spares most machines the import of torch."""
     try:
         ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     except OSError:
@@ -20,13 +28,45 @@ def has_cuda() -> bool:
     return torch.cuda.is_available()
 
 
+def _cause(error: BaseException) -> str:
+    return next(iter(str(error).splitlines()), type(error).__name__)
+
+
 def check_device(device: Any) -> Any:
-    """The torch device, once it has held a float64 tensor."""
+    """The torch device, once it has computed in float64. An unsupported GPU can hold a tensor, but runs no kernel."""
     import torch
 
     try:
         probe = torch.zeros(1, dtype=torch.float64, device=torch.device(device))
-        probe.item()
+        (probe + 1).item()
     except Exception as error:  # torch raises half a dozen types here.
-        raise OptionError(f"device={device!r} cannot be used: {str(error).splitlines()[0]}") from None
+        raise DeviceError(f"device='{device}' cannot be used: {_cause(error)}") from None
     return probe.device
+
+
+def process_device(device: Any) -> Any:
+    """The device that the option names. Under torchrun, "auto" and "cuda" are the GPU of the process's local rank."""
+    if device == "auto":
+        device = GPU if has_gpu() else "cpu"
+    is_ranked = device == "cuda" and "LOCAL_RANK" in os.environ
+    return check_device(f"cuda:{os.environ['LOCAL_RANK']}" if is_ranked else device)
+
+
+@contextlib.contextmanager
+def reporting_failure() -> Iterator[None]:
+    """Turn what PyTorch raises for a full or broken device into a `DeviceError`."""
+    try:
+        yield
+    except RuntimeError as error:
+        torch = sys.modules.get("torch")
+        is_full = torch is not None and isinstance(error, torch.cuda.OutOfMemoryError)
+        if isinstance(error, DeviceError) or not (is_full or FAILURE.search(str(error))):
+            raise
+        raise DeviceError(f"the device failed, and device='cpu' would avoid it: {_cause(error)}") from error
+
+
+def fallback_note(error: DeviceError, asked: Any) -> str:
+    """Why the work goes on with the CPU. Raises the error instead if a device was asked for by name."""
+    if asked != "auto":
+        raise error
+    return f"it went on with the CPU, as {f'the GPU failed: {_cause(error.__cause__)}' if error.__cause__ else error}"

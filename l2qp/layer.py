@@ -1,5 +1,6 @@
 """A quadratic program as a differentiable layer."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,21 +71,22 @@ class Part(NamedTuple):
         if self.indices is None:
             return 0.5 * (values + values.mT) if symmetric else values
         *members, rows, columns = self.indices.numpy()
-        ends = np.searchsorted(members[0], np.arange(1, self.shape[0])) if members else []
+        ends: Any = np.searchsorted(members[0], np.arange(1, self.shape[0])) if members else []
         pieces = zip(*(np.split(array, ends) for array in (values, rows, columns)), strict=True)
         matrices = [sp.csr_array((v, (i, j)), shape=self.shape[-2:]) for v, i, j in pieces]
         matrices = [0.5 * (matrix + matrix.T) for matrix in matrices] if symmetric else matrices
         return matrices if members else matrices[0]
 
     def outer(self, left: Tensor, right: Tensor) -> Tensor:
-        """The matrices leftᵀ·right of the members, as a gradient of `values`. Both have the axes member, term, entry."""
+        """The matrices leftᵀ·right of the members, as a gradient of `values`. The axes are member, term, entry."""
         if self.indices is None:
             products = left.mT @ right if self.is_batched else left.flatten(0, 1).T @ right.flatten(0, 1)
             return products.reshape(self.shape)
         *members, rows, columns = self.indices
         if members:
             return (left[members[0], :, rows] * right[members[0], :, columns]).sum(1)
-        return sum((one[:, rows] * other[:, columns]).sum(0) for one, other in zip(left, right, strict=True))
+        terms = ((one[:, rows] * other[:, columns]).sum(0) for one, other in zip(left, right, strict=True))
+        return functools.reduce(torch.add, terms)
 
 
 def _as_part(value: Any, name: str) -> Part | None:

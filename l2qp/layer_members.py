@@ -21,7 +21,7 @@ RANKS = (2, 1, 2, 1, 1, 1)  # Of Q, c, A, b, l and u.
 
 
 class Members:
-    """A part that is `batched` is indexed by the member. Small dense ones are handled in compiled code, on all cores."""
+    """A part that is `batched` is indexed by the member. Small dense ones go to compiled code, on all cores."""
 
     def __init__(self, parts: list[Any], batched: list[bool], I_y: Any, size: int, options: dict[str, Any]) -> None:
         self._parts, self._batched, self._I_y, self._options = parts, batched, I_y, options
@@ -81,7 +81,7 @@ class Members:
                 derivatives.fill_adjoints(stacked, self._new_room(checks_convexity=False), points, pulls, members, out)
             for k in members:
                 if not (out.done[k] or abandon.is_set()):
-                    found = derivatives.adjoint(self._data(k), *(part[k] for part in points), pulls[k])
+                    found = derivatives.adjoint(self._data(k), self.x[k], self.y[k], self._z[k], pulls[k])
                     out.c[k], out.b[k], out.l[k], out.u[k] = found
 
         in_shares(size, n * self._data(0).nnz / 4, self._settings, work)

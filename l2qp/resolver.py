@@ -3,12 +3,13 @@
 import threading
 from typing import Any
 
+from l2qp.errors import unknown_name
 from l2qp.jit.kernels import load_all, now
 from l2qp.problem.arrays import as_mask, as_matrix, as_vector
 from l2qp.problem.data import Data
 from l2qp.problem.hessian import as_hessian
 from l2qp.problem.hosts import as_qp
-from l2qp.problem.qp import QP, data_of, wrap
+from l2qp.problem.qp import OTHER_FORMS, QP, data_of, wrap
 from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Result
 
@@ -52,12 +53,15 @@ class Solver:
         Q: Any = None,
         A: Any = None,
         I_y: Any = None,
+        **unknown: Any,
     ) -> None:
         """Replace the given parts of `solver.qp`; None leaves a part as it is.
 
         A matrix may have a new pattern. A may have another number of rows, if b and I_y fit it. If any part is
         refused, none is changed.
         """
+        if unknown:
+            raise unknown_name("argument", next(iter(unknown)), Data._fields, OTHER_FORMS)
         with self._lock:
             qp = self._qp
             old_Q, cost, rows, side, lower, upper, kinds = qp._data
@@ -80,8 +84,10 @@ class Solver:
                 self._session.is_settled = False
             self._qp = wrap(tuple.__new__(Data, data), qp._constant, qp._maximize)
 
-    def solve(self, x0: Any = None, y0: Any = None) -> Result:
+    def solve(self, x0: Any = None, y0: Any = None, **unknown: Any) -> Result:
         """Solve the problem as it stands, from x0 and y0 if they are given."""
+        if unknown:
+            raise unknown_name("argument", next(iter(unknown)), ("x0", "y0"), "Options go to the Solver itself")
         with self._lock:
             session = self._session
             if session.is_settled and x0 is None and y0 is None:

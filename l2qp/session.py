@@ -1,17 +1,22 @@
 """A run of solves with the same options. Whatever still holds from one problem is reused for the next."""
 
 import contextlib
+import dataclasses
 import functools
 import threading
+from collections.abc import Callable
 from time import perf_counter
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from l2qp.devices import fallback_note, reporting_failure
+from l2qp.errors import DeviceError
 from l2qp.jit import Signs, Vector
 from l2qp.jit.kernels import now
 from l2qp.learn.model import TOO_SMALL, Model, experience_of, guess_active_set, predicted_starts, resolve
 from l2qp.problem.arrays import as_vector
+from l2qp.problem.completion import completed
 from l2qp.problem.data import Data
 from l2qp.problem.prepared import Prepared, sharing
 from l2qp.problem.qp import QP
@@ -22,12 +27,13 @@ from l2qp.solver.log import Log
 from l2qp.solver.result import Check, Result, Status, build_result
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings, parse_settings
-from l2qp.solver.start import Point, Start
+from l2qp.solver.start import Point, Start, choose_start
 from l2qp.solver.working_set import small
 from l2qp.solver.working_set.engine import SEARCH_WORK, Engine, cold_budget, is_small
 from l2qp.solver.working_set.metric import metric_at
 from l2qp.solver.working_set.rounds import Outcome
 
+Value = TypeVar("Value")
 Solved = tuple[Data, Result, float]  # A problem that the loop solved, its result, and the work that it took.
 Answer = tuple[Vector, Vector, Vector]
 
@@ -72,7 +78,7 @@ class Session:
         self.previous: Result | None = None
         self.abandon: threading.Event | None = None
         self.engine: Engine | None = None
-        self.is_settled = False
+        self.is_settled, self.device_note = False, ""
         self._experience, self._solves = experience_of(model), 0  # The latter with the present engine.
         self._data: Data | None = None
         self._prepared: Prepared | None = None
@@ -107,8 +113,21 @@ class Session:
         self.is_settled = bool(engine and is_plain and not self._unlearned and engine.is_settled)
         return result
 
+    def solve_with_offer(self, qp: QP, began: float, partial: Vector) -> Result:
+        """These entries of x, with NaN for the others, are the start only if no other one on offer is better."""
+        data, point, is_best = qp._data, completed(qp._data, partial), False
+        run = Run(data, dataclasses.replace(self.settings, verbose=False, device="cpu"), self._clock(began))
+        with contextlib.suppress(Stop), np.errstate(all="ignore"):
+            prepared = loop.prepare(run)
+            offer = Start("offered", *prepared.to_scaled(*point))
+            is_best = choose_start(prepared, run, [offer, *self._offers(prepared, run, None, self.previous)]) is offer
+        result = self.solve(qp, began, point if is_best else None)
+        if not is_best:
+            result.start_note = "; ".join(filter(None, [result.start_note, "the given values were not the best start"]))
+        return result
+
     def solve_again(self, qp: QP) -> Result:
-        """While `is_settled`, for a problem with the last one's rows. With cold caches, each line here is a microsecond."""
+        """While `is_settled`, with the last problem's rows. With cold caches, each line here is a microsecond."""
         began = perf_counter()
         if not (answer := self.engine.solve_again(qp._data)):  # type: ignore[union-attr]
             return self.solve(qp, now())
@@ -119,27 +138,44 @@ class Session:
         self.previous = result = self.solved_at_once(point, outcome, "previous", 0.0, 0.0, perf_counter() - began)
         return result
 
-    def offers(self, prepared: Prepared, run: Run, start: Point | None, previous: Result | None) -> list[Start]:
+    def on_device(self, attempt: Callable[[Settings], Value]) -> Value:
+        """If the GPU of device="auto" fails, the attempt is made again on the CPU, and so are all later ones."""
+        if not self.device_note:
+            try:
+                with reporting_failure():
+                    return attempt(self.settings)
+            except DeviceError as error:
+                self.device_note = fallback_note(error, self.settings.device)
+        return attempt(dataclasses.replace(self.settings, device="cpu"))
+
+    def _clock(self, began: float) -> Clock:
+        return Clock(self.settings.time_limit, began, self.abandon)
+
+    def _offers(self, prepared: Prepared, run: Run, start: Point | None, previous: Result | None) -> list[Start]:
         if start:
             return [Start("user", *prepared.to_scaled(*start), near=True, eager=True)]
-        starts = predicted_starts(self.model, prepared, run) if self.model else []
+        (starts,) = predicted_starts(self.model, [(prepared, run)])
         if previous and previous.certificate is None and (len(previous.x), len(previous.y)) == (run.data.n, run.data.m):
             point = prepared.to_scaled(previous.x, previous.y)
             starts.append(Start("previous", *point, previous.primal_weight, near=True, eager=True))
         return starts
 
     def _solve_in_full(self, qp: QP, data: Data, began: float, start: Point | None, previous: Result | None) -> Result:
-        run = Run(data, self.settings, Clock(self.settings.time_limit, began, self.abandon), qp.constant, qp.maximize)
         earlier, self._prepared, made = self._prepared, None, []
 
         def prepare(run: Run) -> Prepared:
             made.append(loop.prepare(run, earlier))
-            return made[0]
+            return made[-1]
 
-        status = loop.solve(run, lambda prepared: self.offers(prepared, run, start, previous), prepare)
+        def attempt(settings: Settings) -> tuple[Run, Status]:
+            run = Run(data, settings, self._clock(began), qp.constant, qp.maximize)
+            return run, loop.solve(run, lambda prepared: self._offers(prepared, run, start, previous), prepare)
+
+        run, status = self.on_device(attempt)
         if status != Status.TIME_LIMIT:  # Then, as after Ctrl-C, a factorisation may still be running.
             self._prepared = made[0] if made else earlier
         result = run.result(status)
+        result.device_note = self.device_note
         if result.status == Status.OPTIMAL:
             self._unlearned = data, result, run.whole_work
         return result

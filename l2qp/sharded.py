@@ -4,7 +4,8 @@ import dataclasses
 import zlib
 from typing import Any
 
-from l2qp.distributed import MAX, Ranks, process_device
+from l2qp.devices import reporting_failure
+from l2qp.distributed import MAX, Ranks
 from l2qp.errors import OptionError, ProblemError
 from l2qp.jit.kernels import now
 from l2qp.problem.hosts import as_qp
@@ -28,8 +29,7 @@ def solve_sharded(problem: Any, x0: Any = None, y0: Any = None, **options: Any) 
         raise OptionError("a sharded solve takes only model=None, polish=False and backend='torch'")
     settings, qp = parse_settings({**options, "polish": False}), as_qp(problem)
     data, method = data_of(qp), "halpern" if settings.method == "auto" else settings.method
-    device = process_device(settings.device)
-    ranks, given = Ranks(device), given_start(data, x0, y0)
+    ranks, given = Ranks(settings.device), given_start(data, x0, y0)
     shared = {"Q": data.Q.values, "the pattern of Q": data.Q.indices, "c": data.c, "l": data.l, "u": data.u}
     digests = {name: zlib.crc32(array.data) for name, array in shared.items()}
     digests["x0"] = zlib.crc32(given[0].data) if given else 0
@@ -42,4 +42,7 @@ def solve_sharded(problem: Any, x0: Any = None, y0: Any = None, **options: Any) 
     settings = dataclasses.replace(settings, method=method, verbose=settings.verbose and ranks.leads)
     clock = SharedClock(settings.time_limit, began, ranks)
     run = Run(data, settings, clock, qp.constant, qp.maximize, lambda data: ShardEvaluator(data, ranks))
-    return run.result(solver_for(ranks, device, given)(run))
+    with reporting_failure():  # The others are in the middle of a step, so no rank can turn to the CPU by itself.
+        result = run.result(solver_for(ranks, given)(run))
+    result.device_note = ranks.device_note
+    return result

@@ -6,10 +6,18 @@ import pickle
 import signal
 import sys
 from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
 
 import l2qp
+from l2qp import devices
+from l2qp.distributed import Ranks
 from l2qp.learn.training.descent import Descent
 from l2qp.solver.first_order.methods import Method
+from l2qp.solver.shards import ShardProblem
+from tests.pretend import DEVICE, pretend_device
 from tests.reference import changed, infeasible, planted, unbounded
 
 SOLVED = changed(planted(1, 30, 24, density=0.9)[0], l=-5, u=5)
@@ -33,8 +41,36 @@ def die_on_call(owner, name, number):
     setattr(owner, name, call)
 
 
+def with_noise(rank, method):
+    """Each rank rounds Q·x in its own way. Returns the result, and every collective that it issued."""
+    product, call, calls, rng = ShardProblem.Q, Ranks._call, [], np.random.default_rng(rank)
+
+    def noisy(self, x):
+        return product(self, x) * torch.from_numpy(1 + 2.0**-52 * rng.integers(-1, 2, len(x)))
+
+    def recorded(self, function, tensor, *arguments):
+        calls.append((function.__name__, tuple(tensor.shape), str(arguments)))
+        return call(self, function, tensor, *arguments)
+
+    with mock.patch.object(ShardProblem, "Q", noisy), mock.patch.object(Ranks, "_call", recorded):
+        return l2qp.solve_sharded(
+            own_rows(SOLVED, rank), method=method, eps_abs=1e-300, eps_rel=0, max_iter=1600
+        ), calls
+
+
+def on_the_pretend_device(rank):
+    with pretend_device() as device:
+        result = l2qp.solve_sharded(own_rows(SOLVED, rank), device=DEVICE)
+        counts = device.counts.copy()
+        device.fails_from = 1 if rank else None
+        with mock.patch.object(devices, "GPU", DEVICE), mock.patch.object(devices, "has_gpu", lambda: True):
+            return result, counts, l2qp.solve_sharded(own_rows(SOLVED, rank))
+
+
 def everything(rank, folder):
     out = {method: l2qp.solve_sharded(own_rows(SOLVED, rank), method=method) for method in ("pdqp", "halpern")}
+    out |= {f"noisy {method}": with_noise(rank, method) for method in ("pdqp", "halpern")}
+    out["pretend"] = on_the_pretend_device(rank)
     out["rank without rows"] = l2qp.solve_sharded(own_rows(SOLVED, rank, SOLVED.m))
     out["time"] = l2qp.solve_sharded(own_rows(SOLVED, rank), eps_abs=1e-300, eps_rel=0, time_limit=0.2)
     for make in (infeasible, unbounded):

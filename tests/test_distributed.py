@@ -1,16 +1,20 @@
 """Two processes on the loopback address."""
 
+import contextlib
 import os
 import pickle
 import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
+import torch
 
 import l2qp
+from l2qp import distributed
 from tests.ranks import FAMILY, SOLVED, TRAINING
 from tests.reference import kkt_errors
 
@@ -43,6 +47,48 @@ def test_a_sharded_solve_matches_one_process(job, method):
     np.testing.assert_allclose(np.r_[first.x, first.y, second.y], np.r_[alone.x, alone.y], atol=1e-7)
     errors = kkt_errors(SOLVED, first.x, np.r_[first.y, second.y])
     np.testing.assert_allclose([second.primal_residual, second.dual_residual, second.gap], errors, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["pdqp", "halpern"])
+def test_ranks_that_round_differently_stay_in_step(job, method):
+    (first, calls), (second, other_calls) = (out[f"noisy {method}"] for out in job[1:])
+    assert calls == other_calls and first.iterations == 1600 and first.primal_residual < 1e-13
+    assert (first.x == second.x).all() and first.primal_weight == second.primal_weight
+
+
+def test_a_sharded_solve_on_a_device_and_when_one_rank_has_lost_its_own(job):
+    for out in job[1:]:
+        there, counts, fallen_back = out["pretend"]
+        assert (there.device, fallen_back.device) == ("meta", "cpu") and "CPU" in fallen_back.device_note
+        for result in (there, fallen_back):
+            np.testing.assert_allclose(result.x, out["halpern"].x, atol=1e-12)
+        assert there.iterations < counts["waits"] < 1.5 * there.iterations  # gloo takes Aᵀy through the host.
+
+
+@pytest.mark.parametrize("backend", ["cuda:nccl", "cpu:gloo,cuda:gloo"])
+def test_nccl_gets_only_tensors_of_the_device_that_is_set_and_never_waits_for_the_leader(backend, monkeypatch):
+    """The caller has made the group, and all of torch.distributed is a stand-in."""
+    gpu, current, sent = torch.device("cuda:1"), [], []
+
+    @contextlib.contextmanager
+    def setting(device):
+        current.append(device)
+        yield
+        current.pop()
+
+    def send(tensor, how, group):
+        sent.append((group if isinstance(group, tuple) else ("nccl", None), tensor.device, *current))
+
+    dist = mock.Mock(all_reduce=send, broadcast=send, new_group=lambda backend, timeout: (backend, timeout))
+    dist.get_rank.return_value, dist.get_world_size.return_value, dist.get_backend_config.return_value = 0, 2, backend
+    monkeypatch.setattr(distributed, "dist", dist)
+    monkeypatch.setattr(distributed, "process_device", lambda _: gpu)
+    monkeypatch.setattr(torch.cuda, "device", setting)
+    ranks = distributed.Ranks("cuda")
+    assert (ranks.agree(3), ranks.share(b"model"), ranks.combine(2.0)) == (3, b"model", 2)
+    assert set(sent) == {(("gloo", distributed.LONGEST_WAIT), torch.device("cpu"))}
+    ranks.reduce(torch.ones(2, device="meta"))
+    assert sent[-1] == (("nccl", None), torch.device("meta"), gpu) and not current
 
 
 def test_all_ranks_end_alike(job):

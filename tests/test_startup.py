@@ -1,30 +1,124 @@
+"""Compiling, and the cache. Most of these use two small kernels of their own, as the package's take a minute."""
+
 import os
+import shutil
 import subprocess
 import sys
+import time
+from pathlib import Path
+
+import pytest
 
 import l2qp
+from l2qp.jit.kernels import NOTICE
+
+KERNELS = """
+from l2qp.jit import lean_kernel
+FACTOR = 2
+
+@lean_kernel
+def times(v: int) -> int:
+    return FACTOR * v
+
+@lean_kernel
+def twice(v: int) -> int:
+    return times(v)
+
+@lean_kernel
+def unused(v: int) -> int:
+    return v
+"""
+CALL = "from small import twice; print(twice(21))"
+ALL = """
+import importlib, pkgutil, l2qp
+from l2qp.jit.kernels import KERNELS
+def missing():
+    known = set(KERNELS)
+    for module in pkgutil.walk_packages(l2qp.__path__, "l2qp."):
+        if module.name != "l2qp.__main__":
+            importlib.import_module(module.name)
+    return sorted({name.rpartition(".")[0] for name in KERNELS if name not in known or not KERNELS[name].is_ready})
+"""
 
 
-def output(program, **options):
-    return subprocess.check_output([sys.executable, "-c", program], text=True, **options).strip()
+def start(program, folder=None, **variables):
+    environment = {name: value for name, value in (os.environ | variables).items() if value}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen([sys.executable, "-c", program], cwd=folder, env=environment, text=True, **pipes)
 
 
-def test_a_later_process_compiles_nothing():
-    l2qp.solve(l2qp.QP([[1]], [1]))
-    program = (
-        "import gc, l2qp, numba; l2qp.solve(l2qp.families.mpc(5, 2, 30)[0]);"
-        "kernels = [k.stats for k in gc.get_objects() if type(k) is numba.core.registry.CPUDispatcher];"
-        "print(sum(len(k.cache_hits) for k in kernels) > 40, sum(len(k.cache_misses) for k in kernels))"
-    )
-    assert output(program) == "True 0"
+def output(*arguments, **variables):
+    return tuple(text.strip() for text in start(*arguments, **variables).communicate())
 
 
-def test_kernels_work_where_their_folder_or_every_folder_is_unwritable(tmp_path):
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "small.py").write_text(KERNELS)
+    return tmp_path
+
+
+def test_only_what_is_called_is_compiled_and_it_survives_a_copy_but_no_change(folder, tmp_path_factory):
+    first_runs = [start(CALL, folder, NUMBA_CACHE_DIR="cache") for _ in range(3)]
+    outputs = [run.communicate() for run in first_runs]
+    assert {out for out, _ in outputs} == {"42\n"} and ("42\n", f"{NOTICE}\n") in outputs
+    assert sorted(path.name.split("-")[0] for path in folder.glob("cache/l2qp/*")) == ["small.times", "small.twice"]
+    copy = shutil.copytree(folder, tmp_path_factory.mktemp("image") / "copy", copy_function=shutil.copy)
+    assert output(CALL, copy, NUMBA_CACHE_DIR="cache") == ("42", "")
+    damaged = next(copy.glob("cache/l2qp/small.twice*"))
+    damaged.write_bytes(damaged.read_bytes()[:-100])
+    (copy / "small.py").write_text(KERNELS.replace("FACTOR = 2", "FACTOR = 20"))
+    assert output(CALL, copy, NUMBA_CACHE_DIR="cache") == ("420", NOTICE)
+
+
+def test_kernels_work_where_their_folder_or_every_folder_is_unwritable(folder):
     """A file in the place of a folder stops even the superuser."""
-    (tmp_path / "__pycache__").touch()
-    (tmp_path / "twice.py").write_text("from l2qp.jit import kernel\n@kernel\ndef twice(v: int) -> int: return 2 * v\n")
-    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    for home in (tmp_path / "home", tmp_path / "__pycache__"):
-        where = {"HOME": str(home), "XDG_CACHE_HOME": str(home)}
-        assert output("from twice import twice; print(twice(21))", cwd=tmp_path, env=environment | where) == "42"
-    assert list((tmp_path / "home").rglob("*.nbi"))
+    (blocked := folder / "blocked").touch()
+    program = f"import pathlib, l2qp.jit.cache as cache; cache.HERE = pathlib.Path('blocked'); {CALL}"
+    for home in (folder / "home", blocked):
+        assert output(program, folder, NUMBA_CACHE_DIR="", HOME=str(home), XDG_CACHE_HOME=str(home))[0] == "42"
+    assert list((folder / "home").rglob("*.kernel"))
+    code = "from l2qp.cli import main; print(main(['compile']))"
+    assert output(code, folder, NUMBA_CACHE_DIR="blocked")[0] == "2"
+
+
+def test_the_command_compiles_every_kernel_and_a_later_process_none():
+    program = f"{ALL}\nfrom l2qp.cli import main\nmain(['compile']); print(missing())"
+    assert output(program)[0].endswith("[]")
+    assert output("import l2qp; print(l2qp.solve(l2qp.families.mpc(5, 2, 30)[0]).status)") == ("optimal", "")
+
+
+@pytest.mark.parametrize(
+    "first_solve",
+    [
+        "l2qp.Solver(l2qp.QP([[1]], [1])).solve()",
+        "import cvxpy as cp; cp.Problem(cp.Minimize((cp.Variable() - cp.Parameter(value=1)) ** 2)).solve('PDQPNET')",
+    ],
+    ids=["Solver", "cvxpy"],
+)
+def test_a_loop_has_every_kernel_of_a_solve_after_its_first(first_solve):
+    """One kernel counts as not cached, since a complete cache is loaded whole in any case."""
+    incomplete = "import l2qp.solver.first_order.rules as r; r.best_sigma.cache.exists = lambda: False"
+    out, _ = output(f"{ALL}\n{incomplete}\n{first_solve}\nprint(missing())")
+    assert out == "['l2qp.problem.ranges', 'l2qp.solver.derivatives']"
+
+
+def test_no_time_limit_pays_for_compiling(monkeypatch):
+    from l2qp.jit import kernels
+    from l2qp.solver import loop
+
+    def prepare(*arguments, original=loop.prepare):
+        with kernels._loading.stop():
+            time.sleep(0.6)
+        return original(*arguments)
+
+    monkeypatch.setattr(loop, "prepare", prepare)
+    result = l2qp.solve(l2qp.QP(None, [1], l=0), time_limit=0.5)
+    assert result.status == "optimal" and result.times["total"] < 0.5
+
+
+@pytest.mark.parametrize("imports", ["l2qp, cvxpy", "cvxpy, l2qp"])
+def test_cvxpy_knows_the_name_in_either_order_and_no_kernel_loads(imports):
+    program = (
+        f"import sys, {imports}; print('PDQPNET' in cvxpy.installed_solvers(), {{'numba', 'torch'}} & {{*sys.modules}})"
+    )
+    assert output(program, Path(__file__).parent) == ("True set()", "")

@@ -1,29 +1,14 @@
-"""The solver class that cvxpy calls. It holds no state; that goes in each problem's solver cache."""
+"""The solver object that cvxpy calls. It holds no state, and the kernels load on its first solve, not on import."""
 
-import math
+import sys
 from typing import Any
 
 import cvxpy.settings as keys
 from cvxpy.error import SolverError
-from cvxpy.reductions.solution import Solution, failure_solution
-from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+from cvxpy.reductions.solvers import defines
+from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 
-from l2qp.errors import Error
-from l2qp.jit.kernels import now
-from l2qp.problem.from_cvxpy import Conversion, QpFormat
-from l2qp.problem.qp import data_of
-from l2qp.session import Session, given_start, parse_options
-from l2qp.solver.result import Result, Status
-
-STATUSES = {
-    Status.OPTIMAL: keys.OPTIMAL,
-    Status.INFEASIBLE: keys.INFEASIBLE,
-    Status.UNBOUNDED: keys.UNBOUNDED,
-    Status.TIME_LIMIT: keys.USER_LIMIT,
-    Status.ITERATION_LIMIT: keys.USER_LIMIT,
-    Status.NUMERICAL_ERROR: keys.USER_LIMIT,  # The one status that passes on a best point and claims nothing.
-}
-
+NAME = "PDQPNET"
 CITATION = """@misc{pdqpnet,
   author = {Yang and others},
   title = {An Efficient Unsupervised Framework for Convex Quadratic Programs via Deep Unrolling},
@@ -31,51 +16,65 @@ CITATION = """@misc{pdqpnet,
 """
 
 
-class PdqpNetSolver(QpFormat):
-    def __repr__(self) -> str:
-        return self.name()
+class PdqpNetSolver(str, QpSolver):
+    """It is also its own name, for libraries that take names only. Unpickling it in their workers registers it."""
+
+    # With this on, cvxpy derives bounds for its auxiliary variables, and gets them wrong wherever 0·∞ arises. Off,
+    # bounds arrive as rows, which presolve turns back.
+    BOUNDED_VARIABLES = False
+
+    def __new__(cls) -> "PdqpNetSolver":
+        return super().__new__(cls, NAME)
+
+    def __reduce__(self) -> str:
+        return "PDQPNET"  # This module's global.
+
+    def name(self) -> str:
+        return NAME
+
+    def import_solver(self) -> None:
+        """It is installed wherever this module is."""
 
     def cite(self, data: Any) -> str:
         return CITATION
 
+    def can_solve(self, problem_form: Any) -> bool:
+        """cvxpy asks only if this solver was named, and its own refusal would not say why."""
+        if problem_form.is_mixed_integer():
+            raise SolverError("l2qp solves continuous QPs and LPs only, and this problem has integer variables")
+        if not super().can_solve(problem_form):
+            raise SolverError(
+                "l2qp solves QPs and LPs only, and this problem needs cones. They come from atoms such as norm, log "
+                "and sqrt, and from squares in constraints. Use a conic solver, such as CLARABEL"
+            )
+        return True
+
+    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        data, inverse_data = super().apply(problem)
+        data[keys.OFFSET] = inverse_data[keys.OFFSET]
+        return data, inverse_data
+
     def solve_via_data(
         self, data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
-    ) -> tuple[Result, Conversion]:
-        began = now()
-        options = {name: value for name, value in (solver_opts or {}).items() if name != "use_quad_obj"}
-        cache = {} if solver_cache is None else solver_cache
-        try:
-            x0, y0 = options.pop("x0", None), options.pop("y0", None)
-            settings, model = parse_options({"verbose": verbose, **options})
-            session = cache.get(self.name())
-            if session is None or not warm_start or (session.settings, session.model) != (settings, model):
-                previous = session.previous if session and warm_start else None
-                session = cache[self.name()] = Session(settings, model)
-                session.previous = previous
-            conversion = Conversion(data, session.hessian)
-            result = session.solve(conversion.qp, began, given_start(data_of(conversion.qp), x0, y0))
-        except Error as error:
-            raise SolverError(str(error)) from error
-        return result, conversion
+    ) -> Any:
+        from l2qp_cvxpy import solves, values
 
-    def invert(self, solution: tuple[Result, Conversion], inverse_data: Any) -> Solution:
+        # cvxpy passes only its own copies of the Variables, without values. The chain that calls has the user's.
+        caller = sys._getframe(1).f_locals
+        variables = values.places(caller.get("problem"), caller.get("self"), data)
+        return solves.solve(data, warm_start, verbose, solver_opts, solver_cache, variables)
+
+    def invert(self, solution: Any, inverse_data: Any) -> Any:
+        from l2qp_cvxpy import solves
+
         result, conversion = solution
-        status, times = STATUSES[result.status], result.times
-        statistics = {
-            keys.SOLVE_TIME: times["total"] - times["setup"],
-            keys.SETUP_TIME: times["setup"],
-            keys.NUM_ITERS: result.iterations,
-            keys.EXTRA_STATS: result,
-        }
-        if result.status == Status.NUMERICAL_ERROR and not all(
-            math.isfinite(check.gap) for check in result.history[-1:]
-        ):
-            return failure_solution(keys.SOLVER_ERROR, statistics)  # It overflowed.
-        if status == keys.UNBOUNDED:
-            return failure_solution(status, statistics)
-        equalities, inequalities = conversion.duals(result.x, result.y, result.certificate)
-        duals = get_dual_values(equalities.copy(), extract_dual_value, inverse_data[self.EQ_CONSTR])
-        duals |= get_dual_values(inequalities.copy(), extract_dual_value, inverse_data[self.NEQ_CONSTR])
-        if status == keys.INFEASIBLE:
-            return failure_solution(status, statistics, duals)
-        return Solution(status, result.objective, {inverse_data[self.VAR_ID]: result.x.copy()}, duals, statistics)
+        return solves.invert(result, conversion, inverse_data)
+
+
+PDQPNET = PdqpNetSolver()
+
+# It stays out of INSTALLED_SOLVERS, from which cvxpy picks when no solver is named.
+defines.SOLVER_MAP_QP[NAME] = PDQPNET
+defines.QP_SOLVERS.append(NAME)
+# skfolio lists the solvers when it is imported, which in its workers comes before this module.
+getattr(sys.modules.get("skfolio.optimization.convex._base"), "INSTALLED_SOLVERS", []).append(NAME)

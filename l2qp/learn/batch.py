@@ -10,7 +10,7 @@ from torch import Tensor
 from l2qp.learn.frame import COST, LOWER, UPPER, Frame
 from l2qp.problem.prepared import Prepared
 from l2qp.problem.sparse import Csr
-from l2qp.problem.tensors import Vectors, matrix_tensor, vector_tensors
+from l2qp.problem.tensors import matrix_tensor, vector_tensors
 
 
 class _Product(torch.autograd.Function):
@@ -49,7 +49,7 @@ class Batch:
         labels: Sequence[np.ndarray] | None = None,
     ) -> None:
         def stacked(arrays: Any) -> Tensor:
-            return torch.as_tensor(np.stack(list(arrays))).to(device, dtype)
+            return torch.from_numpy(np.stack(list(arrays))).to(device, dtype)
 
         problems, frames = [prepared.scaled for prepared, _ in members], [frame for _, frame in members]
         D, E = (stacked(prepared.scaling[side] for prepared, _ in members).T for side in range(2))
@@ -57,9 +57,7 @@ class Batch:
         self.n, self.m = problems[0].n, problems[0].m
         Q, A = joined([p.Q for p in problems]), joined([p.A for p in problems])
         self._Q, self._A, self._At = (matrix_tensor(matrix, device, dtype) for matrix in (Q, A, A.transposed()))
-        self.vectors = Vectors(
-            *(torch.stack(v, 1) for v in zip(*(vector_tensors(p, device, dtype) for p in problems), strict=True))
-        )
+        self.vectors = vector_tensors(problems, device, dtype)
         self.x, self.y = stacked(f.x[:, None] for f in frames), stacked(f.y[:, None] for f in frames)
         self.x_unit, self.y_unit = stacked([[f.x_unit]] for f in frames), stacked([[f.y_unit]] for f in frames)
         self.features = stacked(f.features for f in frames).split([self.n, self.m], 1)

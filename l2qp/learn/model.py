@@ -3,22 +3,24 @@
 import functools
 import math
 import os
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from l2qp.errors import ModelError, OptionError, ProblemError
+from l2qp.devices import fallback_note, process_device, reporting_failure
+from l2qp.errors import DeviceError, ModelError, OptionError, ProblemError
 from l2qp.jit import Signs
 from l2qp.learn import storage
 from l2qp.learn.experience import Experience
 from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Checkpoint, Report, Tally
 from l2qp.problem.data import Data
-from l2qp.problem.hosts import as_qp
-from l2qp.problem.prepared import Prepared
+from l2qp.problem.hosts import as_qp, as_qps, is_problem
+from l2qp.problem.prepared import Prepared, sharing
 from l2qp.problem.projections import guessed_active_set
 from l2qp.problem.qp import data_of
 from l2qp.solver.clock import Clock, Stop
@@ -46,7 +48,7 @@ TOO_SMALL = "a prediction would cost more than it could save on this problem"
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """A point of the problem as it was given. It unpacks as `x, y`. `note` says if the general model stood in."""
+    """A point of the problem as it was given. It unpacks as `x, y`. `note` says if anything stood in."""
 
     x: np.ndarray
     y: np.ndarray
@@ -89,18 +91,33 @@ class Model:
         """Whether it has parameters for the variables and rows of one sparsity pattern."""
         return self._predictor.pattern is not None
 
-    def predict(self, problem: Any) -> Prediction:
-        """The network's x, y and primal weight, whether or not a solve would take them."""
+    def predict(self, problem: Any, device: Any = None) -> Any:
+        """The network's x, y and primal weight, whether or not a solve would take them. A list for many problems.
+
+        Without a `device`, compiled code predicts on the CPU. With one, PyTorch does, in one pass for each shape.
+        """
+        is_one = is_problem(problem) or isinstance(problem, str) or not isinstance(problem, Iterable)
+        members: list[Prepared] = []
+        for qp in [as_qp(problem)] if is_one else as_qps(problem):
+            last = members[-1] if members else None
+            data = sharing(data_of(qp), last.original) if last else data_of(qp)
+            try:
+                members.append(prepare(Run(data, Settings(), Clock(None)), last))
+            except Stop:
+                whose = "the problem's" if is_one else f"problem {len(members)}: its"
+                raise ProblemError(f"{whose} bounds and rows contradict each other: nothing can be predicted") from None
+        chosen, remark = [_predictor_for(self, member.scaled) for member in members], ""
+        jobs = [(predictor, member) for (predictor, _), member in zip(chosen, members, strict=True)]
         try:
-            prepared = prepare(Run(data_of(as_qp(problem)), Settings(), Clock(None)))
-        except Stop:
-            raise ProblemError(
-                "the problem's bounds and rows contradict each other: nothing can be predicted"
-            ) from None
-        predictor, note = _predictor_for(self, prepared.scaled)
-        with np.errstate(all="ignore"):
-            start = predictor.start(prepared) if prepared.scaled.n else cold_start(prepared)
-            return Prediction(*prepared.to_original(start.x, start.y), start.weight, note)
+            with reporting_failure():
+                starts = _starts(jobs, None if device is None else process_device(device))
+        except DeviceError as error:
+            remark, starts = fallback_note(error, device), _starts(jobs, None)
+        predictions = [
+            Prediction(*member.to_original(*start.point), start.weight, "; ".join(filter(None, [note, remark])))
+            for member, start, (_, note) in zip(members, starts, chosen, strict=True)
+        ]
+        return predictions[0] if is_one else predictions
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model file. An existing file is replaced whole or not at all."""
@@ -226,19 +243,46 @@ def _general_model_pays(data: Data, settings: Settings) -> bool:
     return data.A.nnz >= max(LEAST_NONZEROS_WITH_FINISH, LEAST_DENSITY_WITH_FINISH * (data.n + data.m))
 
 
-def predicted_starts(model: Model, prepared: Prepared, run: Run) -> list[Start]:
-    """The model's start, unless it would cost more than it can save."""
+@np.errstate(all="ignore")
+def _starts(jobs: list[tuple[Predictor, Prepared]], device: Any) -> list[Start]:
+    """Those that share a predictor and a shape are predicted together."""
+    groups, starts = defaultdict(list), dict[int, Start]()
+    for k, (predictor, member) in enumerate(jobs):
+        groups[predictor, member.scaled.n, member.scaled.m].append(k)
+    for (predictor, n, _), places in groups.items():
+        members = [jobs[k][1] for k in places]
+        starts.update(zip(places, predictor.starts(members, device) if n else map(cold_start, members), strict=True))
+    return [starts[k] for k in range(len(jobs))]
+
+
+def _paying_predictor(model: Model, prepared: Prepared, run: Run) -> Predictor | None:
     data = prepared.scaled
     predictor, run.start_note = _predictor_for(model, data)
     general = run.start_note or is_general(model)
     if not data.n or (general and not _general_model_pays(data, run.settings)):
         run.note(TOO_SMALL)
-        return []
+        return None
     if predictor.pattern and prepared.memory.order is None:
         prepared.memory.order = predictor.pattern.order
-    run.clock.enter("predict")
-    device = torch_device(run.settings, data)
-    device = device if device is not None and device.type != "cpu" else None
-    start = run.clock.call(predictor.work(data), lambda: predictor.start(prepared, device))
-    run.clock.enter("setup")
-    return [start]
+    return predictor
+
+
+def predicted_starts(model: Model | None, members: list[tuple[Prepared, Run]], device: Any = None) -> list[list[Start]]:
+    """For each member the model's start, unless it would cost more than it can save. The runs have one set of options.
+
+    `device` is that of a batch. A lone member gets the one on which it will take its steps.
+    """
+    predictors = [_paying_predictor(model, *member) if model else None for member in members]
+    asked = [(predictor, *member) for predictor, member in zip(predictors, members, strict=True) if predictor]
+    if not asked:
+        return [[] for _ in members]
+    _, first, lead = asked[0]
+    device = device or torch_device(lead.settings, first.scaled)
+    for _, _, run in asked:
+        run.device = str(device or "cpu")
+        run.clock.enter("predict")
+    work = sum(predictor.work(prepared.scaled) for predictor, prepared, _ in asked)
+    starts = iter(lead.clock.call(work, lambda: _starts([job[:2] for job in asked], device)))
+    for _, _, run in asked:
+        run.clock.enter("setup")
+    return [[next(starts)] if predictor else [] for predictor in predictors]

@@ -60,9 +60,15 @@ def initial_member_weights(n: int, m: int, rank: int, rng: np.random.Generator) 
 class PdqpNet(torch.nn.Module):
     """`spread` converts the dense path's output to the scaled problem's x and y; a general network has none."""
 
-    def __init__(self, weights: Weights, spread: np.ndarray | None = None, dtype: torch.dtype = torch.float32) -> None:
+    def __init__(
+        self,
+        weights: Weights,
+        spread: np.ndarray | None = None,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | str = "cpu",
+    ) -> None:
         super().__init__()
-        tensors = {name: torch.tensor(array, dtype=dtype, device="cpu") for name, array in weights.items()}
+        tensors = {name: torch.tensor(array, dtype=dtype, device=device) for name, array in weights.items()}
         self.w = torch.nn.ParameterDict({name: torch.nn.Parameter(tensor) for name, tensor in tensors.items()})
         self.spread = None if spread is None else spread.tolist()
 
@@ -73,12 +79,15 @@ class PdqpNet(torch.nn.Module):
         hidden = torch.relu(v @ self.w[f"{name}_in"] + self.w[f"{name}_in_bias"])
         return v @ self.w[f"{name}_skip"] + hidden @ self.w[f"{name}_out"] + self.w[f"{name}_out_bias"]
 
+    def moves(self, codes: Tensor) -> Tensor:
+        """The dense path's output for each member, in units of the family's spread."""
+        hidden = torch.relu(codes @ self.w["path_in"] + self.w["path_in_bias"])
+        return torch.cat([codes, hidden, torch.ones_like(hidden[:, :1])], 1) @ self.w["path_out"]
+
     def path(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The dense path's own Δx and Δy."""
         assert batch.codes is not None and self.spread is not None
-        hidden = torch.relu(batch.codes @ self.w["path_in"] + self.w["path_in_bias"])
-        inputs = torch.cat([batch.codes, hidden, torch.ones_like(hidden[:, :1])], 1)
-        x, y = (inputs @ self.w["path_out"])[..., None].split([batch.n, batch.m], 1)
+        x, y = self.moves(batch.codes)[..., None].split([batch.n, batch.m], 1)
         return x * (self.spread[0] / batch.x_unit), y * (self.spread[1] / batch.y_unit)
 
     def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """A network's weights, ready to predict a start for a prepared problem."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,6 +21,11 @@ CONSTANT = np.eye(STATISTICS)[0]
 # The work of a layer per nonzero, per variable or row, and in the interpreter; and of one weight of the dense path.
 NONZERO_WORK, ENTRY_WORK, CALL_WORK, PATH_WORK = 2.0, 25.0, 4e4, 0.15
 FRAME_PASSES = 3  # The frame and the MLPs cost as much as this many layers.
+MOST_TOGETHER = 4_000_000  # Of `_extent` in one forward pass, which then takes about 2 GB.
+
+
+def _extent(data: Data) -> int:
+    return data.n + data.m + data.nnz // 20
 
 
 def frame_for(prepared: Prepared, pattern: Pattern | None) -> Frame:
@@ -67,10 +73,10 @@ class Predictor:
         w = self.weights
         return forward.dense_path(self.pattern.code(prepared), w["path_in"], w["path_in_bias"], w["path_out"])
 
-    def output(self, prepared: Prepared, frame: Frame, device: Any = None) -> np.ndarray:
-        """The whole forward pass: compiled on the CPU, or in PyTorch on the given device."""
-        if device is not None:
-            return self._torch_output(prepared, frame, device)
+    def output(self, prepared: Prepared, frame: Frame | None) -> Vector32:
+        """The compiled forward pass. Without a frame it is the dense path alone."""
+        if frame is None:
+            return self._path(prepared)
         extras = None
         if self.pattern:
             scales = self.pattern.spread / (frame.x_unit, frame.y_unit)
@@ -78,31 +84,39 @@ class Predictor:
             extras = state, self._gain
         return forward.forward(prepared.scaled, frame, self._packed, extras)
 
-    def _torch_output(self, prepared: Prepared, frame: Frame, device: Any) -> np.ndarray:
-        import torch
+    @cached_property
+    def _on_devices(self) -> Any:
+        from l2qp.learn.inference import Networks
 
-        from l2qp.learn.batch import Batch
-        from l2qp.learn.network import PdqpNet
+        return Networks(self.weights, self.pattern)
 
-        with torch.no_grad():
-            network = PdqpNet(self.weights, self.pattern.spread if self.pattern else None).to(device)
-            batch = Batch([(prepared, frame)], device, codes=[self.pattern.code(prepared)] if self.pattern else None)
-            return torch.cat(network(batch), 1).flatten().cpu().numpy()
+    def guesses(self, members: list[Prepared], device: Any = None) -> Iterator[Guess]:
+        """For members of one shape: compiled on the CPU, or together in PyTorch on the given device."""
+        size = 1 if device is None else max(1, MOST_TOGETHER // _extent(members[0].scaled))
+        for part in (members[k : k + size] for k in range(0, len(members), size)):
+            frames = [frame_for(member, self.pattern) if self.unrolled else None for member in part]
+            outputs = map(self.output, part, frames) if device is None else self._on_devices.run(part, frames, device)
+            yield from map(self._decoded, part, frames, outputs)
 
-    def guess(self, prepared: Prepared, device: Any = None) -> Guess:
-        if self.pattern and not self.unrolled:
+    def _decoded(self, prepared: Prepared, frame: Frame | None, output: Vector32) -> Guess:
+        if frame is None:
+            assert self.pattern is not None
             x_spread, y_spread = self.pattern.spread
-            return Guess(*self.pattern.point(prepared, self._path(prepared)), y_spread / x_spread, CONSTANT)
-        frame = frame_for(prepared, self.pattern)
-        output = self.output(prepared, frame, device)
+            return Guess(*self.pattern.point(prepared, output), y_spread / x_spread, CONSTANT)
         inputs = statistics(frame, output, norm_ratio(prepared.scaled.c, prepared.scaled.b))
         return Guess(*frame.point(prepared.scaled, output), frame.y_unit / frame.x_unit, inputs)
 
-    def start(self, prepared: Prepared, device: Any = None) -> Start:
-        x, y, ratio, inputs = self.guess(prepared, device)
-        weight = float(ratio * np.exp(min(max(self.head.dot(inputs), -MAX_LOG_WEIGHT), MAX_LOG_WEIGHT)))
-        near = self.pattern is not None
-        return Start("model", x, y, weight if 0 < weight < np.inf else None, near, self.eager, self.smoothing)
+    def guess(self, prepared: Prepared) -> Guess:
+        return next(self.guesses([prepared]))
+
+    def starts(self, members: list[Prepared], device: Any = None) -> Iterator[Start]:
+        for x, y, ratio, inputs in self.guesses(members, device):
+            weight = float(ratio * np.exp(min(max(self.head.dot(inputs), -MAX_LOG_WEIGHT), MAX_LOG_WEIGHT)))
+            near = self.pattern is not None
+            yield Start("model", x, y, weight if 0 < weight < np.inf else None, near, self.eager, self.smoothing)
+
+    def start(self, prepared: Prepared) -> Start:
+        return next(self.starts([prepared]))
 
     def to_arrays(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         arrays = {**self.weights, "head": self.head}

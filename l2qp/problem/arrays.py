@@ -154,7 +154,7 @@ def _check_size(count: int, rows: int, name: str) -> None:
 def _from_dense(value: np.ndarray, name: str) -> Csr:
     value = np.ascontiguousarray(value)
     _check_size(count := _count_nonzeros(value), len(value), name)
-    matrix = allocate(*value.shape, count)
+    matrix = allocate(len(value), value.shape[1], count)
     compress(value, matrix)
     return matrix
 

@@ -5,7 +5,6 @@ from typing import Any
 import cvxpy as cp
 import cvxpy.settings as keys
 import numpy as np
-from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 
 from l2qp.errors import ProblemError
 from l2qp.jit import Vector
@@ -15,34 +14,7 @@ from l2qp.problem.presolve import Presolve
 from l2qp.problem.qp import QP, as_cost, data_of, from_upper_form, wrap
 from l2qp.problem.sparse import Csr
 
-OFFSET = "l2qp_offset"  # The key under which the objective's constant joins cvxpy's data.
-
-
-class QpFormat(QpSolver):
-    """What cvxpy needs to know in order to write a problem's data. It cannot solve."""
-
-    # With this on, cvxpy derives bounds for its auxiliary variables, and gets them wrong wherever 0·∞ arises. Off,
-    # bounds arrive as rows, which presolve turns back.
-    BOUNDED_VARIABLES = False
-
-    def name(self) -> str:
-        return "PDQPNET"
-
-    def import_solver(self) -> None:
-        """Importing this module has imported the solver."""
-
-    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        data, inverse_data = super().apply(problem)
-        data[OFFSET] = inverse_data[keys.OFFSET]
-        return data, inverse_data
-
-    def _refuse(self, *arguments: Any, **options: Any) -> Any:
-        raise TypeError("solve with l2qp.PDQPNET")
-
-    cite = invert = solve_via_data = _refuse
-
-
-_FORMAT = QpFormat()
+NAME = "PDQPNET"  # Importing l2qp has registered it. Its data holds the objective's constant too.
 
 
 class Conversion:
@@ -62,7 +34,7 @@ class Conversion:
         )
         self._presolve = Presolve(stacked, level="bounds")
         self._inequalities = data[keys.F].shape[0]
-        self.qp = wrap(self._presolve.reduced, float(data[OFFSET]))
+        self.qp = wrap(self._presolve.reduced, float(data[keys.OFFSET]))
 
     def duals(self, x: Vector, y: Vector, farkas: Vector | None) -> tuple[Vector, Vector]:
         """The multipliers of the equalities and of the inequalities, or the proof that they cannot be met."""
@@ -74,13 +46,11 @@ def to_qp(problem: cp.Problem) -> QP:
     """The problem at the present values of its Parameters."""
     if missing := [parameter.name() for parameter in problem.parameters() if parameter.value is None]:
         raise ProblemError(f"the Parameter {missing[0]} has no value")
-    # cvxpy keeps its compilation for one solver only, so one of ours that it has met is used again.
-    known = getattr(getattr(getattr(problem, "_cache", None), "solving_chain", None), "solver", None)
     try:
-        data = problem.get_problem_data(known if isinstance(known, QpFormat) else _FORMAT)[0]
+        data = problem.get_problem_data(NAME)[0]
     except (cp.SolverError, cp.DCPError, cp.error.ParameterError, ValueError) as error:
         raise ProblemError(f"cvxpy cannot write this problem as a continuous convex QP: {error}") from error
-    if not isinstance(data, dict) or OFFSET not in data:
+    if not isinstance(data, dict) or keys.OFFSET not in data:
         raise ProblemError("the cvxpy problem has no variables")
     qp = Conversion(data).qp
     return wrap(data_of(qp), qp.constant, isinstance(problem.objective, cp.Maximize))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from l2qp.errors import ProblemError
+from l2qp.errors import NotConvexError, ProblemError
 from l2qp.jit import Indices, Mask, Table, Vector, lean_kernel, unchecked, unsigned
 from l2qp.problem.arrays import COMPRESSED, FLOAT, as_matrix
 from l2qp.problem.dense_hessian import DIAGONAL_FLOOR, MAX_ORDER, NEGATIVE_EIGENVALUE, plain_hessian
@@ -48,7 +48,7 @@ def as_hessian(
     name = f"the negative of {name}, which is maximised," if negate else name
     j, largest, dominant = _survey(Q, main)
     if main[j] < -NEGATIVE_DIAGONAL * largest:
-        raise ProblemError(_not_convex(name, f"its diagonal entry {j} is {main[j]:.3g}"))
+        raise _not_convex(name, f"its diagonal entry {j} is {main[j]:.3g}")
     if not dominant:
         _check_spectrum(Q, main, largest, name)
     return Q
@@ -90,8 +90,8 @@ def _is_zero(value: Any) -> bool:
     return bool((getattr(value, "ndim", None) == 0 or np.isscalar(value)) and value == 0)
 
 
-def _not_convex(name: str, evidence: str) -> str:
-    return f"{name} is not positive semidefinite, so the problem is not convex: {evidence}"
+def _not_convex(name: str, evidence: str) -> NotConvexError:
+    return NotConvexError(f"{name} is not positive semidefinite, so the problem is not convex: {evidence}")
 
 
 def _symmetric(Q: Csr, name: str, symmetrize: bool) -> Csr:
@@ -136,12 +136,12 @@ def _unit_diagonal(Q: Csr, main: Vector, floor: float, out: Vector, present: Mas
 
 def _check_spectrum(Q: Csr, main: Vector, largest: float, name: str) -> None:
     if largest <= 0:
-        raise ProblemError(_not_convex(name, "its diagonal is zero and other entries are not"))
+        raise _not_convex(name, "its diagonal is zero and other entries are not")
     scaled, present = Csr(Q.indptr, Q.indices, np.empty(len(Q.values)), Q.columns), np.empty(Q.columns, bool)
     count, largest = _unit_diagonal(Q, main, DIAGONAL_FLOOR * largest, scaled.values, present)
     scaled = scaled if count == Q.columns else scaled.select(present, present)
     if largest > 1.01 or not (_has_cholesky(scaled) if count <= CHOLESKY_UP_TO else _looks_semidefinite(scaled)):
-        raise ProblemError(_not_convex(name, "it has a clearly negative eigenvalue"))
+        raise _not_convex(name, "it has a clearly negative eigenvalue")
 
 
 def _has_cholesky(Q: Csr) -> bool:

@@ -1,7 +1,8 @@
-"""From the problems of cvxpy and qpsolvers to the canonical one."""
+"""From the problems of cvxpy, qpsolvers and other hosts to the canonical one."""
 
 import itertools
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -19,24 +20,35 @@ IS_MATRIX = (True, False) * 3 + (False, False)  # Of P, q, G, h, A, b, lb and ub
 MAX_STACKED = 20_000_000  # Entries of the matrices.
 
 
-def _is_problem(value: Any) -> bool:
+class Host(ABC):
+    """An adapter's object that holds a problem."""
+
+    @abstractmethod
+    def _as_qp(self) -> QP: ...
+
+
+def is_problem(value: Any) -> bool:
     cvxpy = sys.modules.get("cvxpy")
-    return isinstance(value, QP | qpsolvers.Problem) or (cvxpy is not None and isinstance(value, cvxpy.Problem))
+    return isinstance(value, QP | qpsolvers.Problem | Host) or (cvxpy is not None and isinstance(value, cvxpy.Problem))
 
 
 def as_qp(problem: Any) -> QP:
-    """A snapshot in canonical form of a cvxpy or qpsolvers problem. A QP is returned as it is.
+    """A snapshot in canonical form of a cvxpy or qpsolvers problem, or of an `l2qp_osqp.OSQP`.
 
-    Later changes to the problem, such as new values of its Parameters, do not reach the snapshot. A cvxpy
-    maximisation is stored negated, with `maximize` set.
+    A QP is returned as it is. Later changes to the problem, such as new values of its Parameters, do not reach the
+    snapshot. A cvxpy maximisation is stored negated, with `maximize` set.
     """
     if isinstance(problem, QP):
         return problem
     if isinstance(problem, qpsolvers.Problem):
         return wrap(from_arrays(*problem.unpack()))
-    if not _is_problem(problem):
+    if isinstance(problem, Host):
+        return problem._as_qp()
+    if not is_problem(problem):
         kind = type(problem).__name__
-        raise ProblemError(f"problem must be an l2qp.QP, a cvxpy.Problem or a qpsolvers.Problem, not a {kind}")
+        raise ProblemError(
+            f"problem must be an l2qp.QP, a cvxpy.Problem, a qpsolvers.Problem or an l2qp_osqp.OSQP, not a {kind}"
+        )
     from l2qp.problem import from_cvxpy
 
     return from_cvxpy.to_qp(problem)
@@ -44,7 +56,7 @@ def as_qp(problem: Any) -> QP:
 
 def as_qps(problems: Any, numbers: Iterable[int] | None = None) -> Iterator[QP]:
     """Snapshots, each taken before the iterable moves on. Errors name them by their `numbers`."""
-    if _is_problem(problems) or isinstance(problems, str) or not isinstance(problems, Iterable):
+    if is_problem(problems) or isinstance(problems, str) or not isinstance(problems, Iterable):
         raise ProblemError(
             f"problems must be an iterable of problems, not a {type(problems).__name__}; put it in a list, "
             "or make a family of it with l2qp.families.perturbed"
@@ -66,7 +78,7 @@ def as_stack(problems: Any) -> tuple[Data, Stacked] | None:
     first = data_of(next(as_qps(problems)))
     if len(problems) * first.n * (first.n + first.m) > MAX_STACKED:
         return None
-    parts = []
+    parts: list[Any] = []
     for column, is_matrix in zip(zip(*(problem.unpack() for problem in problems), strict=True), IS_MATRIX, strict=True):
         if (kinds := set(map(type, column))) == {type(None)}:
             parts.append(None)
@@ -83,13 +95,7 @@ def as_stack(problems: Any) -> tuple[Data, Stacked] | None:
     except ValueError:  # They have shapes that only the full conversion understands.
         return None
     lb, ub = (first.l[None] if lb is None else lb), (first.u[None] if ub is None else ub)
-    if [np.shape(part)[1:] for part in (P, rows, q, sides, lb, ub)] != [
-        (n, n),
-        (first.m, n),
-        (n,),
-        (first.m,),
-        (n,),
-        (n,),
-    ]:
+    shapes = [(n, n), (first.m, n), (n,), (first.m,), (n,), (n,)]
+    if [np.shape(part)[1:] for part in (P, rows, q, sides, lb, ub)] != shapes:
         return None
     return first, Stacked._make(map(np.ascontiguousarray, (P, q, rows, sides, lb, ub)))

@@ -5,12 +5,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from l2qp.errors import ProblemError
+from l2qp.errors import ProblemError, unknown_name
 from l2qp.jit import Mask, Vector, lean_kernel, unchecked
 from l2qp.problem.arrays import as_bound, as_mask, as_rows, as_vector
 from l2qp.problem.data import Data
 from l2qp.problem.hessian import as_hessian
 from l2qp.problem.sparse import Csr, allocate
+
+MISSING: Any = ...  # Q and c have a default only so that QP(P=..., q=...) gets as far as its own error.
+OTHER_FORMS = (
+    "Here l and u bound x, the rows are Ax ≥ b or Ax = b, and matrices are passed whole. "
+    "For OSQP's own form, use `import l2qp_osqp as osqp`"
+)
 
 
 class QP:
@@ -40,8 +46,8 @@ class QP:
 
     def __init__(
         self,
-        Q: Any,
-        c: Any,
+        Q: Any = MISSING,
+        c: Any = MISSING,
         A: Any = None,
         b: Any = None,
         l: Any = None,
@@ -50,7 +56,12 @@ class QP:
         *,
         constant: float = 0.0,
         maximize: bool = False,
+        **unknown: Any,
     ) -> None:
+        if unknown:
+            raise unknown_name("argument", next(iter(unknown)), (*Data._fields, "constant", "maximize"), OTHER_FORMS)
+        if Q is MISSING or c is MISSING:
+            raise TypeError("QP needs at least Q and c")
         self._data, self._maximize = checked_data(Q, c, A, b, l, u, I_y, bool(maximize)), bool(maximize)
         self._constant = (-1.0 if maximize else 1.0) * float(as_vector(constant, "constant", 1, "it is one number")[0])
 

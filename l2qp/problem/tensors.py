@@ -41,10 +41,16 @@ class Vectors(NamedTuple):
     I_y: Tensor
 
 
-def vector_tensors(data: Data, device: torch.device, dtype: torch.dtype = torch.float64) -> Vectors:
-    I_l, I_u = np.isfinite(data.l), np.isfinite(data.u)
-    arrays = data.c, data.b, np.where(I_l, data.l, 0.0), np.where(I_u, data.u, 0.0), I_l, I_u, data.I_y
+def vector_tensors(data: Data | list[Data], device: torch.device, dtype: torch.dtype = torch.float64) -> Vectors:
+    """Of one problem, or of a batch."""
+    c, b, l, u, I_y = (vector_of(data, name) for name in ("c", "b", "l", "u", "I_y"))
+    I_l, I_u = np.isfinite(l), np.isfinite(u)
+    arrays = c, b, np.where(I_l, l, 0.0), np.where(I_u, u, 0.0), I_l, I_u, I_y
     return Vectors(*(torch.from_numpy(array).to(device, dtype) for array in arrays))
+
+
+def vector_of(data: Data | list[Data], name: str) -> np.ndarray:
+    return np.stack([getattr(member, name) for member in data], 1) if isinstance(data, list) else getattr(data, name)
 
 
 def peak(v: Tensor) -> Tensor:

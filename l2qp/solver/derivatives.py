@@ -151,7 +151,8 @@ def _fill_adjoints(
 
 
 def new_adjoints(count: int, n: int, m: int) -> Adjoints:
-    return Adjoints(*(np.zeros((count, size)) for size in (n, m, n, n)), np.zeros(count, bool))
+    c, b, l, u = (np.zeros((count, size)) for size in (n, m, n, n))
+    return Adjoints(c, b, l, u, np.zeros(count, bool))
 
 
 def fill_adjoints(

@@ -18,19 +18,29 @@ from l2qp.solver.result import Status
 from l2qp.solver.run import Run
 from l2qp.solver.start import Start, choose_start
 
-Offers = Callable[[Prepared, Run], list[Start]]
+Offers = Callable[[list[tuple[Prepared, Run]]], list[list[Start]]]
 Member = tuple[int, Prepared, Start, Finish | None]
 
 
 def solve_together(runs: list[Run], offers: Offers, device: torch.device) -> Iterator[tuple[int, Status]]:
-    """Yield each run's index and status as it ends."""
-    groups: dict[int, list[Member]] = defaultdict(list)  # Presolve may leave different matrices.
+    """Yield each run's index and status as it ends. `offers` is called once, for all."""
+    ready: dict[int, tuple[Prepared, Run]] = {}
     prepared = None
     for k, run in enumerate(runs):
         try:
             with np.errstate(all="ignore"):
-                prepared = loop.prepare(run, prepared)
-                start = choose_start(prepared, run, offers(prepared, run))
+                ready[k] = (prepared := loop.prepare(run, prepared)), run
+        except Stop as stop:
+            yield k, loop.conclude(run, stop.status)
+    try:
+        offered = offers(list(ready.values()))
+    except Stop:  # The time is up, as each member will now find.
+        offered = [[] for _ in ready]
+    groups: dict[int, list[Member]] = defaultdict(list)  # Presolve may leave different matrices.
+    for (k, (prepared, run)), starts in zip(ready.items(), offered, strict=True):
+        try:
+            with np.errstate(all="ignore"):
+                start = choose_start(prepared, run, starts)
                 finish = loop.begin(prepared, start, run)
                 groups[id(prepared.memory)].append((k, prepared, start, finish))
         except Stop as stop:

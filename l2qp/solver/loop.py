@@ -104,6 +104,7 @@ class Steps:
     def __init__(self, prepared: Prepared, run: Run, method: Method, finish: Finish | None, proofs: Any = None) -> None:
         self.prepared, self.run, self.method, self.finish = prepared, run, method, finish
         self.proofs, self.proof_due = proofs or Proofs(prepared, run), 2 * BLOCK
+        run.device = method.iterates.device
         self.least = math.inf
         self._milestone, self._milestone_at = Excess(), 0
         self.recoveries, self.first_weight = 0, method.weight

@@ -62,6 +62,8 @@ class Result:
         Seconds spent in "setup", "predict", "steps" and "finish", and their "total".
     history
         The residuals at each check.
+    device, device_note
+        Where the prediction and the first-order steps ran, and why not on a GPU that device="auto" had chosen.
     """
 
     status: Status
@@ -80,6 +82,8 @@ class Result:
     certificate: np.ndarray | None = field(repr=False)
     times: dict[str, float] = field(repr=False)
     history: list[Check] = field(repr=False)
+    device: str = field(default="cpu", repr=False)  # These defaults also serve older pickles, and `build_result`.
+    device_note: str = field(default="", repr=False)
 
 
 def build_result(

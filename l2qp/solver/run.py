@@ -64,6 +64,7 @@ class Run:
         self.iterations = self.factorizations = 0
         self.work = 0.0  # In multiply-adds on sparse data, about a nanosecond each. It is counted, never timed.
         self.start, self.start_note, self.weight = "cold", "", 1.0
+        self.device = "cpu"
         self.certificate: Vector | None = None
         self.best: Judged | None = None
         self.solved = False
@@ -160,6 +161,7 @@ class Run:
             history=self.history,
             certificate=self.certificate if status in proven else None,
         )
+        result.device = self.device
         if self._log:
             self._log.summary(result)
         return result

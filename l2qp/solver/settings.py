@@ -1,6 +1,5 @@
 """The options of a solve, and their checks."""
 
-import difflib
 import functools
 import math
 import numbers
@@ -10,13 +9,10 @@ from typing import Any
 
 from l2qp.cores import available_threads
 from l2qp.devices import check_device
-from l2qp.errors import OptionError
+from l2qp.errors import OptionError, unknown_name
 
 METHODS = ("auto", "pdqp", "halpern")
 BACKENDS = ("auto", "numba", "torch")
-
-# What other solvers call an option, where spelling alone would suggest nothing or the wrong thing.
-FOREIGN_NAMES = {"tol": "eps_abs", "eps": "eps_abs", "tolerance": "eps_abs", "timeout": "time_limit"}
 
 
 @dataclass(frozen=True)
@@ -88,14 +84,8 @@ def parse_settings(options: dict[str, Any], others: Iterable[str] = ()) -> Setti
     """Settings from keyword arguments. `others` are names that the caller has taken out, for suggestions."""
     for name in options:
         if name not in NAMES:
-            raise unknown_option(name, [*NAMES, *others])
+            raise unknown_name("option", name, [*NAMES, *others])
     return Settings(**options)
-
-
-def unknown_option(name: str, known: list[str]) -> OptionError:
-    near = [FOREIGN_NAMES[name]] if FOREIGN_NAMES.get(name) in known else difflib.get_close_matches(name, known, 1)
-    advice = f"did you mean '{near[0]}'?" if near else f"the options are {', '.join(sorted(known))}"
-    return OptionError(f"unknown option '{name}'; {advice}")
 
 
 def check_number(name: str, value: Any, positive: bool = False, finite: bool = True) -> None:

@@ -1,7 +1,8 @@
 """The parts of a solve that differ when each rank holds only some rows of A.
 
 x and everything as long as x is the same on every rank; y is as long as the rank's rows. The loop, the methods and
-the steps are the usual ones. Every number that they decide on is first made the same on all ranks.
+the steps are the usual ones. A GPU's products are not reproducible to the bit, so the copies of x drift apart by
+rounding. Every point that is measured, and every number that the methods decide on, is therefore rank 0's.
 """
 
 import contextlib
@@ -48,10 +49,10 @@ class SharedClock(Clock):
             raise Stop(Status.TIME_LIMIT)
 
 
-def _complete(ranks: Ranks, numbers: Vector, own_value: float) -> Vector:
+def _complete(ranks: Ranks, numbers: Tensor, own_value: Tensor) -> Tensor:
     """Whole residuals from ones that saw this rank's rows only. `own_value` is those rows' part of bᵀy."""
-    numbers[5::6] += ranks.combine(own_value) - own_value
-    return ranks.combine(np.where(np.isnan(numbers), np.inf, numbers), MAX)
+    numbers[5::6] += ranks.reduce(own_value.clone()) - own_value
+    return ranks.reduce(numbers.nan_to_num(torch.inf, torch.inf, -torch.inf), MAX)
 
 
 class ShardEvaluator(Evaluator):
@@ -63,7 +64,8 @@ class ShardEvaluator(Evaluator):
         fill_products(self.data, x, y, self.pulls, self.Ax)
         self.pulls[1] = self._ranks.combine(self.pulls[1])
         numbers = np.array(from_products(self.data, x, y, self.pulls, self.Ax, UNSCALED, UNSCALED))
-        return Residuals(*_complete(self._ranks, numbers, (self.data.b[y != 0] * y[y != 0]).sum()).tolist())
+        own_value = np.array((self.data.b[y != 0] * y[y != 0]).sum())
+        return Residuals(*_complete(self._ranks, torch.from_numpy(numbers), torch.from_numpy(own_value)).tolist())
 
     def judge(self, x: Vector, y: Vector, z: Vector, eps: tuple[float, float], strict: bool) -> Verdict:
         residuals = self.measure(x, y)
@@ -83,8 +85,8 @@ class ShardEvaluator(Evaluator):
 class ShardProblem(TensorProblem):
     capturable = False
 
-    def __init__(self, prepared: Prepared, device: torch.device, ranks: Ranks) -> None:
-        super().__init__(prepared, device)
+    def __init__(self, prepared: Prepared, ranks: Ranks) -> None:
+        super().__init__(prepared, ranks.device)
         self._ranks = ranks
 
     def At(self, y: Tensor) -> Tensor:
@@ -93,9 +95,12 @@ class ShardProblem(TensorProblem):
     def sum_over_rows(self, partial: Tensor) -> Tensor:
         return self._ranks.reduce(partial)
 
-    def measure(self, x: Tensor, y: Tensor, members: list[int] | None = None) -> Tensor:
-        numbers = super().measure(x, y).cpu().numpy()
-        return torch.from_numpy(_complete(self._ranks, numbers, (self.vectors.b * y).sum().item()))
+    def agreed(self, tensor: Tensor) -> Tensor:
+        return self._ranks.broadcast(tensor)
+
+    def measure(self, x: Tensor, y: Tensor, members: slice | None = None) -> Tensor:
+        x.copy_(self.agreed(x))
+        return _complete(self._ranks, super().measure(x, y), (self.vectors.b * y).sum())
 
 
 class ShardProofs:
@@ -143,7 +148,7 @@ def _prepare(run: Run, ranks: Ranks) -> Prepared:
     return prepared
 
 
-def solver_for(ranks: Ranks, device: torch.device, given: tuple[Vector, Vector] | None) -> Callable[[Run], Status]:
+def solver_for(ranks: Ranks, given: tuple[Vector, Vector] | None) -> Callable[[Run], Status]:
     @np.errstate(all="ignore")
     def solve(run: Run) -> Status:
         try:
@@ -155,7 +160,7 @@ def solver_for(ranks: Ranks, device: torch.device, given: tuple[Vector, Vector] 
             loop.begin(prepared, start, run)
             work = float(ranks.combine(step_work(data), MAX))
             halpern = run.settings.method == "halpern"
-            method = tensor_method(ShardProblem(prepared, device, ranks), work, prepared.norms(), halpern, run.weight)
+            method = tensor_method(ShardProblem(prepared, ranks), work, prepared.norms(), halpern, run.weight)
             method.load(start.x, start.y)
             loop.Steps(prepared, run, method, None, ShardProofs(prepared, run, ranks)).repeat()
         except Stop as stop:

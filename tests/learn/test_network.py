@@ -7,6 +7,7 @@ import torch
 import l2qp
 from l2qp.learn.batch import Batch
 from l2qp.learn.frame import frame_at
+from l2qp.learn.inference import Networks
 from l2qp.learn.model import GENERAL_MODEL, predictor_of
 from l2qp.learn.network import PdqpNet, initial_weights, pdqp_weights
 from l2qp.learn.predictor import Predictor, frame_for
@@ -39,7 +40,8 @@ def scrambled(predictor):
 
 def assert_passes_agree(predictor, problem, device):
     frame = frame_for(problem, predictor.pattern)
-    compiled, eager = predictor.output(problem, frame), predictor.output(problem, frame, torch.device(device))
+    compiled = predictor.output(problem, frame)
+    (eager,) = Networks(predictor.weights, predictor.pattern).run([problem], [frame], torch.device(device))
     assert np.abs(eager).max() > 0.1
     np.testing.assert_allclose(compiled, eager, atol=1e-4 * np.abs(eager).max())
 

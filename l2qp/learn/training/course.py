@@ -3,14 +3,16 @@
 import dataclasses
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
 from tqdm import tqdm
 
-from l2qp.distributed import MAX
-from l2qp.errors import ProblemError
+from l2qp.devices import fallback_note, reporting_failure
+from l2qp.distributed import CPU, MAX
+from l2qp.errors import DeviceError, ProblemError
 from l2qp.jit.kernels import now
 from l2qp.learn.experience import Experience
 from l2qp.learn.model import Model, decode, encode, predictor_of
@@ -57,9 +59,7 @@ class Training:
         self._searched = 0  # How many of those, from the first, have had their search.
         self._experience: Experience | None = None
         self._guesses: GuessValidation | None = None
-        self._labels: dict[
-            int, np.ndarray
-        ] = {}  # Of the members, if the network is trained to guess their active sets.
+        self._labels: dict[int, np.ndarray] = {}  # The members' active sets, if the network is trained to guess them.
         self._continues = False  # Whether the first predictor is a given one, whose weight head is already fitted.
 
     def elapsed(self) -> float:
@@ -111,7 +111,21 @@ class Training:
                 self._checkpoint(self.best if as_given else self._weight_fit.fitted(self.best))
                 # A given model has had its search, so new checkpoints need theirs to compete with it.
                 self._searched = int(as_given and plan.steps != 0)
-            self._descend(members, self._stages(path_share))
+            self._descend_where_possible(members, self._stages(path_share))
+
+    def _descend_where_possible(self, members: list[Prepared], stages: dict[Stage, float]) -> None:
+        """If the GPU of device="auto" fails, a lone process goes on from its best checkpoint on the CPU."""
+        ranks = self.plan.ranks
+        if ranks.device_note:
+            warnings.warn(f"l2qp.train: {ranks.device_note}", RuntimeWarning, stacklevel=4)
+        try:
+            with reporting_failure():
+                return self._descend(members, stages, ranks.device)
+        except DeviceError as error:
+            if ranks.size > 1 or ranks.device == CPU:
+                raise
+            ranks.device, ranks.device_note = CPU, fallback_note(error, self.plan.device)
+        self._descend_where_possible(members, stages)
 
     def _learn_active_sets(self) -> None:
         """The leader alone solves, and tells the others what it found."""
@@ -201,16 +215,16 @@ class Training:
 
         return progress
 
-    def _descend(self, members: list[Prepared], stages: dict[Stage, float]) -> None:
+    def _descend(self, members: list[Prepared], stages: dict[Stage, float], device: torch.device) -> None:
         assert self.best is not None
         plan, pattern, progress = self.plan, self.best.pattern, self._progress()
-        network = PdqpNet(self.best.weights, pattern.spread if pattern else None).to(plan.device)
+        network = PdqpNet(self.best.weights, pattern.spread if pattern else None, device=device)
         for stage, last in stages.items():
             if stage != Stage.RESIDUALS:  # Which goes on with the batches of the stage before it.
                 work = PATH_BATCH_WORK if stage == Stage.PATH or self._labels else BATCH_WORK
                 groups = make_groups(members, work, plan.batch_size, plan.ranks.size)
                 shares = endless(
-                    [Share(group, pattern, plan.device, plan.ranks, self._labels) for group in groups], self.rng
+                    [Share(group, pattern, device, plan.ranks, self._labels) for group in groups], self.rng
                 )
             descent = Descent(network, shares, stage, plan.learning_rate, plan.ranks)
             first = min(progress(), last)

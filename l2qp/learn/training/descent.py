@@ -55,7 +55,8 @@ class Descent:
                 by_factor[factor].append(tensor)
         self.parameters = [tensor for tensors in by_factor.values() for tensor in tensors]
         groups = [{"params": tensors, "peak": rate * factor} for factor, tensors in by_factor.items()]
-        self._optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=WEIGHT_DECAY, fused=True)
+        fused = self.parameters[0].device.type in ("cpu", "cuda")
+        self._optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=WEIGHT_DECAY, fused=fused)
 
     def step(self, progress: float) -> float:
         """Take one step, and return the batch's loss."""

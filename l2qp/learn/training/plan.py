@@ -5,7 +5,7 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from l2qp.distributed import Ranks, process_device
+from l2qp.distributed import Ranks
 from l2qp.errors import OptionError
 from l2qp.learn.model import Model
 from l2qp.learn.storage import check_writable
@@ -16,7 +16,7 @@ DEFAULT_SECONDS = 60.0
 
 @dataclass
 class Plan:
-    """`l2qp.train` describes the fields. After the checks, `time_limit` is a number and `device` a torch device."""
+    """`l2qp.train` describes the fields. After the checks, `time_limit` is a number, and `ranks` has the device."""
 
     time_limit: Any
     steps: int | None
@@ -49,7 +49,6 @@ class Plan:
             raise OptionError(f"validation is a share of the problems, so it must be below 1, not {self.validation!r}")
         check_choice("specialize", self.specialize, (True, False))
         check_choice("verbose", self.verbose, (True, False, None))
-        self.device = process_device(self.device)
         self.ranks = Ranks(self.device)
         if not self.ranks.leads:
             self.path, self.verbose = None, False

@@ -29,7 +29,8 @@ CHANCE, HOPELESS = 0.15, 0.5  # In the logarithm of one member's work: what any 
 
 
 def trial(member: Prepared, settings: Settings, start: Start | None, seconds: float = math.inf) -> tuple[Run, Status]:
-    run = Run(member.original, settings, Clock(seconds))
+    """On the CPU, as the work is counted, and the training has the GPU's memory."""
+    run = Run(member.original, dataclasses.replace(settings, device="cpu"), Clock(seconds))
     member.memory = Memory()  # Each trial pays for its own analysis, as a user's solve would.
     status = loop.solve(run, lambda _: [start] if start else [], lambda _: member)
     member.memory = Memory()

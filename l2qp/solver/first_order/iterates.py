@@ -28,6 +28,7 @@ class Reading(NamedTuple):
 
 
 class Iterates(Protocol):
+    device: str
     step_work: float
     speed: float  # Roughly, relative to one CPU core. It only sets how often the clock is read.
 

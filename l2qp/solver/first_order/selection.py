@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from l2qp.devices import check_device, has_cuda
+from l2qp import devices
 from l2qp.problem.data import Data
 from l2qp.problem.prepared import Prepared
 from l2qp.solver.clock import Clock
@@ -13,17 +13,18 @@ from l2qp.solver.first_order.methods import Halpern, Method, Pdqp
 from l2qp.solver.first_order.rules import NORM_MARGIN
 from l2qp.solver.settings import Settings
 
-CUDA_FROM = 1_000_000  # Nonzeros. Below, launching a GPU's kernels takes about as long as the CPU's whole step.
+GPU_FROM = 1_000_000  # Nonzeros. Below, launching a GPU's kernels takes about as long as the CPU's whole step.
 
 
 def torch_device(settings: Settings, data: Data, members: int = 1) -> Any:
     """The device for the PyTorch back end, or None for the compiled one."""
     device = settings.device
     if device == "auto":
-        device = "cuda" if settings.backend != "numba" and members * data.nnz >= CUDA_FROM and has_cuda() else "cpu"
+        pays = settings.backend != "numba" and members * data.nnz >= GPU_FROM
+        device = devices.GPU if pays and devices.has_gpu() else "cpu"
     if settings.backend != "torch" and str(device).startswith("cpu"):
         return None
-    return check_device(device)
+    return devices.check_device(device)
 
 
 def method_name(settings: Settings, data: Data) -> str:

@@ -131,9 +131,7 @@ class Finish:
         for count in range(most):
             run.check_limits()
             if changes:
-                spent = (
-                    run.work - begun if progress.misses else 0.0
-                )  # While the guesses settle, it is no reason to stop.
+                spent = run.work - begun if progress.misses else 0.0  # It is no reason to stop while guesses settle.
                 system = self._systems.on_face(face, budget - spent if count else budget / policy.ACTIVE_STEPS)
             exact = run.solved or known or (count > 0 and not changes)
             if system is None or not newton.step(face, system, bool(changes), exact):

@@ -34,15 +34,12 @@ USELESS_ERROR, CHECK_SPACING = 1e-4, 3
 MAX_FAILURES = 8
 BLOCKED, RECENTERINGS = 0.1, 2  # A first step this short shows that the smoothing was too slight for the distance.
 
-CREEPING, CREEPING_STEPS, MAX_LEAPS = (
-    0.15,
-    2,
-    2,
-)  # After so many steps this short, far from the end, a bold attempt leaps.
+# After so many steps this short, far from the end, a bold attempt leaps.
+CREEPING, CREEPING_STEPS, MAX_LEAPS = 0.15, 2, 2
 CORRECTORS, LONG_ENOUGH = 2, 0.7  # Gondzio's, for a step that is shorter.
 NEAR_THE_END = 100.0
 
-# Entries of the state's `numbers`: what is given, what is counted, and a primal and a dual one of each of the last three.
+# Entries of the state's `numbers`: what is given, what is counted, and a primal and a dual one of the last three.
 WEIGHT, SMOOTHING, IS_BOLD, OFFSET, EPS_ABS, EPS_REL, LEAST_EXCESS = range(7)
 STEPS, SHORT_STEPS, LEAPS, REFINES, FACTORIZATIONS, SOLVES = range(7, 13)
 SIZE, FLOOR, BIAS = 13, 15, 17
@@ -101,11 +98,11 @@ def _predict(data: Data, ldl: Ldl, state: State) -> float:
     for failures in range(MAX_FAILURES):
         rho, delta = numbers[SIZE] * numbers[WEIGHT], numbers[SIZE + 1] / numbers[WEIGHT]
         mu = pairs.linearize(data, state, rho, delta, ldl.vectors[SHIFTS])
-        if state.count and not 0 < mu < np.inf:
+        if state.size and not 0 < mu < np.inf:
             break
         pairs.aim(state, 0.0, 1.0)
         numbers[FACTORIZATIONS] += 1
-        tolerance = PREDICTOR_TOLERANCE if state.count else 0.0
+        tolerance = PREDICTOR_TOLERANCE if state.size else 0.0
         if factors.factor(ldl) and _solve(ldl, state, tolerance) < USELESS_ERROR:
             return mu
         _regularize_more(numbers, failures >= 2)
@@ -147,8 +144,8 @@ def _correct(ldl: Ldl, state: State, mu: float) -> tuple[float, float]:
     """Turn the predicted step into the one to take. Returns its primal and dual lengths, or 0 if it is useless."""
     numbers = state.numbers
     primal, dual = pairs.complete(state, 1.0)
-    centering = min(pairs.gap_after(state, primal, dual) / (state.count * mu), 1.0) ** 3
-    target = min(max(centering * mu, BIAS_SHARE * max(numbers[BIAS], numbers[BIAS + 1]) / state.count), mu)
+    centering = min(pairs.gap_after(state, primal, dual) / (state.size * mu), 1.0) ** 3
+    target = min(max(centering * mu, BIAS_SHARE * max(numbers[BIAS], numbers[BIAS + 1]) / state.size), mu)
     share = 1.0 if numbers[IS_BOLD] else 1 - centering
     pairs.aim(state, target, share)
     if not _solve(ldl, state, CORRECTOR_TOLERANCE) < USELESS_ERROR:
@@ -189,7 +186,7 @@ def _measure(data: Data, state: State, D: Vector, E: Vector, row: Vector) -> Non
 @unchecked
 @lean_kernel
 def _advance(data: Data, ldl: Ldl, state: State, D: Vector, E: Vector, goal: float, log: Table) -> tuple[int, bool]:
-    """Take a step for each row of the log, or until the residuals pass with the gap at its goal. Returns how many, and if more can be."""
+    """A step for each row of the log, as `InteriorPoint.advance` says. Returns how many, and whether more can be."""
     numbers, steps, failures = state.numbers, 0, 0
     while steps < len(log):
         mu = _predict(data, ldl, state) if numbers[STEPS] else _open(data, ldl, state)
@@ -197,7 +194,7 @@ def _advance(data: Data, ldl: Ldl, state: State, D: Vector, E: Vector, goal: flo
             mu, numbers[SHORT_STEPS], numbers[LEAPS] = _leap(data, ldl, state, mu), 0, numbers[LEAPS] + 1
         if not mu >= 0 or failures == MAX_FAILURES:
             return steps, False
-        primal, dual = _correct(ldl, state, mu) if state.count else (1.0, 1.0)
+        primal, dual = _correct(ldl, state, mu) if state.size else (1.0, 1.0)
         if not min(primal, dual) > 0:
             _regularize_more(numbers, failures >= 2)
             failures += 1
@@ -221,7 +218,7 @@ def _mark_face(data: Data, state: State, face: Face) -> None:
     n, table = len(data.c), state.pairs
     for i in range(len(data.b)):
         face.rows[i] = True
-    for k in range(state.count):
+    for k in range(state.size):
         tight, place = table[DS, k] * table[Z, k] < table[DZ, k] * table[S, k], unsigned(state.place[k])
         if k >= state.bounds:
             face.rows[state.place[k] - n] = tight

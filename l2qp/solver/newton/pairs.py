@@ -24,7 +24,7 @@ POINT, VALUES, START, BEST, BASE, SIDE, KEPT, STEP = range(8)
 class State(NamedTuple):
     place: Indices
     bounds: int  # The pairs of bounds come first.
-    count: int
+    size: int  # The number of pairs.
     pairs: Table
     vectors: Table
     pulls: Table  # Qx and Aᵀy.
@@ -86,7 +86,7 @@ def distance_to_optimum(data: Data, state: State, weight: float) -> tuple[float,
 def center(data: Data, state: State, weight: float, radius: float) -> None:
     """Put every pair on sz = weight · radius², next to the slack and the multiplier that it has at POINT."""
     pairs, point = state.pairs, state.vectors[POINT]
-    for k in range(state.count):
+    for k in range(state.size):
         j = unsigned(state.place[k])
         pull = state.pulls[0, j] + data.c[j] - state.pulls[1, j] if k < state.bounds else point[j]
         kink = 0.5 * (slack(state, k) - pairs[SIGN, k] * pull / weight)
@@ -102,9 +102,9 @@ def center(data: Data, state: State, weight: float, radius: float) -> None:
 def lift(state: State, weight: float, least: float) -> None:
     """Add one number to all slacks and another to all multipliers. Those of far sides, which say nothing, get less."""
     pairs, primal, dual = state.pairs, least, least * weight
-    for k in range(state.count):
+    for k in range(state.size):
         primal, dual = max(primal, -LIFT * pairs[S, k]), max(dual, -LIFT * pairs[Z, k])
-    for k in range(state.count):
+    for k in range(state.size):
         pairs[S, k] += primal
         pairs[Z, k] = (pairs[Z, k] + dual) * min(FAR * primal / pairs[S, k], 1.0)
         if k >= state.bounds:
@@ -119,7 +119,7 @@ def linearize(data: Data, state: State, rho: float, delta: float, shifts: Vector
         base[j], shifts[j] = state.pulls[1, j] - state.pulls[0, j] - data.c[j], rho
     for i in range(len(data.b)):
         base[n + i], shifts[n + i] = 0.0 if data.I_y[i] else data.b[i] - state.vectors[VALUES, n + i], -delta
-    for k in range(state.count):
+    for k in range(state.size):
         place, s, z = unsigned(state.place[k]), pairs[S, k], pairs[Z, k]
         total, inverse = total + s * z, 1 / (s * z)
         pairs[MISS, k], pairs[OVER_S, k], pairs[OVER_Z, k] = s - slack(state, k), z * inverse, s * inverse
@@ -130,7 +130,7 @@ def linearize(data: Data, state: State, rho: float, delta: float, shifts: Vector
             shifts[place] += stiffness
         else:
             shifts[place] -= s * s * inverse
-    return total / max(state.count, 1)
+    return total / max(state.size, 1)
 
 
 @subroutine
@@ -138,16 +138,16 @@ def _fill_side(state: State, share: float) -> None:
     pairs, base, side = state.pairs, state.vectors[BASE], state.vectors[SIDE]
     for k in range(len(base)):
         side[k] = share * base[k]
-    for k in range(state.count):
+    for k in range(state.size):
         wanted = share * pairs[MISS, k] + pairs[TARGET, k] * pairs[OVER_Z, k]
         side[unsigned(state.place[k])] += pairs[SIGN, k] * wanted * pairs[STIFFNESS, k] if k < state.bounds else wanted
 
 
 @subroutine
 def aim(state: State, mu: float, share: float) -> None:
-    """Write the SIDE that aims at sz = μ, less the last direction's second-order term, and at `share` of the residuals."""
+    """Write the SIDE that aims at sz = μ, less the last step's second-order term, and at `share` of the residuals."""
     pairs = state.pairs
-    for k in range(state.count):
+    for k in range(state.size):
         pairs[TARGET, k] = mu - pairs[S, k] * pairs[Z, k] - pairs[DS, k] * pairs[DZ, k]
     _fill_side(state, share)
 
@@ -156,7 +156,7 @@ def aim(state: State, mu: float, share: float) -> None:
 def recenter(state: State, primal: float, dual: float, mu: float, share: float) -> None:
     """Gondzio's correction: aim the products that longer steps would leave far from μ back towards it."""
     pairs = state.pairs
-    for k in range(state.count):
+    for k in range(state.size):
         product = (pairs[S, k] + primal * pairs[DS, k]) * (pairs[Z, k] + dual * pairs[DZ, k])
         pairs[KEPT_TARGET, k] = pairs[TARGET, k]
         pairs[TARGET, k] += max(min(max(product, mu / SPREAD), SPREAD * mu) - product, -SPREAD * mu)
@@ -166,7 +166,7 @@ def recenter(state: State, primal: float, dual: float, mu: float, share: float) 
 @subroutine
 def take_back(state: State, share: float) -> tuple[float, float]:
     """Undo `recenter`, given the step before it in KEPT. Returns what `complete` does."""
-    copy(state.pairs[KEPT_TARGET, : state.count], state.pairs[TARGET])
+    copy(state.pairs[KEPT_TARGET, : state.size], state.pairs[TARGET])
     copy(state.vectors[KEPT], state.vectors[STEP])
     return complete(state, share)
 
@@ -175,7 +175,7 @@ def take_back(state: State, share: float) -> tuple[float, float]:
 def complete(state: State, share: float) -> tuple[float, float]:
     """Write DS and DZ for STEP. Returns the longest steps, up to 1, that the slacks and the multipliers can take."""
     pairs, step, primal, dual = state.pairs, state.vectors[STEP], 1.0, 1.0
-    for k in range(state.count):
+    for k in range(state.size):
         move = step[unsigned(state.place[k])]
         wanted = share * pairs[MISS, k] + pairs[TARGET, k] * pairs[OVER_Z, k]
         dz = (wanted - pairs[SIGN, k] * move) * pairs[STIFFNESS, k] if k < state.bounds else -move
@@ -188,7 +188,7 @@ def complete(state: State, share: float) -> tuple[float, float]:
 @vectorized
 def gap_after(state: State, primal: float, dual: float) -> float:
     pairs, total = state.pairs, 0.0
-    for k in range(state.count):
+    for k in range(state.size):
         total += (pairs[S, k] + primal * pairs[DS, k]) * (pairs[Z, k] + dual * pairs[DZ, k])
     return abs(total)
 
@@ -197,7 +197,7 @@ def gap_after(state: State, primal: float, dual: float) -> float:
 def move(state: State, n: int, primal: float, dual: float) -> tuple[float, float]:
     """Take STEP. Returns what a primal and a dual proximal term of unit weight on it add to the gap."""
     pairs, point, step, primal_bias, dual_bias = state.pairs, state.vectors[POINT], state.vectors[STEP], 0.0, 0.0
-    for k in range(state.count):
+    for k in range(state.size):
         pairs[S, k] += primal * pairs[DS, k]
         pairs[Z, k] += dual * pairs[DZ, k]
     for k in range(n):

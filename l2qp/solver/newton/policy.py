@@ -21,20 +21,15 @@ CLOSE = 1e-3  # Below this error a face is tried even if its counts show that it
 SETTLING, FAST_FALL = 0.8, 0.3  # Of the changes to the face, and of the error, in an active-set step that succeeds.
 
 DEAR_WORK = 4e11  # First-order steps get as much work as an interior-point attempt this dear; before a cheap one, less.
-QUICK_RETRIES, QUICK_SHARE = (
-    3,
-    0.1,
-)  # The first retries differ enough to follow soon. Later ones wait as long as they took.
+QUICK_RETRIES, QUICK_SHARE = 3, 0.1  # The first retries follow soon. Later ones wait as long as they took.
 SMOOTHING_RANGE, SMOOTHING_PER_ERROR = (3.0, 100.0), 1e3  # A large residual understates the distance most.
 RETRY_SMOOTHING = 30.0  # A failed attempt usually began too near the kinks.
 STALL_STEPS, SLOW_FALL = 12, 0.7  # So many interior-point steps without this fall in the error are a stall,
 SHORT_STEP = 0.5  # unless they are shorter than this and add up to it, as on the way to a far solution,
 FAR_EXCESS, GAP_FALL = 1e3, 0.1  # or the gap falls while the relative residuals are too large to show it.
 FACE_EXCESS, FACE_SPACING = 300.0, 6  # Further from the test than two steps, the face is tried, once in so many.
-NEAR_KKT, STEPS_BETWEEN_VERDICTS = (
-    10.0,
-    3,
-)  # A point that misses the test by more is taken to need a gap as much smaller.
+NEAR_KKT = 10.0  # A point that misses the test by more is taken to need a gap as much smaller.
+STEPS_BETWEEN_VERDICTS = 3
 
 REFINING_SHARE, LEAST_REFINING = 0.1, 2e5
 CHEAP_STEP, MAX_REFINEMENTS = 5e6, 3  # An answer is refined until exact only by so many steps that cost less than this.

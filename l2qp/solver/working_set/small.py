@@ -32,6 +32,7 @@ from l2qp.solver.working_set.workspace import CHANGED, FACTORED, HAS_IMAGE, NEW_
 LEAST_SECONDS, LEAST_BYTES = 0.1, 2**26  # A call is neither interrupted nor trimmed, so lesser limits rule it out.
 KEPT_SHAPES = 4
 NONE, NO_ROWS = np.empty(0), np.empty((0, 0))
+ABSENT = None, NO_ROWS, NO_ROWS, None, NONE, NONE, NONE, NONE  # What stands in for each array, matrices first.
 UNSOLVED = FAILED, np.nan, (np.inf, np.inf, np.inf), (0, 0, 0, 0)
 OBJECTIVE, RESIDUALS, CHANGES, FACTORIZATIONS, IS_COLD = 0, 1, 4, 5, 6  # Columns of a stack's figures.
 
@@ -53,10 +54,8 @@ class Answers(NamedTuple):
 
 
 def suits(settings: Settings) -> bool:
-    unlimited = (
-        settings.time_limit is None or settings.time_limit >= LEAST_SECONDS
-    ) and settings.memory_limit >= LEAST_BYTES
-    return unlimited and settings.allows_working_set and not settings.verbose
+    has_time = settings.time_limit is None or settings.time_limit >= LEAST_SECONDS
+    return has_time and settings.memory_limit >= LEAST_BYTES and settings.allows_working_set and not settings.verbose
 
 
 def _workspace_for(data: Data) -> Workspace:
@@ -122,17 +121,8 @@ def solve_arrays(
     settings: Settings, P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any
 ) -> tuple[Point, Outcome] | None:
     """Arrays as qpsolvers names them. Each thread keeps its room for a few shapes, but nothing of what was in it."""
-    arrays = []
-    for value, absent in (
-        (P, None),
-        (G, NO_ROWS),
-        (A, NO_ROWS),
-        (q, None),
-        (h, NONE),
-        (b, NONE),
-        (lb, NONE),
-        (ub, NONE),
-    ):
+    arrays: Any = []
+    for value, absent in zip((P, G, A, q, h, b, lb, ub), ABSENT, strict=True):
         if value is None and absent is not None:
             arrays.append(absent)
         elif type(value) is np.ndarray and value.dtype == FLOAT and value.size:
@@ -148,7 +138,8 @@ def solve_arrays(
         return None
     room, space, budget = prepared
     point = np.empty(len(q)), np.empty(len(room.data.b)), np.empty(len(q))
-    outcome = _solve_arrays(tuple(arrays[:3]), tuple(arrays[3:]), room, space, (*settings.limits, budget), point)
+    limits: Any = *settings.limits, budget  # A named tuple would take a microsecond.
+    outcome = _solve_arrays(tuple(arrays[:3]), tuple(arrays[3:]), room, space, limits, point)
     return (point, outcome) if outcome[0] == SOLVED else None
 
 
@@ -165,12 +156,8 @@ def _solve_members(
             outcome = _solve(room.data, w, limits, cold, out.x[k], out.y[k], out.z[k])
         status, objective, residuals, spent = outcome
         figures = out.figures[k]
-        figures[OBJECTIVE], figures[CHANGES], figures[FACTORIZATIONS], figures[IS_COLD] = (
-            objective,
-            spent[0],
-            spent[1],
-            cold,
-        )
+        figures[OBJECTIVE], figures[IS_COLD] = objective, cold
+        figures[CHANGES], figures[FACTORIZATIONS] = spent[0], spent[1]
         figures[RESIDUALS], figures[RESIDUALS + 1], figures[RESIDUALS + 2] = residuals
         work, cold = work + spent[2], status != SOLVED or max(len(stacked.Q), len(stacked.A)) > 1
         if work >= SLICE:

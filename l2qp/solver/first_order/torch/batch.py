@@ -32,8 +32,7 @@ class Batch(ABC):
     candidates: tuple[int, ...]
 
     def __init__(self, problems: list[Prepared], device: torch.device, column: type["Column"]) -> None:
-        self.problem = TensorProblem(problems[0], device)
-        self.problem.set_members([prepared.scaled for prepared in problems])
+        self.problem = TensorProblem(problems[0], device, [prepared.scaled for prepared in problems])
         self.columns: list[Any] = [column(self, k, step_work(problems[0].scaled)) for k in range(len(problems))]
         self.ys = self.problem.l.new_zeros(3, *self.problem.floor.shape)
         self.kept = torch.zeros_like(self.problem.l), torch.zeros_like(self.problem.floor)
@@ -50,31 +49,35 @@ class Batch(ABC):
         self.restarts, self.keeps = np.full((2, len(self.columns)), NOTHING)
 
     def settle(self) -> None:
+        requests = np.array([self.keeps, self.restarts])
+        if (requests == NOTHING).all():
+            return
+        keeps, restarts = self.problem.upload(requests)
         for which in self.candidates:
-            if len(chosen := np.flatnonzero(self.keeps == which)):
-                for copy, state in zip(self.kept, (self.xs, self.ys), strict=True):
-                    copy[:, chosen] = state[which][:, chosen]
-            if len(chosen := np.flatnonzero(self.restarts == which)):
-                for state in (self.primal, self.ys):
-                    state[..., chosen] = state[which][..., chosen]
+            for copy, state in zip(self.kept, (self.xs, self.ys), strict=True):
+                copy.copy_(torch.where(keeps == which, state[which], copy))
+        for which in self.candidates:
+            for state in (self.primal, self.ys) if (self.restarts == which).any() else ():
+                state.copy_(torch.where(restarts == which, state[which], state))
         self._clear()
 
     def advance(self, count: int) -> None:
         self.settle()
         self._steps(count)
-        self.readings = {k: self.problem.measure(self.xs[k], self.ys[k]).T.tolist() for k in self.candidates}
+        readings = torch.stack([self.problem.measure(self.xs[k], self.ys[k]).T for k in self.candidates]).tolist()
+        self.readings = dict(zip(self.candidates, readings, strict=True))
 
     def keep_only(self, columns: list[Any]) -> None:
         """Drop the finished members, once they are a quarter of the batch."""
         if columns and len(columns) <= 0.75 * len(self.columns):
             self.settle()
-            self._select([column.index for column in columns])
+            self._select(self.problem.upload(np.array([column.index for column in columns])))
             self.columns = columns
             for index, column in enumerate(columns):
                 column.index = index
             self._clear()
 
-    def _select(self, chosen: list[int]) -> None:
+    def _select(self, chosen: Tensor) -> None:
         self.problem.select_members(chosen)
         self.primal, self.ys = self.primal[..., chosen], self.ys[..., chosen]
         self.kept = self.kept[0][:, chosen], self.kept[1][:, chosen]
@@ -85,6 +88,7 @@ class Column:
 
     def __init__(self, batch: Any, index: int, work: float) -> None:
         self.batch, self.index, self.step_work = batch, index, work
+        self.device = str(batch.problem.device)
         self.loaded: Reading | None = None
 
     def load(self, x: Vector, y: Vector) -> None:
@@ -92,7 +96,7 @@ class Column:
         batch.settle()
         primal, dual = problem.upload(x)[:, None], problem.upload(y)[:, None]
         batch.primal[..., self.index], batch.ys[..., self.index] = self._state(primal, dual)[..., 0], dual[:, 0]
-        self.loaded = Reading.of(problem.measure(primal, dual, [self.index])[:, 0].tolist())
+        self.loaded = Reading.of(problem.measure(primal, dual, slice(self.index, self.index + 1))[:, 0].tolist())
 
     def _state(self, x: Tensor, y: Tensor) -> Tensor:
         return x

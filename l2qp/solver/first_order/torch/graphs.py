@@ -1,9 +1,15 @@
 """Replays a block of steps as a CUDA graph, so that the host launches once per block and not once per operation."""
 
+import threading
+import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+
+# A process may capture only one graph at a time. A replay must wait for that too, since it advances the random
+# generator, which refuses during a capture.
+_CAPTURING = threading.Lock()
 
 
 class Block:
@@ -19,25 +25,33 @@ class Block:
             self._tried = True
             saved = [tensor.clone() for tensor in state]
             try:
-                self.graph = _capture(function, self._device)
-            except RuntimeError:  # Some builds cannot capture sparse products.
-                self.graph = None
+                with _CAPTURING:
+                    self.graph = _capture(function, self._device)
+            except RuntimeError as error:  # Some builds cannot capture sparse products.
+                message = f"l2qp could not capture a CUDA graph, and launches its steps one by one: {error}"
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
             for tensor, copy in zip(state, saved, strict=True):
                 tensor.copy_(copy)
         if self.graph is None:
             function()
         else:
-            self.graph.replay()
+            with _CAPTURING:
+                self.graph.replay()
 
 
 def _capture(function: Callable[[], None], device: torch.device) -> torch.cuda.CUDAGraph:
+    """`torch.cuda.graph` would synchronise the whole device, and after a failure stay on the side stream."""
     with torch.cuda.device(device):
-        side = torch.cuda.Stream()
-        side.wait_stream(torch.cuda.current_stream())
+        main, side, graph = torch.cuda.current_stream(), torch.cuda.Stream(), torch.cuda.CUDAGraph()
+        side.wait_stream(main)
         with torch.cuda.stream(side):
-            function()  # Libraries set up their work spaces on first use, which a capture forbids.
-        torch.cuda.current_stream().wait_stream(side)
-        graph = torch.cuda.CUDAGraph()
-        with torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local"):
-            function()
+            try:
+                function()  # Libraries set up their work spaces on first use, which a capture forbids.
+            finally:
+                main.wait_stream(side)
+            graph.capture_begin(capture_error_mode="thread_local")
+            try:
+                function()
+            finally:
+                graph.capture_end()
     return graph

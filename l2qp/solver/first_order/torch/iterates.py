@@ -1,5 +1,7 @@
 """The PyTorch back end: float64 on any device. Numbers cross to and from the device at checks only."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -29,14 +31,18 @@ class TensorIterates:
 
     def __init__(self, problem: TensorProblem, step_work: float) -> None:
         self.problem, self.step_work = problem, step_work
+        self.device = str(problem.device)
         self.speed = 1.0 if problem.device.type == "cpu" else GPU_SPEED
         self._kept = torch.zeros_like(problem.l), torch.zeros_like(problem.floor)
         self.ys = problem.floor.new_zeros(3, len(problem.floor))
         self._block = Block(problem.device, problem.capturable)
 
     def read(self, which: int) -> Reading:
-        numbers = self.problem.measure(self.xs[which], self.ys[which]).tolist()
-        return Reading.of(numbers)
+        return Reading.of(self._numbers_of(self.problem.measure(self.xs[which], self.ys[which])))
+
+    def _numbers_of(self, tensor: Tensor) -> Any:
+        """Every number that steers the method comes to the host through here."""
+        return self.problem.agreed(tensor).tolist()
 
     def keep(self, which: int) -> None:
         self._kept[0].copy_(self.xs[which])
@@ -66,7 +72,7 @@ class TensorPdqp(TensorIterates):
 
     def advance(self, schedule: Table) -> None:
         count = len(schedule)
-        self._schedule[:count] = torch.from_numpy(schedule)
+        self._schedule[:count].copy_(torch.from_numpy(schedule))
         if count == BLOCK:
             self._block.run(self.steps, [self.xs, self.ys])
         else:
@@ -78,7 +84,7 @@ class TensorPdqp(TensorIterates):
     def restart(self, which: int) -> tuple[float, float]:
         primal, dual = ((state[which] - state[ANCHOR]).square().sum() for state in (self.xs, self.ys))
         self.xs[:], self.ys[:] = self.xs[which].clone(), self.ys[which].clone()
-        primal_move, dual_move = torch.stack([primal, self.problem.sum_over_rows(dual)]).sqrt().tolist()
+        primal_move, dual_move = self._numbers_of(torch.stack([primal, self.problem.sum_over_rows(dual)]).sqrt())
         return primal_move, dual_move
 
 
@@ -112,11 +118,11 @@ class TensorHalpern(TensorIterates):
         return halpern_move(self.problem, self._primal, self.ys, origin, self._sigma, self._bounds)
 
     def moves(self, sigma: float) -> tuple[Move, Move]:
-        first, now = torch.stack([self._first, self._move(PLAIN)]).tolist()
+        first, now = self._numbers_of(torch.stack([self._first, self._move(PLAIN)]))
         return Move(*first), Move(*now)
 
     def restart(self, sigma: float) -> Move:
-        move = Move(*self._move(ANCHOR).tolist())
+        move = Move(*self._numbers_of(self._move(ANCHOR)))
         for state in (self._primal, self.ys):
             state[PLAIN] = state[ANCHOR] = state[BAR]
         return move

@@ -12,7 +12,7 @@ from l2qp.problem.data import Data
 from l2qp.problem.prepared import Prepared
 from l2qp.problem.residuals import is_near
 from l2qp.problem.sparse import diagonal
-from l2qp.problem.tensors import Vectors, matrix_tensor, tensor_residuals, vector_tensors
+from l2qp.problem.tensors import Vectors, matrix_tensor, tensor_residuals, vector_of, vector_tensors
 
 BAR, PLAIN, ANCHOR = 0, 1, 2  # Rows of the Halpern state: z̄, z and z₀.
 X, W, QW, ATY = 0, 1, 2, 3
@@ -28,36 +28,28 @@ class TensorProblem:
 
     capturable = True
 
-    def __init__(self, prepared: Prepared, device: torch.device) -> None:
-        data = prepared.scaled
+    def __init__(self, prepared: Prepared, device: torch.device, members: list[Data] | None = None) -> None:
+        """With `members`, which share the matrices, every vector has an axis for them."""
+        data, shape = prepared.scaled, (-1, 1) if members else (-1,)
         self.device = device
-        self.vectors = vector_tensors(data, device)
-        self.l, self.u = self.upload(data.l), self.upload(data.u)
-        self.floor = torch.where(self.vectors.I_y > 0, 0.0, -torch.inf).to(self.l)
-        self.scales = self.upload(prepared.scaling.D), self.upload(prepared.scaling.E)
+        self.vectors = vector_tensors(members or data, device)
+        self.l, self.u = (self.upload(vector_of(members or data, name)) for name in "lu")
+        self.floor = torch.zeros_like(self.vectors.b).masked_fill(self.vectors.I_y == 0, -torch.inf)
+        self.scales = self.upload(prepared.scaling.D.reshape(shape)), self.upload(prepared.scaling.E.reshape(shape))
         main, is_diagonal = diagonal(data.Q)
-        self.diagonal = self.upload(main.clip(0.0)) if is_diagonal else None
+        self.diagonal = self.upload(main.clip(0.0).reshape(shape)) if is_diagonal else None
         self._Q = self.l.new_empty(0) if is_diagonal else matrix_tensor(data.Q, device)
         self._A = matrix_tensor(data.A, device)
         self._At = self._A.T if self._A.layout == torch.strided else matrix_tensor(data.A.transposed(), device)
 
-    def upload(self, array: object) -> Tensor:
-        return torch.as_tensor(array, dtype=torch.float64, device=self.device)
+    def upload(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(self.device)
 
-    def set_members(self, members: list[Data]) -> None:
-        """Give every vector an axis of batch members."""
-        vectors = zip(*(vector_tensors(data, torch.device("cpu")) for data in members), strict=True)
-        self.vectors = Vectors(*(torch.stack(parts, 1).to(self.device) for parts in vectors))
-        self.l, self.u = (self.upload(np.stack([getattr(data, name) for data in members], 1)) for name in "lu")
-        self.floor = torch.where(self.vectors.I_y > 0, 0.0, -torch.inf).to(self.l)
-        self.scales = self.scales[0][:, None], self.scales[1][:, None]
-        self.diagonal = None if self.diagonal is None else self.diagonal[:, None]
-
-    def select_members(self, chosen: list[int]) -> None:
+    def select_members(self, chosen: Tensor) -> None:
         self.vectors = Vectors(*(vector[:, chosen] for vector in self.vectors))
         self.l, self.u, self.floor = self.l[:, chosen], self.u[:, chosen], self.floor[:, chosen]
 
-    def measure(self, x: Tensor, y: Tensor, members: list[int] | None = None) -> Tensor:
+    def measure(self, x: Tensor, y: Tensor, members: slice | None = None) -> Tensor:
         """The fields of `Residuals` on the scaled data, and then before scaling."""
         vectors = self.vectors if members is None else Vectors(*(vector[:, members] for vector in self.vectors))
         products = self.Q(x), self.At(y), self.A(x)
@@ -79,6 +71,10 @@ class TensorProblem:
     def sum_over_rows(self, partial: Tensor) -> Tensor:
         """Complete a sum over the rows of A, all of which are here."""
         return partial
+
+    def agreed(self, tensor: Tensor) -> Tensor:
+        """What all the processes of the solve take this to be. Here there is only one."""
+        return tensor
 
 
 def pdqp_steps(problem: TensorProblem, xs: Tensor, ys: Tensor, schedule: Tensor) -> None:

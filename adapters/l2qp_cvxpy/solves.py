@@ -1,0 +1,77 @@
+"""From cvxpy's data to a session, which is kept in each problem's solver cache, and from its result back."""
+
+import math
+from typing import Any
+
+import cvxpy.settings as keys
+from cvxpy.error import SolverError
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers.solver import Solver
+from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+
+from l2qp.errors import Error
+from l2qp.jit.kernels import load_all, now
+from l2qp.problem.from_cvxpy import NAME, Conversion
+from l2qp.problem.qp import data_of
+from l2qp.session import Session, given_start, parse_options
+from l2qp.solver.result import Result, Status
+from l2qp_cvxpy import values
+
+STATUSES = {
+    Status.OPTIMAL: keys.OPTIMAL,
+    Status.INFEASIBLE: keys.INFEASIBLE,
+    Status.UNBOUNDED: keys.UNBOUNDED,
+    Status.TIME_LIMIT: keys.USER_LIMIT,
+    Status.ITERATION_LIMIT: keys.USER_LIMIT,
+    Status.NUMERICAL_ERROR: keys.USER_LIMIT,  # The one status that passes on a best point and claims nothing.
+}
+
+
+def solve(
+    data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any, variables: values.Places
+) -> tuple[Result, Conversion]:
+    began = now()
+    options = {name: value for name, value in (solver_opts or {}).items() if name != "use_quad_obj"}
+    cache = {} if solver_cache is None else solver_cache
+    try:
+        x0, y0 = options.pop("x0", None), options.pop("y0", None)
+        settings, model = parse_options({"verbose": verbose, **options})
+        if data[keys.PARAM_PROB].parameters:
+            load_all()  # It is there to be solved again, and no later solve should stop to compile.
+        session = cache.get(NAME)
+        if session is None or not warm_start or (session.settings, session.model) != (settings, model):
+            previous = session.previous if session and warm_start else None
+            session = cache[NAME] = Session(settings, model)
+            session.previous = previous
+        conversion = Conversion(data, session.hessian)
+        qp = conversion.qp
+        start = given_start(data_of(qp), x0, y0)
+        if warm_start and start is None and (offer := values.set_by_user(variables, qp.n)) is not None:
+            result = session.solve_with_offer(qp, began, offer)
+        else:
+            result = session.solve(qp, began, start)
+    except Error as error:
+        raise SolverError(str(error)) from error
+    values.note_left(variables, result.x)
+    return result, conversion
+
+
+def invert(result: Result, conversion: Conversion, inverse_data: Any) -> Solution:
+    status, times = STATUSES[result.status], result.times
+    statistics = {
+        keys.SOLVE_TIME: times["total"] - times["setup"],
+        keys.SETUP_TIME: times["setup"],
+        keys.NUM_ITERS: result.iterations,
+        keys.EXTRA_STATS: result,
+    }
+    has_overflowed = not all(math.isfinite(check.gap) for check in result.history[-1:])
+    if result.status == Status.NUMERICAL_ERROR and has_overflowed:
+        return failure_solution(keys.SOLVER_ERROR, statistics)
+    if status == keys.UNBOUNDED:
+        return failure_solution(status, statistics)
+    equalities, inequalities = conversion.duals(result.x, result.y, result.certificate)
+    duals = get_dual_values(equalities.copy(), extract_dual_value, inverse_data[Solver.EQ_CONSTR])
+    duals |= get_dual_values(inequalities.copy(), extract_dual_value, inverse_data[Solver.NEQ_CONSTR])
+    if status == keys.INFEASIBLE:
+        return failure_solution(status, statistics, duals)
+    return Solution(status, result.objective, {inverse_data[Solver.VAR_ID]: result.x.copy()}, duals, statistics)

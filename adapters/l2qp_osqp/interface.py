@@ -1,0 +1,176 @@
+"""OSQP's solver object, around a `Solver`."""
+
+from types import SimpleNamespace
+from typing import Any, NoReturn
+
+import numpy as np
+import scipy.sparse as sp
+
+from l2qp.errors import NotConvexError, ProblemError, unknown_name
+from l2qp.jit import Vector
+from l2qp.jit.kernels import now
+from l2qp.problem.arrays import as_vector
+from l2qp.problem.hessian import as_hessian
+from l2qp.problem.hosts import Host
+from l2qp.problem.qp import QP, data_of
+from l2qp.resolver import Solver
+from l2qp_osqp import results, settings
+from l2qp_osqp.constants import OSQPException, SolverError, SolverStatus, constant
+from l2qp_osqp.problem import Parts, Problem, canonical_multipliers, set_up, updated
+
+UPDATES = ("q", "l", "u", "Px", "Px_idx", "Ax", "Ax_idx")
+
+
+def _refusal(error: ProblemError) -> OSQPException:
+    is_convex = not isinstance(error, NotConvexError)
+    code = SolverError.OSQP_DATA_VALIDATION_ERROR if is_convex else SolverError.OSQP_NONCVX_ERROR
+    return OSQPException(code, str(error))
+
+
+def _check_hessian(parts: Parts, sigma: float) -> bool:
+    """Returns whether P is convex. As in OSQP, it is an error only if P + σI is not; else `solve` reports it."""
+    P = parts["Q"]
+    try:
+        parts["Q"] = as_hessian(P, "P", P.shape[0])
+    except NotConvexError:
+        as_hessian(P + sigma * sp.eye_array(P.shape[0]), "P", P.shape[0])
+        parts["Q"] = None
+    return parts["Q"] is not None
+
+
+class OSQP(Host):
+    """Minimises ½xᵀPx + qᵀx with l ≤ Ax ≤ u, and learns from one solve to the next as `l2qp.Solver` does."""
+
+    _problem: Problem
+    _solver: Solver
+    constant = staticmethod(constant)
+    capabilities = 0
+
+    def __init__(self, *, algebra: str = "builtin") -> None:
+        self.algebra, self._settings = algebra, settings.ALL
+        self.m: int | None = None
+        self.n: int | None = None
+
+    @property
+    def settings(self) -> SimpleNamespace:
+        """A copy. `update_settings` changes them."""
+        return SimpleNamespace(**self._settings)
+
+    @property
+    def solver_type(self) -> str:
+        return self._settings["solver_type"]
+
+    def has_capability(self, capability: str) -> bool:
+        return capability in ("OSQP_CAPABILITY_DIRECT_SOLVER", "OSQP_CAPABILITY_UPDATE_MATRICES")
+
+    def setup(self, P: Any = None, q: Any = None, A: Any = None, l: Any = None, u: Any = None, **given: Any) -> None:
+        """Only the upper triangle of P is read."""
+        began, (new_settings, options) = now(), settings.changed(settings.ALL, given)
+        try:
+            problem, parts = set_up(P, q, A, l, u)
+            is_convex = _check_hessian(parts, new_settings["sigma"])
+            self._solver = Solver(QP(**parts), **options)
+        except ProblemError as error:
+            raise _refusal(error) from None
+        self._problem, self._settings, self._options, self._is_convex = problem, new_settings, options, is_convex
+        self.m, self.n = problem.A.shape
+        self._point: list[Vector] = [
+            np.zeros(len(parts["c"])),
+            np.zeros(len(problem.l)),
+        ]  # The last or the next.
+        self._has_start = False
+        self._setup_time = self._first_time = now() - began
+        self._update_time = 0.0
+
+    def _check_is_set_up(self) -> None:
+        if self.n is None:
+            raise OSQPException(SolverError.OSQP_WORKSPACE_NOT_INIT_ERROR, "there is no problem yet: call setup first")
+
+    def _as_qp(self) -> QP:
+        if self.n is None or not self._is_convex:
+            raise ProblemError("the OSQP object holds no convex problem: call its setup with one")
+        return self._solver.qp
+
+    def _forget(self) -> None:
+        self._solver = Solver(self._solver.qp, **self._options)
+
+    def update(
+        self,
+        q: Any = None,
+        l: Any = None,
+        u: Any = None,
+        Px: Any = None,
+        Px_idx: Any = None,
+        Ax: Any = None,
+        Ax_idx: Any = None,
+        **unknown: Any,
+    ) -> None:
+        """Px and Ax are the stored entries in CSC order, or those at the indices. A refused update changes nothing."""
+        began = now()
+        self._check_is_set_up()
+        if unknown:
+            raise unknown_name("argument", next(iter(unknown)), UPDATES)
+        try:
+            problem, parts = updated(self._problem, q, l, u, Px, Px_idx, Ax, Ax_idx)
+            is_convex = _check_hessian(parts, self._settings["sigma"]) if "Q" in parts else self._is_convex
+            self._solver.update(**parts)
+        except ProblemError as error:
+            raise _refusal(error) from None
+        self._problem, self._is_convex = problem, is_convex
+        self._update_time += now() - began
+
+    def update_settings(self, **changes: Any) -> None:
+        """What has been learned is kept, unless a setting changes that is not ignored."""
+        self._check_is_set_up()
+        self._settings, options = settings.changed(self._settings, changes)
+        if options != self._options:
+            self._options = options
+            self._forget()
+
+    def warm_start(self, x: Any = None, y: Any = None) -> None:
+        """Of the next solve. What is not given stays as the last solve left it, and all zeros ask for a cold start."""
+        self._check_is_set_up()
+        try:
+            self._point = [
+                self._point[0] if x is None else as_vector(x, "x", self.n, "one per variable"),
+                self._point[1] if y is None else as_vector(y, "y", self.m, "one per row of A"),
+            ]
+        except ProblemError as error:
+            raise _refusal(error) from None
+        self._has_start |= x is not None or y is not None
+
+    def solve(self, raise_error: bool | None = None) -> SimpleNamespace:
+        """With `raise_error`, any status but "solved" is an `OSQPException`."""
+        self._check_is_set_up()
+        found = self._solve() if self._is_convex else results.blank(self._problem)
+        info = found.info
+        info.setup_time, info.update_time = self._setup_time, self._update_time
+        info.run_time = info.solve_time + self._update_time + self._first_time
+        self._update_time = self._first_time = 0.0
+        if info.status_val == SolverStatus.OSQP_SOLVED:
+            info.status_polish = int(bool(self._settings["polishing"]))
+        elif raise_error:
+            raise OSQPException(SolverStatus(info.status_val), f"the problem was not solved: {info.status}")
+        return found
+
+    def _solve(self) -> SimpleNamespace:
+        (x, y), problem = self._point, self._problem
+        if self._has_start and (x.any() or y.any()):
+            result = self._solver.solve(x, canonical_multipliers(problem, y))
+        else:
+            if self._has_start or not self._settings["warm_starting"]:
+                self._forget()
+            result = self._solver.solve()
+        found, self._has_start = results.translated(result, data_of(self._solver.qp), problem), False
+        if result.certificate is None:
+            self._point = [result.x, found.y.copy()]
+        return found
+
+    def codegen(self, *arguments: Any, **options: Any) -> NoReturn:
+        cause = "l2qp cannot generate code, as it runs in Python only. Use OSQP itself for code generation"
+        raise OSQPException(SolverError.OSQP_FUNC_NOT_IMPLEMENTED, cause)
+
+    def adjoint_derivative_compute(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise OSQPException(SolverError.OSQP_FUNC_NOT_IMPLEMENTED, "for derivatives, use l2qp.QPLayer")
+
+    adjoint_derivative_get_mat = adjoint_derivative_get_vec = adjoint_derivative_compute

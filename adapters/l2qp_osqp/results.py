@@ -1,0 +1,74 @@
+"""A result in OSQP's fields and signs: Px + q + Aᵀy = 0, with y positive at an upper side."""
+
+import math
+from types import SimpleNamespace
+
+import numpy as np
+
+from l2qp.jit import Vector
+from l2qp.problem.data import Data
+from l2qp.problem.measure import Evaluator
+from l2qp.problem.ranges import fill_multipliers
+from l2qp.solver.result import Result, Status
+from l2qp_osqp.constants import INFINITY, SolverStatus
+from l2qp_osqp.problem import Problem
+
+GAVE_UP = SolverStatus.OSQP_MAX_ITER_REACHED, "maximum iterations reached"  # It passes on a point, and claims nothing.
+STATUSES = {
+    Status.OPTIMAL: (SolverStatus.OSQP_SOLVED, "solved"),
+    Status.INFEASIBLE: (SolverStatus.OSQP_PRIMAL_INFEASIBLE, "primal infeasible"),
+    Status.UNBOUNDED: (SolverStatus.OSQP_DUAL_INFEASIBLE, "dual infeasible"),
+    Status.TIME_LIMIT: (SolverStatus.OSQP_TIME_LIMIT_REACHED, "run time limit reached"),
+    Status.ITERATION_LIMIT: GAVE_UP,
+    Status.NUMERICAL_ERROR: GAVE_UP,
+}
+BLANK = {
+    **dict.fromkeys(("obj_val", "dual_obj_val", "duality_gap", "rel_kkt_error", "primdual_int"), math.nan),
+    **dict.fromkeys(("prim_res", "dual_res", "pri_res", "dua_res"), math.nan),
+    **dict.fromkeys(("setup_time", "update_time", "solve_time", "polish_time", "run_time"), 0.0),
+    **dict.fromkeys(("iter", "status_polish", "rho_updates"), 0),
+    "rho_estimate": 0.1,
+    "status": "problem non convex",
+    "status_val": int(SolverStatus.OSQP_NON_CVX),
+}
+
+
+def blank(problem: Problem) -> SimpleNamespace:
+    """What a problem that is not convex gets."""
+    m, n = problem.A.shape
+    nothing = np.empty(2 * (n + m))
+    nothing.fill(np.nan)
+    x, y, ray, farkas = nothing[:n], nothing[n : n + m], nothing[n + m : 2 * n + m], nothing[2 * n + m :]
+    return SimpleNamespace(x=x, y=y, prim_inf_cert=farkas, dual_inf_cert=ray, info=SimpleNamespace(**BLANK), l2qp=None)
+
+
+def translated(result: Result, data: Data, problem: Problem) -> SimpleNamespace:
+    results = blank(problem)
+    info, results.l2qp, (value, text) = results.info, result, STATUSES[result.status]
+    info.status_val, info.status, info.iter = int(value), text, result.iterations
+    info.obj_val, info.solve_time = max(min(result.objective, INFINITY), -INFINITY), result.times["total"]
+    if result.certificate is None:
+        results.x[:] = result.x
+        fill_multipliers(problem.layout, result.y, result.z, results.y)
+        primal, _, dual, _, objective, info.dual_obj_val = Evaluator(data).measure(result.x, result.y)
+        info.prim_res = info.pri_res = primal
+        info.dual_res = info.dua_res = dual
+        info.duality_gap = objective - info.dual_obj_val
+        info.rel_kkt_error = max(result.primal_residual, result.dual_residual, result.gap)
+    elif result.status == Status.UNBOUNDED:
+        results.dual_inf_cert = _normalized(result.certificate)
+    else:
+        results.prim_inf_cert = _normalized(_farkas(result.certificate, data, problem))
+    return results
+
+
+def _farkas(y: Vector, data: Data, problem: Problem) -> Vector:
+    """The rows behind the bounds cancel Aᵀy. What pushes against no bound is rounding."""
+    out, z = np.empty(len(problem.l)), -data.A.transposed_dot(y)
+    z[np.isinf(np.where(z > 0, data.l, data.u))] = 0.0
+    fill_multipliers(problem.layout, y, z, out)
+    return out
+
+
+def _normalized(ray: Vector) -> Vector:
+    return ray / (np.abs(ray).max(initial=0.0) or 1.0)

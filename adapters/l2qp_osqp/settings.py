@@ -1,0 +1,70 @@
+"""OSQP's settings, and the options of l2qp that they stand for."""
+
+from typing import Any
+
+from l2qp.errors import OptionError, unknown_name
+from l2qp.session import parse_options
+from l2qp.solver.settings import Settings, check_number
+from l2qp_osqp.constants import OSQPException, SolverError
+
+DEFAULTS: dict[str, Any] = {
+    "eps_abs": Settings.eps_abs,
+    "eps_rel": Settings.eps_rel,
+    "time_limit": 1e10,
+    "verbose": False,
+    "warm_starting": True,
+    "polishing": False,
+    "model": "default",
+}
+# They steer OSQP's own iterations, which `max_iter` counts. The values are those that a program may read back.
+IGNORED: dict[str, Any] = {
+    "adaptive_rho": 1,
+    "adaptive_rho_fraction": 0.4,
+    "adaptive_rho_interval": 50,
+    "adaptive_rho_tolerance": 5.0,
+    "allocate_solution": 1,
+    "alpha": 1.6,
+    "cg_max_iter": 20,
+    "cg_precond": 1,
+    "cg_preconditioner": "diagonal",
+    "cg_tol_fraction": 0.15,
+    "cg_tol_reduction": 10,
+    "check_dualgap": 1,
+    "check_termination": 25,
+    "delta": 1e-6,
+    "device": 0,
+    "eps_dual_inf": 1e-4,
+    "eps_prim_inf": 1e-4,
+    "linsys_solver": 1,
+    "max_iter": 4000,
+    "polish_refine_iter": 3,
+    "profiler_level": 0,
+    "rho": 0.1,
+    "rho_is_vec": 1,
+    "scaled_termination": 0,
+    "scaling": 10,
+    "sigma": 1e-6,
+    "solver_type": "direct",
+}
+RENAMED = {"polish": "polishing", "warm_start": "warm_starting"}  # From version 0.6.
+ALL = DEFAULTS | IGNORED
+
+
+def changed(settings: dict[str, Any], changes: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The new settings, and the options for a `Solver`."""
+    for name in changes:
+        if name not in ALL and name not in RENAMED:
+            raise unknown_name("setting", name, list(ALL))
+    new = settings | {RENAMED.get(name, name): value for name, value in changes.items()}
+    try:
+        for name in ("eps_abs", "eps_rel", "time_limit", "sigma"):
+            check_number(name, new[name], finite=name != "time_limit")
+        # Who polishes expects more digits than the tolerances ask for.
+        options = {
+            name: min(new[name], ALL[name]) if new["polishing"] else new[name] for name in ("eps_abs", "eps_rel")
+        }
+        options["time_limit"] = new["time_limit"] if 0 < new["time_limit"] < ALL["time_limit"] else None
+        options |= {"verbose": bool(new["verbose"]), "model": new["model"]}
+        return new, options | {"model": parse_options(options)[1]}
+    except OptionError as error:
+        raise OSQPException(SolverError.OSQP_SETTINGS_VALIDATION_ERROR, str(error)) from None

@@ -1,0 +1,114 @@
+"""Capturing a block, on a stand-in for CUDA's streams and graphs that keeps their rules, and on any real GPU."""
+
+import contextlib
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from l2qp.solver.first_order.torch import graphs
+from tests.reference import prepared
+from tests.solver.first_order.test_backends import METHODS, PROBLEMS, needs_cuda, run_blocks, started
+
+CUDA = torch.device("cuda")
+
+
+class Stream:
+    def wait_stream(self, other):
+        pass
+
+
+class Cuda(threading.local):
+    stream = DEFAULT = Stream()
+    capturing = threading.Lock()
+
+    @contextlib.contextmanager
+    def on(self, stream):
+        before, self.stream = self.stream, stream
+        try:
+            yield
+        finally:
+            self.stream = before
+
+
+cuda = Cuda()
+
+
+class Graph(TorchDispatchMode):
+    """A replay repeats the operations on the same memory, and runs no Python."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if function is torch.ops.aten._local_scalar_dense.default:
+            self.is_valid = False
+            raise RuntimeError("operation not permitted when stream is capturing")
+        out = function(*args, **(kwargs or {}))
+        self.calls.append((function, args, kwargs or {}, out))
+        return out
+
+    def capture_begin(self, capture_error_mode):
+        assert cuda.stream is not cuda.DEFAULT and cuda.capturing.acquire(blocking=False)
+        self.calls, self.is_valid = [], True
+        self.__enter__()
+        time.sleep(0.01)  # Other threads get their chance.
+
+    def capture_end(self):
+        self.__exit__(None, None, None)
+        cuda.capturing.release()
+        if not self.is_valid:
+            raise RuntimeError("operation failed due to a previous error during capture")
+
+    def replay(self):
+        assert not cuda.capturing.locked()
+        for function, args, kwargs, out in self.calls:
+            for old, new in zip(tree_leaves(out), tree_leaves(function(*args, **kwargs)), strict=True):
+                if not function.is_view and old is not new:
+                    old.copy_(new)
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    parts = {"Stream": Stream, "CUDAGraph": Graph, "stream": cuda.on, "current_stream": lambda: cuda.stream}
+    parts |= {"device": lambda _: contextlib.nullcontext(), "synchronize": lambda: pytest.fail("it stops all threads")}
+    for name, part in parts.items():
+        monkeypatch.setattr(torch.cuda, name, part)
+
+
+@pytest.mark.parametrize("device", ["stand-in", pytest.param("cuda", marks=needs_cuda)])
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("method", METHODS)
+def test_replays_take_the_steps_of_eager_blocks(method, name, device, request):
+    problem = prepared(PROBLEMS[name]())
+    eager = started(problem, method=method, backend="torch", device="cpu")
+    captured = started(problem, method=method, backend="torch", device="cuda" if device == "cuda" else "cpu")
+    if device == "stand-in":
+        request.getfixturevalue("stand_in")
+        captured.iterates._block = graphs.Block(CUDA)
+    np.testing.assert_allclose(run_blocks(captured, 4), run_blocks(eager, 4), atol=1e-9)
+    assert captured.iterates._block.graph is not None
+
+
+@pytest.mark.usefixtures("stand_in")
+def test_after_a_failed_capture_the_caller_is_told_and_has_its_stream_and_state():
+    state, block = torch.zeros(1), graphs.Block(CUDA)
+    with pytest.warns(RuntimeWarning, match="could not capture") as caught:
+        for _ in range(2):
+            block.run(lambda: state.add_(1).item(), [state])
+    assert (state.item(), block.graph, cuda.stream, len(caught)) == (2, None, cuda.DEFAULT, 1)
+
+
+@pytest.mark.usefixtures("stand_in")
+def test_threads_neither_capture_nor_replay_during_a_capture():
+    def count(_):
+        state, block = torch.zeros(1), graphs.Block(CUDA)
+        for _ in range(5):
+            block.run(lambda: state.add_(1), [state])
+            time.sleep(0.004)
+        return state.item(), block.graph is not None
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(count, range(8))) == [(5, True)] * 8

@@ -1,0 +1,230 @@
+"""Every path that can run on a GPU, on the pretend device. The counts are exact, so one more transfer fails a test."""
+
+import dataclasses
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+import l2qp
+from benchmarks import device as benchmark
+from l2qp import devices
+from l2qp.learn.model import predictor_of
+from l2qp.learn.network import PdqpNet
+from l2qp.learn.training.descent import Descent
+from l2qp.solver.first_order import selection
+from l2qp.solver.first_order.methods import Method
+from l2qp.solver.first_order.torch.batch import Batch
+from l2qp.solver.first_order.torch.iterates import TensorHalpern, TensorPdqp
+from tests.pretend import DEVICE, pretend_device
+from tests.reference import assert_optimal, planted
+from tests.solver.first_order.test_backends import METHODS, PROBLEMS
+from tests.test_batch import siblings
+
+STEPS_ONLY = {"polish": False, "model": None}
+ITERATES = {"pdqp": TensorPdqp, "halpern": TensorHalpern}
+
+
+@pytest.fixture
+def device():
+    with pretend_device() as operations:
+        yield operations
+
+
+@pytest.fixture
+def auto(device, monkeypatch):
+    """device="auto" sees the pretend device, and takes it from 100 nonzeros."""
+    monkeypatch.setattr(devices, "GPU", DEVICE)
+    monkeypatch.setattr(devices, "has_gpu", lambda: True)
+    monkeypatch.setattr(selection, "GPU_FROM", 100)
+    return device
+
+
+@pytest.fixture(scope="module", params=["general", "layers", "dense path"])
+def model(request, small_model):
+    source = l2qp.load_model("default") if request.param == "general" else small_model
+    return l2qp.Model(dataclasses.replace(predictor_of(source), unrolled=request.param != "dense path"))
+
+
+def crossings(device, call):
+    before = device.counts.copy()
+    call()
+    return tuple(device.counts[name] - before[name] for name in ("uploads", "waits"))
+
+
+def crossings_between(device, monkeypatch, owner, name):
+    """A list that gets the crossings from each call of this method to the next."""
+    original, marks, found = getattr(owner, name), [], []
+
+    def call(*arguments):
+        marks.append(np.array([device.counts["uploads"], device.counts["waits"]]))
+        found.extend(map(tuple, np.diff(marks[-2:], axis=0).tolist()))
+        return original(*arguments)
+
+    monkeypatch.setattr(owner, name, call)
+    return found
+
+
+def forward_passes(monkeypatch, model):
+    """A list that gets the device and the number of members of each."""
+    name, passes = "forward" if predictor_of(model).unrolled else "moves", []
+    original = getattr(PdqpNet, name)
+
+    def call(self, given):
+        out = original(self, given)
+        passes.append(((first := out[0] if name == "forward" else out).device, len(first)))
+        return out
+
+    monkeypatch.setattr(PdqpNet, name, call)
+    return passes
+
+
+def test_the_pretend_device_refuses_what_cuda_does_and_counts(device):
+    there = torch.arange(3.0).to(DEVICE)
+    for misuse in (
+        lambda: there + torch.ones(3),
+        lambda: torch.ones(2, 3) @ there,
+        there.numpy,
+        lambda: np.array(there),
+    ):
+        with pytest.raises((RuntimeError, TypeError), match="device"):
+            misuse()
+    assert (there.device, (2 * there).tolist(), there.sum().item()) == (DEVICE, [0, 2, 4], 3)
+    assert device.counts == {"uploads": 1, "waits": 2}
+
+
+def test_every_kind_of_model_predicts_there_in_one_pass_and_moves_once(model, small_family, device, monkeypatch):
+    problems, passes = list(small_family[120:126]), forward_passes(monkeypatch, model)
+    model = pickle.loads(pickle.dumps(model))
+    first, second, alone = (
+        crossings(device, lambda p=p: model.predict(p, DEVICE)) for p in (problems, problems, problems[0])
+    )
+    assert passes == [(DEVICE, 6), (DEVICE, 6), (DEVICE, 1)] and second == alone and second[1] == 2  # One is the probe.
+    assert first[0] - second[0] == len(predictor_of(model).weights)
+    for there, qp in zip(model.predict(iter(problems), device=DEVICE), problems, strict=True):
+        here = model.predict(qp)
+        np.testing.assert_allclose(np.r_[*there, there.primal_weight], np.r_[*here, here.primal_weight], 1e-3, 1e-4)
+    assert pickle.loads(pickle.dumps(model)).predict([]) == []
+
+
+def test_a_list_may_mix_shapes(small_model, small_family):
+    problems = [small_family[125], planted(0)[0], l2qp.QP([[1]], [1], l=2, u=2), planted(1)[0], small_family[126]]
+    for together, qp in zip(small_model.predict(problems, device="cpu"), problems, strict=True):
+        alone = small_model.predict(qp)
+        np.testing.assert_allclose(together.x, alone.x, atol=1e-4)
+        assert together.note == alone.note
+
+
+@pytest.mark.parametrize("polish", [False, True])
+def test_a_solve_from_a_models_start(model, small_family, polish, device, monkeypatch):
+    qp, passes = small_family[125], forward_passes(monkeypatch, model)
+    result = l2qp.solve(qp, model=model, device=DEVICE, polish=polish)
+    assert_optimal(qp, result)
+    assert (result.start, result.device, result.device_note, passes) == ("model", "meta", "", [(DEVICE, 1)])
+
+
+@pytest.mark.parametrize("solve", [l2qp.solve, l2qp.solve_sharded])
+@pytest.mark.parametrize("name", ["dense", "sparse Q"])
+@pytest.mark.parametrize("method", METHODS)
+def test_a_block_crosses_only_at_its_check(method, name, solve, device, monkeypatch):
+    """The step sizes go up, and two sets of numbers come down. A restart adds one, and a look for a proof x and y."""
+    blocks, iterates = crossings_between(device, monkeypatch, Method, "advance"), ITERATES[method]
+    for extra, waits in (("restart", 1), ("point", 2)):
+
+        def excused(*arguments, call=getattr(iterates, extra), waits=waits):  # noqa: B008
+            device.counts["waits"] -= waits
+            return call(*arguments)
+
+        monkeypatch.setattr(iterates, extra, excused)
+    options = {"eps_abs": 1e-300, "eps_rel": 0, "max_iter": 480}
+    result = solve(PROBLEMS[name](), method=method, device=DEVICE, **options, **STEPS_ONLY)
+    assert result.device == "meta" and blocks == [(1, 2)] * 11
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_batch_crosses_once_for_all_its_members(method, device, monkeypatch):
+    blocks, problems = crossings_between(device, monkeypatch, Batch, "advance"), siblings(7)[1:]
+    results = l2qp.solve_batch(problems, method=method, device=DEVICE, **STEPS_ONLY)
+    for qp, result in zip(problems, results, strict=True):
+        assert_optimal(qp, result)
+    assert blocks[0] == {"pdqp": (1, 2), "halpern": (2, 2)}[method]
+    assert max(uploads for uploads, _ in blocks) <= 5  # With the requests, twice, and the members that stay.
+
+
+def test_a_batch_is_predicted_in_one_pass_where_its_members_together_are_large(model, small_family, auto, monkeypatch):
+    problems, passes = list(small_family[120:126]), forward_passes(monkeypatch, model)
+    monkeypatch.setattr(selection, "GPU_FROM", 3 * (problems[0].A.nnz + problems[0].Q.nnz))
+    assert l2qp.solve(problems[0], model=model, polish=False).device == "cpu" and not passes
+    for qp, result in zip(problems, l2qp.solve_batch(problems, model=model, polish=False), strict=True):
+        assert_optimal(qp, result)
+        assert (result.device, result.start) == ("meta", "model")
+    assert passes == [(DEVICE, 6)]
+
+
+def test_a_training_matches_the_cpus_and_waits_twice_a_step(small_family, device, monkeypatch):
+    options = {"steps": 36, "layers": 2, "polish": False, "batch_size": 8, "max_iter": 200}
+    here = l2qp.train(small_family[:10], device="cpu", **options)
+    steps = crossings_between(device, monkeypatch, Descent, "step")
+    there = l2qp.train(small_family[:10], device=DEVICE, **options)
+    assert sorted(steps)[len(steps) // 2] == min(steps) == (0, 2)  # For the gradient's norm and for the loss.
+    np.testing.assert_allclose([c.loss for c in there.history], [c.loss for c in here.history], atol=0.05)
+
+
+@pytest.mark.parametrize("solver_device", ["cpu", DEVICE])
+def test_the_layer_takes_and_gives_tensors_there(solver_device, device):
+    Q, c = torch.eye(2).to(DEVICE), torch.tensor([[-1.0, 2], [-3, -4]]).to(DEVICE).requires_grad_()
+    layer, found = l2qp.QPLayer(device=solver_device), []
+    forward = crossings(device, lambda: found.append(layer(Q, c, l=0)))
+    assert crossings(device, found[0].sum().backward) == (1, 1) and (forward == (1, 2) or solver_device == DEVICE)
+    assert found[0].device == c.grad.device == DEVICE and c.grad.abs().tolist() == [[1, 0], [1, 1]]
+
+
+@pytest.mark.parametrize("fails_from", [1, 30, 2000], ids=["unusable", "full at once", "full later"])
+def test_auto_goes_on_with_the_cpu_and_says_so(fails_from, auto):
+    def failing(call, *arguments, **options):
+        auto.fails_from = auto.operations + fails_from
+        return call(*arguments, **options, **STEPS_ONLY)
+
+    problems = siblings(4)[1:]
+    results = [failing(l2qp.solve, problems[0]), *failing(l2qp.solve_batch, problems)]
+    for qp, result in zip([problems[0], *problems], results, strict=True):
+        assert_optimal(qp, result)
+        assert result.device == "cpu" and "CPU" in result.device_note and "2.00 GiB" in result.device_note
+    for call, given in ((l2qp.solve, problems[0]), (l2qp.solve_batch, problems), (l2qp.solve_sharded, problems[0])):
+        with pytest.raises(l2qp.OptionError, match=r"device.*2\.00 GiB"):
+            failing(call, given, device=torch.device(DEVICE))
+
+
+def test_a_solver_tries_a_failed_gpu_only_once(auto):
+    solver, auto.fails_from = l2qp.Solver(planted(0, 30, 20)[0], **STEPS_ONLY), 1
+    assert all(solver.solve().device_note for _ in range(3)) and auto.operations == 1
+
+
+def test_predictions_and_sharded_solves_go_on_with_the_cpu(small_model, small_family, auto):
+    auto.fails_from = 1
+    assert "CPU" in small_model.predict(small_family[125], device="auto").note
+    result = l2qp.solve_sharded(small_family[125])
+    assert (result.status, result.device) == ("optimal", "cpu") and "CPU" in result.device_note
+
+
+@pytest.mark.parametrize("fails_from", [1, 3000])
+def test_a_training_goes_on_with_the_cpu(fails_from, small_family, auto):
+    auto.fails_from = fails_from
+    with pytest.warns(RuntimeWarning, match="went on with the CPU"):
+        assert l2qp.train(small_family[:10], steps=20).history[-1].step == 20
+    with pytest.raises(l2qp.OptionError, match=r"2\.00 GiB"):
+        l2qp.train(small_family[:10], steps=20, device=DEVICE)
+
+
+def test_other_errors_are_not_taken_for_the_devices(auto, monkeypatch):
+    monkeypatch.setattr(Method, "advance", lambda *_: torch.ones(2) @ torch.ones(3))
+    with pytest.raises(RuntimeError, match="inconsistent tensor size"):
+        l2qp.solve(planted(0, 30, 20)[0], **STEPS_ONLY)
+
+
+def test_the_device_benchmark_passes_and_fails_on_a_wrong_answer(monkeypatch, capsys):
+    arguments = ["cpu", "--size=30", "--steps=2", "--members=3"]
+    assert benchmark.main(arguments) == 0 and capsys.readouterr().out.count("yes") == 4
+    monkeypatch.setattr(PdqpNet, "forward", lambda *given, call=PdqpNet.forward: [v + 0.1 for v in call(*given)])
+    assert benchmark.main(arguments) == 1
