@@ -43,13 +43,9 @@ def timed(call: Callable[[], l2qp.Result]) -> tuple[float, l2qp.Result]:
 
 def peer_times(peer: Peer, first: l2qp.QP, problems: list[l2qp.QP]) -> list[list[float]]:
     """The time of each update and solve, and its KKT error. A solve is cut off at `PEER_LIMIT`."""
-    rows = []
-    for qp in (first, *problems):
-        peer.stage(qp)
-        began = perf_counter()
-        result = peer.solve()
-        rows.append([perf_counter() - began, kkt_error(qp, *peer.point(result))])
-    return rows[1:]
+    peer.timed(first)
+    solves = zip(problems, map(peer.timed, problems), strict=True)
+    return [[seconds, kkt_error(qp, *point)] for qp, (seconds, point) in solves]
 
 
 def time(name: str) -> None:

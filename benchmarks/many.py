@@ -1,26 +1,27 @@
-"""Re-solves, batches, gradients and start-up.
+"""Re-solves, batches and gradients.
 
-Usage: python -m benchmarks.many [resolve | batch | layer | startup]...
+Usage: python -m benchmarks.many [resolve | osqp_loop | batch | layer]...
 """
 
-import os
-import subprocess
 import sys
-import tempfile
 import warnings
 from time import perf_counter
 from typing import Any
 
 import numpy as np
+import osqp
 import qpsolvers
+import scipy.sparse as sp
 
 import l2qp
+import l2qp_osqp
 from benchmarks.peers import Daqp, L2qp, Osqp, Piqp
 from benchmarks.problems import for_qpsolvers
 from benchmarks.tables import data_folder, duration, publish
 from benchmarks.yardstick import EPS, kkt_error
 
 SEQUENCES, BATCH, ROUNDS = ("LIPMWALK", "WHLIPBAL"), 1000, 15
+LOOP_STEPS, KNOCK = 300, 0.2
 
 
 def sequence(name: str) -> list[l2qp.QP]:
@@ -124,29 +125,32 @@ def layer() -> None:
     publish("layer", ["Variables, rows, batch", "QPLayer", "qpth", "Ratio", "Median difference of gradients"], rows)
 
 
-def startup() -> None:
-    solve = "import l2qp; l2qp.solve(l2qp.QP([[1]], [1]))"
-    with tempfile.TemporaryDirectory() as cache:
-        commands = {
-            "`import qpsolvers` alone": ["-c", "import qpsolvers"],
-            "`import l2qp`": ["-c", "import l2qp"],
-            "`l2qp --help`": ["-m", "l2qp", "--help"],
-            "The first solve after an install": ["-c", solve],
-            "The first solve of a later process": ["-c", solve],
-        }
-        rows = []
-        for label, arguments in commands.items():
-            began = perf_counter()
-            subprocess.run(
-                [sys.executable, *arguments],
-                env=os.environ | {"NUMBA_CACHE_DIR": cache},
-                check=True,
-                capture_output=True,
-            )
-            rows.append([label, duration(perf_counter() - began)])
-    publish("startup", ["A new process", "Time"], rows)
+def osqp_loop() -> None:
+    """One program, with either module. The plant follows the first input, and is knocked about."""
+    rows = []
+    for states, inputs, horizon in ((6, 3, 20), (12, 4, 20), (20, 10, 20)):
+        qp, times, errors = l2qp.families.mpc(states, inputs, horizon)[0], {}, {}
+        A, dynamics = sp.csc_matrix(sp.vstack([qp.A, sp.eye(qp.n)])), -qp.A[states : 2 * states, :states].toarray()
+        for module in (l2qp_osqp, osqp) * 3:
+            rng, l, u, solver = np.random.default_rng(0), np.r_[qp.b, qp.l], np.r_[qp.b, qp.u], module.OSQP()
+            solver.setup(sp.csc_matrix(qp.Q), qp.c.copy(), A, l, u, verbose=False)
+            seconds, worst = [], 0.0
+            for _ in range(LOOP_STEPS):
+                began = perf_counter()
+                solver.update(l=l, u=u)
+                x = solver.solve(raise_error=True).x
+                seconds.append(perf_counter() - began)
+                worst = max(worst, (l - A @ x).max(), (A @ x - u).max())
+                l[:states] = u[:states] = dynamics @ x[:states] + rng.normal(0, KNOCK, states)
+            times.setdefault(module, []).append(np.mean(seconds[1:]))
+            errors[module] = worst
+        mine, theirs = (np.median(times[module]) for module in (l2qp_osqp, osqp))
+        cells = duration(mine), duration(theirs), f"{theirs / mine:.1f}×", *(f"{e:.0e}" for e in errors.values())
+        rows.append([qp.n, *cells])
+    header = ["Variables", "l2qp_osqp at 1e-6", "OSQP at 1e-3", "Ratio", "l2qp's worst row", "OSQP's"]
+    publish("osqp-loop", header, rows)
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("resolve", "batch", "layer", "startup"):
+    for part in sys.argv[1:] or ("resolve", "osqp_loop", "batch", "layer"):
         globals()[part]()

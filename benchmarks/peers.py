@@ -1,6 +1,7 @@
 """Other solvers used well in a loop: set up once, updated, and warm-started where they can be."""
 
 from abc import ABC, abstractmethod
+from time import perf_counter
 from typing import Any
 
 import daqp
@@ -35,6 +36,12 @@ class Peer(ABC):
         self.fresh = self.qp is None or not (self.dense or same_pattern(self.qp, qp))
         self.changed, self.qp = set("QAcblu") if self.fresh else changes(self.qp, qp), qp
         self.data = self.convert(qp)
+
+    def timed(self, qp: l2qp.QP) -> tuple[float, Point]:
+        self.stage(qp)
+        began = perf_counter()
+        result = self.solve()
+        return perf_counter() - began, self.point(result)
 
     @abstractmethod
     def convert(self, qp: l2qp.QP) -> dict[str, Any]: ...

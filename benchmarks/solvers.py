@@ -1,21 +1,25 @@
 """l2qp at its default settings beside other solvers.
 
-Usage: python -m benchmarks.solvers [maros[:SOLVER,...] | syn | qplib | infeasible | scale]...
+Usage: python -m benchmarks.solvers [maros[:SOLVER,...] | largest | tight | syn | qplib | infeasible | scale]...
 """
 
 import csv
+import itertools
 import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import qpsolvers
 
 import l2qp
 from benchmarks import scale
-from benchmarks.problems import family
+from benchmarks.problems import family, for_qpsolvers
 from benchmarks.tables import DOCS, data_folder, duration, keep, kept, publish
 from benchmarks.yardstick import EPS, Outcome, mean_time, solve_each
 
 LIMIT, LONG_LIMIT = 10, 60
+SLOWEST = 6
+TIGHT, LARGEST_TIGHT = 1e-9, 25_000  # PIQP has no time limit, and takes minutes on some larger problems.
 CONTENDERS = {
     "l2qp": ("l2qp", {}),
     "l2qp, model=None": ("l2qp", {"model": None}),
@@ -70,7 +74,53 @@ def maros(labels: str = "") -> None:
             cells = [f"{miss(o, optima[name]):.0e}" if o.solved(LIMIT) else "not solved" for o in (mine, theirs)]
             rows.append([name, *cells])
     publish("maros-misses", ["Problem", "l2qp's objective is off by", "PIQP's"], rows)
+    if {"l2qp", "PIQP"} <= set(streams):
+        beside_piqp(problems, runs["l2qp"], runs["PIQP"])
     profile({label: outcomes for label, outcomes in runs.items() if "model" not in label})
+
+
+def beside_piqp(problems: dict[str, l2qp.QP], mine: list[Outcome], theirs: list[Outcome]) -> None:
+    """By size. A problem that is not solved costs the whole limit."""
+    seconds = np.array([[o.seconds if o.solved(LIMIT) else LIMIT for o in run] for run in (mine, theirs)])
+    ratios, sizes, rows = seconds[0] / seconds[1], np.array([qp.n + qp.m for qp in problems.values()]), []
+    for label, chosen in (
+        ("Up to 300", sizes <= 300),
+        ("To 3,000", (sizes > 300) & (sizes <= 3000)),
+        ("More", sizes > 3000),
+        ("All", sizes > 0),
+    ):
+        worst = np.where(chosen, ratios, 0).argmax()
+        means = [mean_time(list(itertools.compress(run, chosen)), LIMIT) for run in (mine, theirs)]
+        faster = f"{(ratios[chosen] < 1).sum()} of {chosen.sum()}"
+        rows.append([label, faster, f"{means[0] / means[1]:.2f}×", f"{ratios[worst]:.1f}× ({list(problems)[worst]})"])
+    publish("maros-piqp", ["Variables and rows", "l2qp is faster", "Mean time over PIQP's", "At worst"], rows)
+
+
+def largest() -> None:
+    """The problems that one thread leaves unsolved or takes longest on, with all cores."""
+    problems = folder("maros_meszaros")[0]
+    seconds = [o.seconds if o.solved(LIMIT) else np.inf for o in (Outcome(*row) for row in kept("maros-l2qp"))]
+    names = [name for _, name in sorted(zip(seconds, problems, strict=True), reverse=True)[:SLOWEST]]
+    outcomes = solve_each(map(problems.get, names), "l2qp", LONG_LIMIT)
+    cells = [duration(outcome.seconds) if outcome.solved(LONG_LIMIT) else "not solved" for outcome in outcomes]
+    publish("largest", names, [cells])
+
+
+def tight() -> None:
+    """Absolute residuals, as qpsolvers recomputes them."""
+    both = {"eps_abs": TIGHT, "eps_rel": 0}
+    options = {
+        "l2qp": both | {"time_limit": LIMIT},
+        "piqp": both | {"eps_duality_gap_abs": TIGHT, "eps_duality_gap_rel": 0},
+    }
+    problems = [qp for qp in folder("maros_meszaros")[0].values() if qp.n + qp.m <= LARGEST_TIGHT]
+    counts = {solver: np.zeros(2, int) for solver in options}
+    for problem in map(for_qpsolvers, problems):
+        for solver, given in options.items():
+            solution = qpsolvers.solve_problem(problem, solver, **given)
+            counts[solver] += solution.is_optimal(TIGHT), solution.found
+    rows = [[{"piqp": "PIQP"}.get(solver, solver), *found] for solver, found in counts.items()]
+    publish("tight", ["Solver", f"Within 1e-9, of {len(problems)}", "Reported as solved"], rows)
 
 
 def profile(runs: dict[str, list[Outcome]]) -> None:
@@ -133,7 +183,15 @@ def infeasible() -> None:
     publish("infeasible", ["Status", "Count", "Longest", "Problems"], rows)
 
 
-PARTS = {"maros": maros, "syn": syn, "qplib": qplib, "infeasible": infeasible, "scale": scale.main}
+PARTS = {
+    "maros": maros,
+    "largest": largest,
+    "tight": tight,
+    "syn": syn,
+    "qplib": qplib,
+    "infeasible": infeasible,
+    "scale": scale.main,
+}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

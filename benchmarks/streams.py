@@ -1,6 +1,6 @@
 """Real streams, beside solvers that are set up once and updated. Run it with OMP_NUM_THREADS=1.
 
-Usage: python -m benchmarks.streams [FAMILY[:train | :race | :parts]... | small | hosts]
+Usage: python -m benchmarks.streams [FAMILY[:train | :race | :parts]... | small | cold | hosts]
 """
 
 import dataclasses
@@ -10,6 +10,7 @@ from time import perf_counter
 from unittest import mock
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 import qpsolvers
 
@@ -17,7 +18,7 @@ import l2qp
 from benchmarks.peers import Daqp, L2qp, Osqp, Peer, Piqp
 from benchmarks.problems import for_qpsolvers
 from benchmarks.real import LARGE, SMALL, Stream
-from benchmarks.tables import RESULTS, duration, keep, kept, publish
+from benchmarks.tables import DOCS, RESULTS, duration, keep, kept, publish
 from benchmarks.yardstick import EPS, worst_row
 from l2qp.learn.model import experience_of
 from l2qp.learn.training.course import Training
@@ -61,12 +62,9 @@ def lap(
     """
     seconds, solved = [], []
     for k, qp in enumerate(problems):
-        peer.stage(qp)
-        began = perf_counter()
-        result = peer.solve()
-        took = perf_counter() - began
+        took, (x, _) = peer.timed(qp)
         if k >= skipped:
-            x, best = peer.point(result)[0], optima[k - len(problems)]
+            best = optima[k - len(problems)]
             seconds.append(took)
             solved.append(
                 worst_row(qp, x) <= 10 * EPS and abs(objective(qp, x) - best) <= 10 * EPS * (abs(best) + 1e-3)
@@ -145,6 +143,23 @@ def small() -> None:
     publish("small", header, rows)
 
 
+def cold() -> None:
+    """Stateless calls through qpsolvers, as robotics libraries make them. The solvers take turns on each member."""
+    rows, ratios = [], []
+    for name in ("crane", "diesel", "ik_draco3", "ik_dual_ur3"):
+        seconds = []
+        for problem in [for_qpsolvers(qp, dense=True) for qp in unseen(SMALL[name], SMALL[name].count)]:
+            for solver in ("l2qp", "daqp"):
+                began = perf_counter()
+                is_found = qpsolvers.solve_problem(problem, solver).found
+                seconds.append(perf_counter() - began if is_found else np.nan)
+        mine, theirs = np.reshape(seconds, (-1, 2))[WARM_UP:].mean(0)
+        ratios.append(mine / theirs)
+        rows.append([name, duration(mine), duration(theirs), f"{ratios[-1]:.2f}×"])
+    rows.append(["Geometric mean", "", "", f"{np.exp(np.log(ratios).mean()):.2f}×"])
+    publish("cold", ["Sequence", "l2qp", "DAQP", "l2qp's time over DAQP's"], rows)
+
+
 def hosts() -> None:
     """A model carries its rows' order and signs, so each host gets one trained on what that host hands over."""
     stream = LARGE["opf2000"]
@@ -182,8 +197,20 @@ def hosts() -> None:
     publish("hosts", ["opf2000 through", "Whole call", "The host's share"], rows)
 
 
+def plot(bars: dict[str, tuple[float, ...]]) -> None:
+    figure, axes = plt.subplots(figsize=(7, 3.6), layout="constrained")
+    kinds = {"The fastest of PIQP, OSQP and DAQP": "0.6", "l2qp, untrained": "C0", "l2qp, trained for a minute": "navy"}
+    for k, (label, color) in enumerate(kinds.items()):
+        milliseconds = [1e3 * times[k] for times in bars.values()]
+        axes.barh(np.arange(len(bars)) + 0.27 * (k - 1), milliseconds, 0.27, label=label, color=color)
+    axes.set(xscale="log", xlabel="milliseconds per update and solve", yticks=range(len(bars)), yticklabels=list(bars))
+    axes.invert_yaxis()
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
+    figure.savefig(DOCS / "streams.png", dpi=100)
+
+
 def tables() -> None:
-    rows, ratios, part_rows = [], [], []
+    rows, ratios, part_rows, bars = [], [], [], {}
     for name in LARGE:
         if runs := kept(f"stream-{name}"):
             best, rival = min(
@@ -193,6 +220,7 @@ def tables() -> None:
             )
             mine = [runs[label] for label in ("trained", "untrained", "later")]
             ratios.append(best / mine[0][0])
+            bars[name] = best, mine[1][0], mine[0][0]
             times = *(duration(run[0]) for run in mine), f"{duration(best)} ({rival})"
             rows.append([name, *times, f"{ratios[-1]:.1f}×", f"{min(run[2] for run in mine):.0%}"])
         if changes := kept(f"parts-{name}"):
@@ -214,6 +242,7 @@ def tables() -> None:
             "l2qp solved",
         ]
         publish("streams", header, rows)
+        plot(bars)
     if part_rows:
         header = [
             "Family",
@@ -228,12 +257,12 @@ def tables() -> None:
 
 
 if __name__ == "__main__":
-    for argument in sys.argv[1:] or [*LARGE, "small", "hosts"]:
+    for argument in sys.argv[1:] or [*LARGE, "small", "cold", "hosts"]:
         family, _, only = argument.partition(":")
         if family in LARGE:
             for step in (train, race, parts):
                 if only in ("", step.__name__):
                     step(family)
         else:
-            {"small": small, "hosts": hosts, "tables": lambda: None}[family]()
+            {"small": small, "cold": cold, "hosts": hosts, "tables": lambda: None}[family]()
     tables()

@@ -27,7 +27,7 @@ def solve_problem(
         if not (is_cold and (result := session.solve_arrays(problem.unpack(), began))):
             qp = as_qp(problem)
             start = given_start(data_of(qp), x0 if initvals is None else _primal_start(initvals, problem, qp), y0)
-            built, inequalities = now(), np.count_nonzero(data_of(qp).I_y)
+            built, inequalities = now(), int(np.count_nonzero(data_of(qp).I_y))
             result = session.solve(qp, began, start)
         else:
             inequalities = 0 if problem.h is None else len(problem.h)

@@ -26,7 +26,7 @@ from l2qp.jit import workers
 from l2qp.jit.cache import Cache
 from l2qp.jit.records import layout, numba_type
 
-OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 NOTICE = "l2qp: compiling its kernels for this machine, once. `l2qp compile` does all of it ahead of time."
 QUIET_SECONDS = 10.0  # A compilation that follows another this soon is part of the same wait.
 

@@ -71,7 +71,7 @@ class _RecordModel(models.PrimitiveModel):
 class _RecordAttributes(AttributeTemplate):
     key = Record
 
-    def generic_resolve(self, record: Record, name: str) -> Any:
+    def generic_resolve(self, record: Record, name: str) -> Any:  # type: ignore[override]
         return record.members.get(name)
 
 

@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
+from typing import Any
 
 from l2qp.cores import available_cores
 from l2qp.jit import cache
@@ -37,7 +38,7 @@ def sharing(sizes: dict[str, int]) -> Iterator[list[str]]:
             for k in range(count):
                 with contextlib.suppress(OSError):
                     command = [sys.executable, "-P", "-c", PROGRAM, *names[::-1][k::count]]
-                    streams = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+                    streams: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
                     processes.append(subprocess.Popen(command, env=environment, **streams))
         yield names
     finally:

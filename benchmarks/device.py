@@ -1,0 +1,87 @@
+"""The paper's pipeline and a batch on one torch device, with every answer checked against the compiled CPU code's.
+
+Usage: python -m benchmarks.device DEVICE [--size VARIABLES] [--steps GRADIENT_STEPS] [--members COUNT]
+
+It needs no data and no other solver. The exit code is 1 if an answer differs.
+"""
+
+import argparse
+import sys
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+import l2qp
+from benchmarks.tables import duration, publish
+from benchmarks.yardstick import EPS, kkt_error
+from l2qp.jit.kernels import load_all
+
+PAPER = {"method": "pdqp", "polish": False}
+TRAINING, UNSEEN = 60, 3
+SAME_PREDICTION, SAME_OBJECTIVE = 1e-3, 1e-5  # The network is in single precision.
+
+
+def timed(call: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[str, Any]:
+    """Results arrive on the host, so the device has finished."""
+    began = perf_counter()
+    value = call(*arguments, **options)
+    return duration(perf_counter() - began), value
+
+
+def difference(mine: Any, theirs: Any) -> float:
+    return float(np.abs(np.subtract(mine, theirs)).max() / (1 + np.abs(theirs).max()))
+
+
+def compare_solves(problems: list[l2qp.QP], there: list[l2qp.Result], here: list[l2qp.Result]) -> tuple[float, bool]:
+    pairs = list(zip(there, here, strict=True))
+    worst = max(difference(mine.objective, theirs.objective) for mine, theirs in pairs)
+    errors = [kkt_error(qp, result.x, result.y) for qp, result in zip(problems, there, strict=True)]
+    is_solved = all(mine.status == theirs.status == "optimal" and not mine.device_note for mine, theirs in pairs)
+    return worst, is_solved and max(errors) <= EPS and worst <= SAME_OBJECTIVE
+
+
+def solve_each(problems: list[l2qp.QP], **options: Any) -> list[l2qp.Result]:
+    return [l2qp.solve(qp, **options) for qp in problems]
+
+
+def main(arguments: list[str]) -> int:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("device", help="such as cuda, cuda:1 or cpu")
+    parser.add_argument("--size", type=int, default=400, help="variables and rows; try 5000 on a GPU")
+    parser.add_argument("--steps", type=int, default=200, help="gradient steps of the training")
+    parser.add_argument("--members", type=int, default=64, help="of the batch")
+    given = parser.parse_args(arguments)
+    device, cpu = {"device": given.device, "backend": "torch"}, {"device": "cpu", "backend": "numba"}
+    family = l2qp.families.syn((given.size, given.size, 0.3, 0.8), count=TRAINING + UNSEEN)
+    unseen = list(family[TRAINING:])
+    load_all()
+    l2qp.solve(unseen[0], max_iter=80, **PAPER, **device)  # Starting the device stays off the clock.
+
+    seconds, model = timed(l2qp.train, family[:TRAINING], steps=given.steps, layers=4, device=given.device, **PAPER)
+    rows, passed = [[f"Train, {given.steps} steps", seconds, "–", "–", "–", "–"]], True
+
+    def report(label: str, times: tuple[str, str], steps: str, worst: float, agrees: bool) -> bool:
+        rows.append([label, *times, steps, f"{worst:.0e}", "yes" if agrees else "NO"])
+        return agrees
+
+    (seconds, there), (cpu_seconds, here) = (timed(model.predict, unseen, where) for where in (given.device, None))
+    worst = max(difference(np.r_[*mine], np.r_[*theirs]) for mine, theirs in zip(there, here, strict=True))
+    passed &= report(f"Predict {UNSEEN}", (seconds, cpu_seconds), "–", worst, worst <= SAME_PREDICTION)
+    batch = list(l2qp.families.mpc(10, 5, 20, count=given.members))
+    for label, call, problems, options in (
+        (f"PDQP on {UNSEEN}, from the model", solve_each, unseen, PAPER | {"model": model}),
+        (f"PDQP on {UNSEEN}, from zero", solve_each, unseen, PAPER | {"model": None}),
+        (f"A batch of {len(batch)} control problems", l2qp.solve_batch, batch, {"polish": False}),
+    ):
+        (seconds, there), (cpu_seconds, here) = (timed(call, problems, **options, **where) for where in (device, cpu))
+        steps = ", ".join(f"{np.mean([result.iterations for result in results]):.0f}" for results in (there, here))
+        passed &= report(label, (seconds, cpu_seconds), steps, *compare_solves(problems, there, here))
+    header = [f"{given.size} variables", f"PyTorch on {given.device}", "Compiled, on the CPU", "Mean steps of each"]
+    publish(f"device-{given.device}-{given.size}", [*header, "Difference", "Agrees"], rows)
+    return int(not passed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
