@@ -10,12 +10,13 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from l2qp.jit import Vector, lean_kernel, unchecked
+from l2qp.jit import Mask, Vector, lean_kernel, unchecked
 from l2qp.problem import certificates
 from l2qp.problem.arrays import as_matrix
 from l2qp.problem.data import Data
 from l2qp.problem.prepared import Prepared
 from l2qp.problem.presolve import Presolve
+from l2qp.problem.residuals import is_near
 from l2qp.problem.sparse import allocate, stack
 from l2qp.solver.clock import Stop
 from l2qp.solver.proofs.rays import Cone, candidates
@@ -111,14 +112,21 @@ class Proofs:
     def search(self, method: Method) -> None:
         """Solve the auxiliary programs by this method."""
         self.searched = True
-        if self.data.m:
-            x, y, violation = self._solve(_least_violation(self.data), method)
-            if violation > NEGLIGIBLE:
-                self._try_multipliers(y, x[: self.data.n])
+        is_loose = self.data.I_y & (self.data.b < 0) & ~is_near(self.data.b, 0.0)  # Their slacks can drown the rest.
+        for rows in [np.ones(self.data.m, bool), ~is_loose][: 1 + is_loose.any()]:
+            self._search_rows(rows, method)
         if self.data.c.any() and self._open:
             direction, _, slope = self._solve(_steepest_ray(self.data), method)
             if slope < -NEGLIGIBLE:
                 self._try_direction(direction)
+
+    def _search_rows(self, rows: Mask, method: Method) -> None:
+        data, y = self.data, np.zeros(self.data.m)
+        if rows.any():
+            part = data._replace(A=data.A.select(rows, np.ones(data.n, bool)), b=data.b[rows], I_y=data.I_y[rows])
+            x, y[rows], violation = self._solve(_least_violation(part), method)
+            if violation > NEGLIGIBLE:
+                self._try_multipliers(y, x[: data.n])
 
     def _solve(self, data: Data, method: Method) -> tuple[Vector, Vector, float]:
         tight = dataclasses.replace(self.run.settings, eps_abs=AUXILIARY_TOLERANCE, eps_rel=1e-16)

@@ -149,7 +149,7 @@ def test_short_cuts_are_taken_and_the_answer_holds_on_every_row(monkeypatch):
 
     def spy(self, rows):
         original(self, rows)
-        layouts.append((rows.mean(), len(self.A.singles) > 0))
+        layouts.append((rows.mean(), len(self.sweep.singles) > 0))
 
     monkeypatch.setattr(cpu.CpuIterates, "_lay_out", spy)
     qp = l2qp.families.syn((200, 400, 0.2, 0.8))[0]
