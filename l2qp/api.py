@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from l2qp.errors import OptionError, ProblemError
-from l2qp.jit.kernels import now
+from l2qp.jit.kernels import load_all, now
 from l2qp.learn.model import Model, resolve
 from l2qp.learn.report import Report, Tally
 from l2qp.problem.hosts import as_qp, as_qps
@@ -135,6 +135,7 @@ def train(
     settings = parse_settings(options, inspect.signature(train).parameters)
     arguments = time_limit, steps, seed, device, resolve(model), validation, specialize, layers, learning_rate
     plan = Plan(*arguments, batch_size, path, verbose, settings)
+    load_all()  # Training needs most kernels, and in one go the cores can share them.
     training = Training(plan)
     try:
         training.run(as_qps(problems))

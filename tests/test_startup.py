@@ -12,8 +12,9 @@ import pytest
 import l2qp
 from l2qp.jit.kernels import NOTICE
 
+ROOT = Path(__file__).parent.parent
 KERNELS = """
-from l2qp.jit import lean_kernel
+from l2qp.jit import Vector, lean_kernel
 FACTOR = 2
 
 @lean_kernel
@@ -25,10 +26,17 @@ def twice(v: int) -> int:
     return times(v)
 
 @lean_kernel
+def count(v: Vector, steps: int) -> None:
+    v[0] += 1
+    for k in range(steps):
+        v[0] += times(0)
+
+@lean_kernel
 def unused(v: int) -> int:
     return v
 """
-CALL = "from small import twice; print(twice(21))"
+INTERPRETING = "import l2qp.jit.kernels as kernels; kernels._loading.interpreter.seconds_left = {}"
+CALL = f"{INTERPRETING.format(0)}; from small import twice; print(twice(21))"
 ALL = """
 import importlib, pkgutil, l2qp
 from l2qp.jit.kernels import KERNELS
@@ -68,6 +76,24 @@ def test_only_what_is_called_is_compiled_and_it_survives_a_copy_but_no_change(fo
     damaged.write_bytes(damaged.read_bytes()[:-100])
     (copy / "small.py").write_text(KERNELS.replace("FACTOR = 2", "FACTOR = 20"))
     assert output(CALL, copy, NUMBA_CACHE_DIR="cache") == ("420", NOTICE)
+
+
+def test_small_problems_need_no_compiling_and_get_the_same_answers(tmp_path):
+    program = f"""{INTERPRETING.format(60)}
+import l2qp
+from tests.reference import infeasible, planted
+for qp in (planted(0)[0], planted(1, rank=0)[0], planted(2, rank=3, degenerate=True)[0], infeasible(3)):
+    result = l2qp.solve(qp)
+    print(result.status, round(result.objective, 6), type(result.objective), type(result.iterations))
+"""
+    assert output(program, ROOT, NUMBA_CACHE_DIR=str(tmp_path)) == (output(program, ROOT)[0], "")
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_interpreted_call_that_cannot_end_is_undone_and_compiled(folder):
+    program = "import numpy as np, small; v = np.ones(1); print(small.twice(21), small.count(v, 10**8), v)"
+    assert output(program, folder, NUMBA_CACHE_DIR="cache") == ("42 None [2.]", NOTICE)
+    assert len(list(folder.glob("cache/l2qp/*"))) == 3  # What was interpreted before it too.
 
 
 def test_kernels_work_where_their_folder_or_every_folder_is_unwritable(folder):
@@ -121,4 +147,4 @@ def test_cvxpy_knows_the_name_in_either_order_and_no_kernel_loads(imports):
     program = (
         f"import sys, {imports}; print('PDQPNET' in cvxpy.installed_solvers(), {{'numba', 'torch'}} & {{*sys.modules}})"
     )
-    assert output(program, Path(__file__).parent) == ("True set()", "")
+    assert output(program) == ("True set()", "")

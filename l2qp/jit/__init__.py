@@ -66,3 +66,10 @@ def unchecked(function: Function) -> Function:
     if isinstance(function, Kernel):
         function.checks_types = False
     return function
+
+
+def compiled_only(function: Function) -> Function:
+    """Mark a subroutine that would do something else in the interpreter, as one that passes addresses."""
+    if isinstance(function, Kernel):
+        function.can_be_interpreted = False
+    return function

@@ -24,11 +24,14 @@ from numba.extending import lower_builtin
 
 from l2qp.jit import workers
 from l2qp.jit.cache import Cache
+from l2qp.jit.inspection import globals_of, is_helper
+from l2qp.jit.interpreter import Interpreter, NeedsCompiling
 from l2qp.jit.records import layout, numba_type
 
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 NOTICE = "l2qp: compiling its kernels for this machine, once. `l2qp compile` does all of it ahead of time."
 QUIET_SECONDS = 10.0  # A compilation that follows another this soon is part of the same wait.
+INTERPRETED_SECONDS = 0.8  # A process compiles nothing until it has spent this long in the interpreter instead.
 
 KERNELS: dict[str, "Kernel"] = {}
 
@@ -38,6 +41,8 @@ class Kernel(functools.partial):
 
     def __new__(cls, function: Callable[..., Any], options: dict[str, Any]) -> "Kernel":
         def first_call(*arguments: Any) -> Any:
+            with contextlib.suppress(NeedsCompiling):
+                return _interpret(self, arguments)
             load([self])
             return self(*arguments)
 
@@ -45,7 +50,7 @@ class Kernel(functools.partial):
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         self.function, self.options, self.name = function, options, f"{function.__module__}.{function.__name__}"
-        self.checks_types, self.is_ready = True, False
+        self.checks_types, self.can_be_interpreted, self.is_ready = True, True, False
         self._address, self._dispatcher = ctypes.c_void_p(), None
         binding.add_symbol(self.name, ctypes.addressof(self._address))
         KERNELS[self.name] = self
@@ -97,24 +102,6 @@ class Kernel(functools.partial):
         raise TypeError(f"only kernels can call {self.name}")
 
 
-@functools.cache
-def _globals_of(function: Any) -> list[Any]:
-    """The constants, helpers and kernels that a function names, also as attributes of this package's modules."""
-    inner = [value for value in function.__code__.co_consts if isinstance(value, CodeType)]
-    names = [name for code in (function.__code__, *inner) for name in code.co_names]
-    values = [function.__globals__.get(name) for name in names]
-    values += [vars(module).get(name) for module in values if _is_ours(module) for name in names]
-    return [inspect.unwrap(value) for value in values if value is not None and not inspect.ismodule(value)]
-
-
-def _is_ours(module: Any) -> bool:
-    return inspect.ismodule(module) and module.__name__.startswith("l2qp.")
-
-
-def _is_helper(value: Any) -> bool:
-    return inspect.isfunction(value) and value.__module__.startswith("l2qp.")
-
-
 def _interface(kernel: Kernel) -> Any:
     return kernel.name, [layout(kind) for kind in (kernel.signature.return_type, *kernel.signature.args)]
 
@@ -128,12 +115,12 @@ def _instructions(code: CodeType) -> Any:
 def _describe(function: Any) -> str:
     """All that is compiled into a function. Neither its file's time nor its place is part of that."""
     parts = [_instructions(function.__code__), function.__defaults__]
-    for value in _globals_of(function):
+    for value in globals_of(function):
         if isinstance(value, Kernel):
             parts.append(_interface(value))
         elif isinstance(value, int | float | tuple):
             parts.append(value)
-        elif _is_helper(value) and value is not function:
+        elif is_helper(value) and value is not function:
             parts.append(_describe(value))
     return _digest(parts)
 
@@ -148,9 +135,9 @@ def _with_callees(kernels: Iterable[Kernel]) -> list[Kernel]:
     waiting: list[Any] = list(kernels)
     while waiting:
         value = waiting.pop()
-        if (not value.is_ready if isinstance(value, Kernel) else _is_helper(value)) and value not in found:
+        if (not value.is_ready if isinstance(value, Kernel) else is_helper(value)) and value not in found:
             found[value] = None
-            waiting += _globals_of(value.function if isinstance(value, Kernel) else value)
+            waiting += globals_of(value.function if isinstance(value, Kernel) else value)
     return [value for value in found if isinstance(value, Kernel)]
 
 
@@ -161,6 +148,7 @@ class _Loading:
         self.lock = threading.RLock()
         self.offset, self.stopped_at = 0.0, math.inf  # The latter is by `now`.
         self.last_compiled, self.ready = -math.inf, 0  # The latter counts kernels.
+        self.interpreter, self.interpreted = Interpreter(INTERPRETED_SECONDS), set[Kernel]()
 
     @contextlib.contextmanager
     def stop(self) -> Iterator[None]:
@@ -181,6 +169,16 @@ def now() -> float:
     return seconds if seconds < _loading.stopped_at else _loading.stopped_at
 
 
+def _interpret(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
+    """Only on the main thread, as a call that is undone must not undo what other threads have written."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or "no_cpython_wrapper" in kernel.options or all(k.cache.exists() for k in _with_callees([kernel])):
+        raise NeedsCompiling
+    with _loading.stop():
+        _loading.interpreted.add(kernel)
+        return _loading.interpreter.call(kernel.function, arguments)
+
+
 def load(kernels: Iterable[Any], notify: bool = True) -> int:
     """Make these kernels ready to be called. Returns how many of them and their callees had to be compiled."""
     if not (waiting := [kernel for kernel in kernels if isinstance(kernel, Kernel) and not kernel.is_ready]):
@@ -188,6 +186,8 @@ def load(kernels: Iterable[Any], notify: bool = True) -> int:
     with _loading.stop():
         complete = all(kernel.is_ready or kernel.cache.exists() for kernel in KERNELS.values())
         needed = _with_callees(KERNELS.values() if complete else waiting)  # Then no later call stops to load more.
+        if not all(kernel.cache.exists() for kernel in needed):  # In one go, the cores can share them.
+            needed, _loading.interpreter.seconds_left = _with_callees([*needed, *_loading.interpreted]), 0.0
         missing = [kernel for kernel in needed if not kernel.cache.exists()]
         if missing and notify and perf_counter() > _loading.last_compiled + QUIET_SECONDS:
             print(NOTICE, file=sys.stderr, flush=True)

@@ -6,7 +6,7 @@ from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
 
-from l2qp.jit import Indices, Vector, subroutine
+from l2qp.jit import Indices, Vector, compiled_only, subroutine
 
 PLAIN, TRANSPOSED = ord("N") * 0x01010101, ord("T") * 0x01010101  # The letter comes first in either byte order.
 ARGUMENTS = 8
@@ -15,6 +15,7 @@ binding.add_symbol("l2qp_dgemm", get_cython_function_address("scipy.linalg.cytho
 dgemm: Any = types.ExternalFunction("l2qp_dgemm", types.void(*[types.uintp] * 13))
 
 
+@compiled_only
 @subroutine
 def subtract_product(
     shape: tuple[int, int, int], left: Vector, stride: int, right: Vector, out: Vector, out_stride: int, room: Indices

@@ -161,10 +161,8 @@ def minimum_degree(K: Csr, longest_row: int) -> WideIndices:
     address = _eliminate_leaves(K, others, rest, arrays)
     hubs = size and longest_row > LEAST_HUB_DEGREE
     dense = _dense_degree(arrays[size : 2 * size + 1], arrays[2 * size + 1 :]) / size**0.5 if hubs else math.inf
-    if (
-        AMD(size, address + 8 * size, address + 8 * (2 * size + 1), address, AMD_CONTROLS(min(dense, 10.0), 1.0), None)
-        < 0
-    ):
+    controls = AMD_CONTROLS(min(dense, 10.0), 1.0)
+    if AMD(size, address + 8 * size, address + 8 * (2 * size + 1), address, controls, None) < 0:
         raise MemoryError("no memory to order the Newton system")
     others[:] = others[arrays[:size]]
     return order

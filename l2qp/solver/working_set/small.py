@@ -37,11 +37,7 @@ UNSOLVED = FAILED, np.nan, (np.inf, np.inf, np.inf), (0, 0, 0, 0)
 OBJECTIVE, RESIDUALS, CHANGES, FACTORIZATIONS, IS_COLD = 0, 1, 4, 5, 6  # Columns of a stack's figures.
 
 
-class Limits(NamedTuple):
-    eps_abs: float
-    eps_rel: float
-    changes: int
-    work: int
+Limits = tuple[float, float, int, int]  # The two tolerances, and the most changes and work.
 
 
 class Answers(NamedTuple):
@@ -71,9 +67,10 @@ def _solve(data: Data, w: Workspace, limits: Limits, cold: bool, x: Vector, y: V
         fill(w.vectors[POINT], 0.0)
         w.counts[TRACKED] = w.counts[CHANGED] = w.counts[HAS_IMAGE] = 0
         w.counts[NEW_Q] = w.counts[NEW_A] = 1
+    eps_abs, eps_rel, most_changes, most_work = limits
     opening = BEGIN_WITH_BLOCKS if cold else BEGIN
     while True:
-        outcome = rounds.solve(data, w, limits.eps_abs, limits.eps_rel, limits.changes, opening, limits.work, x, y, z)
+        outcome = rounds.solve(data, w, eps_abs, eps_rel, most_changes, opening, most_work, x, y, z)
         if outcome[0] != NEEDS_ROOM or not w.counts[TRACKED]:
             return outcome
         w.counts[FACTORED], opening = -1, RESUME  # The working set becomes the face, which empties the table.
@@ -138,8 +135,7 @@ def solve_arrays(
         return None
     room, space, budget = prepared
     point = np.empty(len(q)), np.empty(len(room.data.b)), np.empty(len(q))
-    limits: Any = *settings.limits, budget  # A named tuple would take a microsecond.
-    outcome = _solve_arrays(tuple(arrays[:3]), tuple(arrays[3:]), room, space, limits, point)
+    outcome = _solve_arrays(tuple(arrays[:3]), tuple(arrays[3:]), room, space, (*settings.limits, budget), point)
     return (point, outcome) if outcome[0] == SOLVED else None
 
 
@@ -176,7 +172,7 @@ def solve_members(
 ) -> None:
     """It gives up on the rest once it fails on most of a slice."""
     space, first = _workspace_for(room.data), members.start
-    limits = Limits(*settings.limits, int(cold_budget(room.data)))
+    limits = *settings.limits, int(cold_budget(room.data))
     while first < members.stop and not abandon.is_set():
         begun, first = first, _solve_members(stacked, room, space, limits, first, members.stop, out)
         if np.isnan(out.figures[begun:first, OBJECTIVE]).mean() > 0.5:
