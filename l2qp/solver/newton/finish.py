@@ -62,7 +62,7 @@ class Finish:
         """Retries take turns from the iterate, from zero under another scaling, and from zero under this one."""
         attempts, widest = self._schedule.attempts, policy.SMOOTHING_RANGE[1]
         if self._bold and not self._near and error > policy.CLOSE:  # Then Mehrotra's start is the better one.
-            self.interior_point(cold_start(self.prepared).point, default_weight(self.data), 0.0, bold=True)
+            self._interior_point_from_nothing()
         elif not attempts:
             self.interior_point(point, weight, policy.first_smoothing(0.0 if self._near else error), self._bold)
         elif attempts % 2 == 0:
@@ -72,6 +72,9 @@ class Finish:
             other = Finish(prepared, self.run)
             other.interior_point(cold_start(prepared).point, default_weight(prepared.scaled), widest * attempts**3)
             self.failures += other.failures
+
+    def _interior_point_from_nothing(self) -> None:
+        self.interior_point(cold_start(self.prepared).point, default_weight(self.data), 0.0, bold=True)
 
     def attempt_at_start(self, start: Start, weight: float, step_work: float) -> None:
         """Try the finish at once, from a start that is likely to be good."""
@@ -88,7 +91,12 @@ class Finish:
         """Go to the interior-point method at once if one of its steps costs less than a block of first-order ones."""
         if self._systems.step_cost() < block_work and self._systems.whole().step_work(3) < block_work:
             self.run.clock.enter("finish")
-            self.interior_point(start.point, weight, policy.first_smoothing(0.0) if start.near else 0.0, bold=True)
+            if start.eager and not start.smoothing:
+                self.interior_point(start.point, weight, policy.first_smoothing(0.0), bold=True)
+            elif start.kind == "cold":
+                self.interior_point(start.point, weight, 0.0, bold=True)
+            else:  # The start is not known to suit this method, or has failed it already.
+                self._interior_point_from_nothing()
             self.failures, self._work = 0, self.run.work  # The solve goes on as if nothing had been tried.
 
     def refine(self, point: Point, weight: float) -> None:
