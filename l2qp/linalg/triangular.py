@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from l2qp.jit import Indices, Vector, WideIndices, lean_kernel, unsigned
+from l2qp.jit import Indices, Vector, lean_kernel, unchecked, unsigned
 from l2qp.linalg import ldl
 from l2qp.linalg.system import Direct
 from l2qp.problem.sparse import Csr, allocate, entries
@@ -48,8 +48,43 @@ def solve_with(factors: Factors, side: Vector, spare: Vector) -> None:
         spare[unsigned(j)] = side[unsigned(factors.columns[unsigned(j)])] = value
 
 
-def _compressed(indptr: WideIndices, indices: WideIndices, values: Vector) -> Csr:
-    return Csr(indptr.astype(np.int32), indices.astype(np.int32), np.ascontiguousarray(values), len(indptr) - 1)
+@unchecked
+@lean_kernel
+def _take_diagonal(matrix: Csr, main: Vector) -> int:
+    """In place, and drop the zeros too. Returns how many entries are left."""
+    count = begin = 0
+    for i in range(len(main)):
+        for p in range(unsigned(begin), unsigned(matrix.indptr[i + 1])):
+            j, value = matrix.indices[p], matrix.values[p]
+            main[i] = value if j == i else main[i]
+            matrix.indices[unsigned(count)], matrix.values[unsigned(count)] = j, value
+            count += (j != i) & (value != 0.0)
+        begin, matrix.indptr[i + 1] = matrix.indptr[i + 1], count
+    return count
+
+
+def _split(triangle: sp.csc_array) -> tuple[Csr, Vector]:
+    """Its columns as rows, without the diagonal, and the diagonal. SciPy would take longer than the factorisation."""
+    indptr, indices, main = (
+        triangle.indptr.astype(np.int32),
+        triangle.indices.astype(np.int32),
+        np.zeros(triangle.shape[0]),
+    )
+    count = _take_diagonal(Csr(indptr, indices, triangle.data, len(main)), main)
+    return Csr(indptr, indices[:count], triangle.data[:count], len(main)), main
+
+
+@unchecked
+@lean_kernel
+def _rescale(triangle: Csr, rows: Vector, columns: Vector, out: Vector) -> None:
+    for i in range(len(rows)):
+        for p in entries(triangle, i):
+            out[p] = triangle.values[p] * rows[i] * columns[unsigned(triangle.indices[p])]
+
+
+def _rescaled(triangle: Csr, rows: Vector, columns: Vector) -> Csr:
+    _rescale(triangle, rows, columns, values := np.empty(triangle.nnz))
+    return triangle._replace(values=values)
 
 
 def _by_ldl(system: Direct, shifts: Vector) -> Factors | None:
@@ -64,9 +99,8 @@ def _by_ldl(system: Direct, shifts: Vector) -> Factors | None:
     probe = np.cos(np.arange(size))
     side = K.dot(probe) + shifts * probe
     solve_with(factors, solution := side.copy(), np.empty(size))
-    return (
-        factors if np.abs(K.dot(solution) + shifts * solution - side).max() <= ACCURATE * np.abs(side).max() else None
-    )
+    error = np.abs(K.dot(solution) + shifts * solution - side).max()
+    return factors if error <= ACCURATE * np.abs(side).max() else None
 
 
 def factor_kkt(system: Direct, shifts: Vector) -> tuple[Factors | None, float]:
@@ -77,14 +111,15 @@ def factor_kkt(system: Direct, shifts: Vector) -> tuple[Factors | None, float]:
     """
     if factors := _by_ldl(system, shifts):
         return factors, 0.0
-    matrix = (system.K.scipy() + sp.diags_array(shifts)).tocsc()
+    places = np.arange(system.size + 1, dtype=np.int32)
+    matrix = (system.K.scipy() + Csr(places, places[:-1], shifts, system.size).scipy()).T  # It is symmetric.
     try:
         lu = splu(matrix, "COLAMD", PIVOT_THRESHOLD, relax=1, options={"Equil": False})
     except RuntimeError:  # It is singular.
         return None, 0.0
-    inverses = 1 / lu.U.diagonal()
-    triangles = sp.tril(lu.L, -1, "csc"), (sp.diags_array(inverses) @ sp.triu(lu.U, 1)).tocsr()
-    lower, upper = (_compressed(part.indptr, part.indices, part.data) for part in triangles)
+    (lower, _), (by_columns, pivots) = _split(lu.L), _split(lu.U)
+    inverses = 1 / pivots
+    upper = _rescaled(by_columns.transposed(), inverses, np.ones(len(pivots)))
     rows, columns = (np.argsort(order).astype(np.int32) for order in (lu.perm_r, lu.perm_c))
     work = LU_OPERATION_WORK * np.diff(lower.indptr).astype(float) @ np.diff(upper.indptr)
     return Factors(lower, upper, inverses, rows, columns), float(work + LU_ENTRY_WORK * (lower.nnz + upper.nnz))
@@ -92,12 +127,7 @@ def factor_kkt(system: Direct, shifts: Vector) -> tuple[Factors | None, float]:
 
 def unscaled(factors: Factors, scale: Vector) -> Factors:
     """Those of K, given those of diag(scale)·K·diag(scale)."""
-
-    def moved(triangle: Csr, scale: Vector) -> Csr:
-        ratios = np.repeat(scale, np.diff(triangle.indptr)) / scale[triangle.indices]
-        return triangle._replace(values=triangle.values * ratios)
-
     rows, columns = scale[factors.rows], scale[factors.columns]
-    lower = moved(factors.lower, rows)
-    upper = lower if factors.upper is factors.lower else moved(factors.upper, columns)
+    lower = _rescaled(factors.lower, rows, 1 / rows)
+    upper = lower if factors.upper is factors.lower else _rescaled(factors.upper, columns, 1 / columns)
     return factors._replace(lower=lower, upper=upper, inverses=factors.inverses * rows * columns)

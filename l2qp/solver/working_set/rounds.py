@@ -51,14 +51,9 @@ GO_ON = -1
 RESUME, BEGIN, BEGIN_WITH_BLOCKS = range(3)
 
 NOISE = 1e-14  # A smaller violation, relative to the whole point, is rounding.
-NEARLY_EXACT, EXACT = (
-    1e-9,
-    (1e-10, 1e-13),
-)  # What a refined answer must meet, and its residuals if a few rounds can.
+NEARLY_EXACT, EXACT = 1e-9, (1e-10, 1e-13)  # What a refined answer must meet, and its residuals if a few rounds can.
 EXACT_ROUNDS, SLOW_REFINEMENTS, MAX_REFINEMENTS = 3, 4, 8
-LEAST_BATCH = (
-    8  # The worst violations are tracked first, as they often cure the others: this many, or half as many again.
-)
+LEAST_BATCH = 8  # The worst violations are tracked first, as they often cure the rest: so many, or half the table.
 BLOCK_FALL = 0.8  # All violated constraints change at once for as long as their number falls by this factor.
 
 # How it ended, the objective, the three residuals, and the changes, factorisations, work and pivoting work so far.
