@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from l2qp.jit import Indices, Vector, lean_kernel, unchecked, unsigned
+from l2qp.jit import Indices, Vector, lean_kernel, unchecked, unsigned, vectorized
 from l2qp.linalg import ldl
 from l2qp.linalg.system import Direct
 from l2qp.problem.sparse import Csr, allocate, entries
@@ -17,74 +17,83 @@ LU_OPERATION_WORK = 2
 LU_ENTRY_WORK = 60  # For each entry of LU factors, to pivot and then to bring it into the kernels' form.
 
 
-class Factors(NamedTuple):
-    """K[rows][:, columns] = (I + lowerᵀ)·diag(1/inverses)·(I + upper)."""
+class Triangle(NamedTuple):
+    """The entries off a unit diagonal, in the order of a substitution by columns.
 
-    lower: Csr
-    upper: Csr
+    That is then one loop. Over short columns, the ends of the inner loops would cost as much as their arithmetic.
+    """
+
+    rows: Indices
+    columns: Indices
+    values: Vector
+
+
+class Factors(NamedTuple):
+    """K[rows][:, columns] = (I + lower)·diag(1/inverses)·(I + upper)."""
+
+    lower: Triangle
+    upper: Triangle
     inverses: Vector
     rows: Indices
     columns: Indices
 
 
-NO_FACTORS = Factors(allocate(0, 0), allocate(0, 0), np.empty(0), np.empty(0, np.int32), np.empty(0, np.int32))
+def _room_for(count: int) -> Triangle:
+    return Triangle(np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count))
+
+
+NO_FACTORS = Factors(_room_for(0), _room_for(0), np.empty(0), np.empty(0, np.int32), np.empty(0, np.int32))
+
+
+@vectorized
+def _substitute(triangle: Triangle, v: Vector) -> None:
+    for p in range(len(triangle.values)):
+        v[unsigned(triangle.rows[p])] -= triangle.values[p] * v[unsigned(triangle.columns[p])]
 
 
 @lean_kernel
 def solve_with(factors: Factors, side: Vector, spare: Vector) -> None:
     """In place."""
-    lower, upper = factors.lower, factors.upper
     for j in range(len(side)):
         spare[j] = side[unsigned(factors.rows[j])]
+    _substitute(factors.lower, spare)
     for j in range(len(side)):
-        value = spare[j]
-        if value != 0.0:
-            for p in entries(lower, j):
-                spare[unsigned(lower.indices[p])] -= lower.values[p] * value
-    for j in range(len(side) - 1, -1, -1):
-        value = spare[unsigned(j)] * factors.inverses[unsigned(j)]
-        for p in entries(upper, j):
-            value -= upper.values[p] * spare[unsigned(upper.indices[p])]
-        spare[unsigned(j)] = side[unsigned(factors.columns[unsigned(j)])] = value
+        spare[j] *= factors.inverses[j]
+    _substitute(factors.upper, spare)
+    for j in range(len(side)):
+        side[unsigned(factors.columns[j])] = spare[j]
 
 
 @unchecked
 @lean_kernel
-def _take_diagonal(matrix: Csr, main: Vector) -> int:
-    """In place, and drop the zeros too. Returns how many entries are left."""
-    count = begin = 0
-    for i in range(len(main)):
-        for p in range(unsigned(begin), unsigned(matrix.indptr[i + 1])):
-            j, value = matrix.indices[p], matrix.values[p]
-            main[i] = value if j == i else main[i]
-            matrix.indices[unsigned(count)], matrix.values[unsigned(count)] = j, value
-            count += (j != i) & (value != 0.0)
-        begin, matrix.indptr[i + 1] = matrix.indptr[i + 1], count
+def _list_entries(by_columns: Csr, backwards: bool, main: Vector, out: Triangle) -> int:
+    count = 0
+    for step in range(len(main)):
+        j = len(main) - 1 - step if backwards else step
+        for p in entries(by_columns, j):
+            i, value, place = by_columns.indices[p], by_columns.values[p], unsigned(count)
+            main[j] = value if i == j else main[j]
+            out.rows[place], out.columns[place], out.values[place] = i, j, value
+            count += (i != j) & (value != 0.0)
     return count
 
 
-def _split(triangle: sp.csc_array) -> tuple[Csr, Vector]:
-    """Its columns as rows, without the diagonal, and the diagonal. SciPy would take longer than the factorisation."""
-    indptr, indices, main = (
-        triangle.indptr.astype(np.int32),
-        triangle.indices.astype(np.int32),
-        np.zeros(triangle.shape[0]),
-    )
-    count = _take_diagonal(Csr(indptr, indices, triangle.data, len(main)), main)
-    return Csr(indptr, indices[:count], triangle.data[:count], len(main)), main
+def _split(by_columns: Csr, backwards: bool) -> tuple[Triangle, Vector]:
+    """Into what is off the diagonal, and the diagonal."""
+    out, main = _room_for(by_columns.nnz), np.zeros(by_columns.columns)
+    count = _list_entries(by_columns, backwards, main, out)
+    return Triangle._make(part[:count] for part in out), main
+
+
+def _columns_of(matrix: sp.csc_array) -> Csr:
+    return Csr(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data, matrix.shape[0])
 
 
 @unchecked
 @lean_kernel
-def _rescale(triangle: Csr, rows: Vector, columns: Vector, out: Vector) -> None:
-    for i in range(len(rows)):
-        for p in entries(triangle, i):
-            out[p] = triangle.values[p] * rows[i] * columns[unsigned(triangle.indices[p])]
-
-
-def _rescaled(triangle: Csr, rows: Vector, columns: Vector) -> Csr:
-    _rescale(triangle, rows, columns, values := np.empty(triangle.nnz))
-    return triangle._replace(values=values)
+def _rescale(triangle: Triangle, rows: Vector, columns: Vector) -> None:
+    for p in range(len(triangle.values)):
+        triangle.values[p] *= rows[unsigned(triangle.rows[p])] * columns[unsigned(triangle.columns[p])]
 
 
 def _by_ldl(system: Direct, shifts: Vector) -> Factors | None:
@@ -92,10 +101,11 @@ def _by_ldl(system: Direct, shifts: Vector) -> Factors | None:
     if not system.factor(shifts):
         return None
     K, size = system.K, system.size
-    lower, places = allocate(size, size, system.extent.values + 1), system.order.astype(np.int32)
-    count = ldl.export(system.factors, lower)
-    lower = Csr(lower.indptr, lower.indices[:count].copy(), lower.values[:count].copy(), size)
-    factors = Factors(lower, lower, system.factors.vectors[ldl.INVERSES].copy(), places, places)
+    L, places = allocate(size, size, system.extent.values + 1), system.order.astype(np.int32)
+    count = ldl.export(system.factors, L)
+    L = Csr(L.indptr, L.indices[:count], L.values[:count], size)
+    inverses = system.factors.vectors[ldl.INVERSES].copy()
+    factors = Factors(_split(L, False)[0], _split(L.transposed(), True)[0], inverses, places, places)
     probe = np.cos(np.arange(size))
     side = K.dot(probe) + shifts * probe
     solve_with(factors, solution := side.copy(), np.empty(size))
@@ -111,23 +121,23 @@ def factor_kkt(system: Direct, shifts: Vector) -> tuple[Factors | None, float]:
     """
     if factors := _by_ldl(system, shifts):
         return factors, 0.0
-    places = np.arange(system.size + 1, dtype=np.int32)
-    matrix = (system.K.scipy() + Csr(places, places[:-1], shifts, system.size).scipy()).T  # It is symmetric.
+    size, places = system.size, np.arange(system.size + 1, dtype=np.int32)
+    matrix = (system.K.scipy() + Csr(places, places[:-1], shifts, size).scipy()).T  # It is symmetric.
     try:
         lu = splu(matrix, "COLAMD", PIVOT_THRESHOLD, relax=1, options={"Equil": False})
     except RuntimeError:  # It is singular.
         return None, 0.0
-    (lower, _), (by_columns, pivots) = _split(lu.L), _split(lu.U)
-    inverses = 1 / pivots
-    upper = _rescaled(by_columns.transposed(), inverses, np.ones(len(pivots)))
+    (lower, _), (upper, pivots) = _split(_columns_of(lu.L), False), _split(_columns_of(lu.U), True)
+    _rescale(upper, 1 / pivots, np.ones(size))
     rows, columns = (np.argsort(order).astype(np.int32) for order in (lu.perm_r, lu.perm_c))
-    work = LU_OPERATION_WORK * np.diff(lower.indptr).astype(float) @ np.diff(upper.indptr)
-    return Factors(lower, upper, inverses, rows, columns), float(work + LU_ENTRY_WORK * (lower.nnz + upper.nnz))
+    operations = np.bincount(lower.columns, minlength=size) @ np.bincount(upper.rows, minlength=size)
+    work = LU_OPERATION_WORK * operations + LU_ENTRY_WORK * (len(lower.values) + len(upper.values))
+    return Factors(lower, upper, 1 / pivots, rows, columns), float(work)
 
 
-def unscaled(factors: Factors, scale: Vector) -> Factors:
-    """Those of K, given those of diag(scale)·K·diag(scale)."""
+def unscale(factors: Factors, scale: Vector) -> None:
+    """Turn those of diag(scale)·K·diag(scale) into those of K."""
     rows, columns = scale[factors.rows], scale[factors.columns]
-    lower = _rescaled(factors.lower, rows, 1 / rows)
-    upper = lower if factors.upper is factors.lower else _rescaled(factors.upper, columns, 1 / columns)
-    return factors._replace(lower=lower, upper=upper, inverses=factors.inverses * rows * columns)
+    _rescale(factors.lower, 1 / rows, rows)
+    _rescale(factors.upper, columns, 1 / columns)
+    factors.inverses[:] *= rows * columns

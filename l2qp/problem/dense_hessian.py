@@ -10,7 +10,8 @@ from l2qp.jit import Indices, Table, Table32, Vector, lean_kernel, subroutine, u
 from l2qp.problem.sparse import Csr, fill, same
 
 MAX_ORDER = 1000  # Beyond it, Lanczos steps cost less than the factorisation.
-SMALL = 48  # Up to this order, a call to LAPACK costs more than the factorisation.
+SMALL = 48  # Up to this order, room is not worth keeping or trimming.
+LAPACK_FROM = 140  # Below it, `has_cholesky` is the faster.
 LEAST_SIZE = 1e-60  # Of the diagonal, whose roots must fit single precision.
 TILE = 16  # Rows and columns are read together, so both must stay in the cache.
 ROUNDING = 1e-14  # An asymmetry this far below the diagonal is averaged away.
@@ -91,7 +92,7 @@ def take_symmetric(given: Table, Q: Csr, unit: Table32) -> tuple[int, bool]:
         return -1, False
     if count < n * n:
         close_up(Q)
-    return count, count == main or (n <= SMALL and has_cholesky(unit, n))
+    return count, count == main or (n < LAPACK_FROM and has_cholesky(unit, n))
 
 
 @functools.lru_cache(maxsize=4)
@@ -123,4 +124,4 @@ def plain_hessian(value: np.ndarray, known: Csr | None) -> Csr | None:
     if known and same(Q, known):
         return known
     # LAPACK stops at a pivot that is not positive, but may pass over one that has overflowed.
-    return Q if convex or (spotrf(unit[:n].T, 1, 0, 1)[1] == 0 and unit[n - 1, -1] > 0) else None
+    return Q if convex or (n >= LAPACK_FROM and spotrf(unit[:n].T, 1, 0, 1)[1] == 0 and unit[n - 1, -1] > 0) else None

@@ -284,6 +284,8 @@ def _scatter(matrix: Csr, out: Table) -> None:
 @helper
 def diagonal_entry(matrix: Csr, i: int) -> float:
     low, high = matrix.indptr[i], matrix.indptr[i + 1]
+    if high - low == matrix.columns:
+        return matrix.values[low + i]
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if matrix.indices[middle] <= i else (low, middle)

@@ -136,9 +136,10 @@ def test_triangular_factors_pivot_only_where_they_must(family, pivots, shift):
     factors, work = triangular.factor_kkt(system, shifts)
     K = (system.K.dense() + np.diag(shifts)) / np.outer(scale, scale)
     side = K @ np.sin(np.arange(len(K)))
-    triangular.solve_with(triangular.unscaled(factors, scale), solution := side.copy(), np.empty(len(K)))
+    triangular.unscale(factors, scale)
+    triangular.solve_with(factors, solution := side.copy(), np.empty(len(K)))
     assert np.abs(K @ solution - side).max() < 1e-9
-    assert pivots is None or (factors.lower is not factors.upper) == (work > factors.lower.nnz) == (shift < 1e-9)
+    assert pivots is None or (work > len(factors.lower.values)) == (shift < 1e-9)
 
 
 @pytest.mark.parametrize("zeros", [False, True])

@@ -7,7 +7,7 @@ import numpy as np
 from l2qp.jit import Signs, Table, unchecked
 from l2qp.linalg.meter import Unlimited
 from l2qp.linalg.system import Direct, analysis_work
-from l2qp.linalg.triangular import NO_FACTORS, factor_kkt, unscaled
+from l2qp.linalg.triangular import NO_FACTORS, factor_kkt, unscale
 from l2qp.problem.data import Data
 from l2qp.problem.scaling import Scaling
 from l2qp.problem.sparse import Csr
@@ -117,7 +117,7 @@ class Face:
         self.cost += extra
         space.counts[WORK] += int(extra)
         unknowns = space.unknowns[: system.size]
-        factors = unscaled(factors, space.vectors[UNIT, unknowns] ** np.where(unknowns < len(space.products[0]), 1, -1))
+        unscale(factors, space.vectors[UNIT, unknowns] ** np.where(unknowns < len(space.products[0]), 1, -1))
         self.space, space.counts[FACTORED] = space._replace(dense=np.empty((0, 0)), sparse=factors), system.size
         return True
 
