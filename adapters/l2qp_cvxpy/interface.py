@@ -57,12 +57,13 @@ class PdqpNetSolver(str, QpSolver):
     def solve_via_data(
         self, data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> Any:
-        from l2qp_cvxpy import solves, values
+        from l2qp_cvxpy import solves
 
         # cvxpy passes only its own copies of the Variables, without values. The chain that calls has the user's.
         caller = sys._getframe(1).f_locals
-        variables = values.places(caller.get("problem"), caller.get("self"), data)
-        return solves.solve(data, warm_start, verbose, solver_opts, solver_cache, variables)
+        options = {"verbose": verbose, **(solver_opts or {})}
+        cache = {} if solver_cache is None else solver_cache
+        return solves.solve(data, warm_start, options, cache, caller.get("problem"), caller.get("self"))
 
     def invert(self, solution: Any, inverse_data: Any) -> Any:
         from l2qp_cvxpy import solves

@@ -4,7 +4,9 @@ import math
 from typing import Any
 
 import cvxpy.settings as keys
+from cvxpy import Problem
 from cvxpy.error import SolverError
+from cvxpy.reductions.chain import Chain
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.solver import Solver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
@@ -28,16 +30,16 @@ STATUSES = {
 
 
 def solve(
-    data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any, variables: values.Places
+    data: dict[str, Any], warm_start: bool, options: dict[str, Any], cache: dict[str, Any], problem: Any, chain: Any
 ) -> tuple[Result, Conversion]:
-    began = now()
-    options = {name: value for name, value in (solver_opts or {}).items() if name != "use_quad_obj"}
-    cache = {} if solver_cache is None else solver_cache
+    """The user's problem and its chain of reductions may be anything, if cvxpy is not the caller."""
+    began, is_known = now(), isinstance(problem, Problem) and isinstance(chain, Chain)
+    variables = values.places(problem, chain, data) if is_known else []
+    if is_known and problem.parameters():
+        load_all()  # It is there to be solved again, and no later solve should stop to compile.
     try:
-        x0, y0 = options.pop("x0", None), options.pop("y0", None)
-        settings, model = parse_options({"verbose": verbose, **options})
-        if data[keys.PARAM_PROB].parameters:
-            load_all()  # It is there to be solved again, and no later solve should stop to compile.
+        x0, y0, _ = (options.pop(name, None) for name in ("x0", "y0", "use_quad_obj"))
+        settings, model = parse_options(options)
         session = cache.get(NAME)
         if session is None or not warm_start or (session.settings, session.model) != (settings, model):
             previous = session.previous if session and warm_start else None

@@ -15,10 +15,8 @@ Places = list[tuple[cp.Variable, slice]]
 LEFT = "_left_by_l2qp"  # It is kept on the Variable, which several problems may share.
 
 
-def places(problem: Any, chain: Any, data: dict[str, Any]) -> Places:
+def places(problem: cp.Problem, chain: Chain, data: dict[str, Any]) -> Places:
     """Where each of the problem's real Variables is in x."""
-    if not (isinstance(problem, cp.Problem) and isinstance(chain, Chain)):
-        return []
     program, renamed, found = data[keys.PARAM_PROB], chain.compose_var_id_map(), []
     for variable in problem.variables():
         inner = renamed.get(variable.id, [variable.id])[0]

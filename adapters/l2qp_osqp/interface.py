@@ -130,6 +130,7 @@ class OSQP(Host):
     def warm_start(self, x: Any = None, y: Any = None) -> None:
         """Of the next solve. What is not given stays as the last solve left it, and all zeros ask for a cold start."""
         self._check_is_set_up()
+        x, y = (None if results.is_blank(vector) else vector for vector in (x, y))  # As a loop may pass on.
         try:
             self._point = [
                 self._point[0] if x is None else as_vector(x, "x", self.n, "one per variable"),

@@ -42,6 +42,10 @@ def blank(problem: Problem) -> SimpleNamespace:
     return SimpleNamespace(x=x, y=y, prim_inf_cert=farkas, dual_inf_cert=ray, info=SimpleNamespace(**BLANK), l2qp=None)
 
 
+def is_blank(vector: object) -> bool:
+    return isinstance(vector, np.ndarray) and vector.dtype == float and bool(np.isnan(vector).all())
+
+
 def translated(result: Result, data: Data, problem: Problem) -> SimpleNamespace:
     results = blank(problem)
     info, results.l2qp, (value, text) = results.info, result, STATUSES[result.status]

@@ -66,7 +66,7 @@ def test_every_update_gives_a_certified_answer(seed):
             A.data[places] = rng.normal(size=5) * (rng.random(5) < 0.6)
             solver.update(Ax=A.data[places], Ax_idx=places)
         elif change == "start":
-            solver.warm_start(x=rng.normal(size=n), y=np.nan_to_num(results.y))
+            solver.warm_start(x=rng.normal(size=n), y=results.y)
         else:
             l, u = random_sides(rng, A @ rng.normal(size=n) + (change == "infeasible") * rng.normal(size=13))
             solver.update(l=l, u=u)
