@@ -109,7 +109,8 @@ class Session:
             if engine and result.status == Status.OPTIMAL:
                 engine.rest()
         self.previous = result
-        is_plain = self.settings.time_limit is None and not (self.settings.verbose or self._experience)
+        is_taught = not self._experience or self._solves >= 2
+        is_plain = self.settings.time_limit is None and is_taught and not self.settings.verbose
         self.is_settled = bool(engine and is_plain and not self._unlearned and engine.is_settled)
         return result
 
