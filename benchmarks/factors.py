@@ -22,7 +22,7 @@ from l2qp.problem.presolve import Presolve
 from l2qp.problem.qp import data_of
 from l2qp.solver.newton.policy import INTERIOR_STEPS
 
-PROBLEMS = ("CONT-201", "CONT-300", "CVXQP3_L", "QPLIB_8559")
+PROBLEMS = ("CONT-200", "CONT-300", "CVXQP1_L", "QPLIB_8559")
 SHIFT = 1e-4
 
 

@@ -9,17 +9,16 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
-import qpsolvers
 
 import l2qp
 from benchmarks import scale
-from benchmarks.problems import family, for_qpsolvers
+from benchmarks.problems import family
 from benchmarks.tables import DOCS, data_folder, duration, keep, kept, publish
 from benchmarks.yardstick import EPS, Outcome, mean_time, solve_each
 
 LIMIT, LONG_LIMIT = 10, 60
 SLOWEST = 6
-TIGHT, LARGEST_TIGHT = 1e-9, 25_000  # PIQP has no time limit, and takes minutes on some larger problems.
+TIGHT = 1e-9
 CONTENDERS = {
     "l2qp": ("l2qp", {}),
     "l2qp, model=None": ("l2qp", {"model": None}),
@@ -108,18 +107,11 @@ def largest() -> None:
 
 def tight() -> None:
     """Absolute residuals, as qpsolvers recomputes them."""
-    both = {"eps_abs": TIGHT, "eps_rel": 0}
-    options = {
-        "l2qp": both | {"time_limit": LIMIT},
-        "piqp": both | {"eps_duality_gap_abs": TIGHT, "eps_duality_gap_rel": 0},
-    }
-    problems = [qp for qp in folder("maros_meszaros")[0].values() if qp.n + qp.m <= LARGEST_TIGHT]
-    counts = {solver: np.zeros(2, int) for solver in options}
-    for problem in map(for_qpsolvers, problems):
-        for solver, given in options.items():
-            solution = qpsolvers.solve_problem(problem, solver, **given)
-            counts[solver] += solution.is_optimal(TIGHT), solution.found
-    rows = [[{"piqp": "PIQP"}.get(solver, solver), *found] for solver, found in counts.items()]
+    problems, rows = folder("maros_meszaros")[0].values(), []
+    for label, solver in (("l2qp", "l2qp"), ("PIQP", "piqp")):
+        outcomes = list(solve_each(problems, solver, LIMIT, absolute=TIGHT))
+        claimed = [outcome for outcome in outcomes if outcome.claimed and outcome.seconds <= LIMIT]
+        rows.append([label, sum(outcome.error < TIGHT for outcome in claimed), len(claimed)])
     publish("tight", ["Solver", f"Within 1e-9, of {len(problems)}", "Reported as solved"], rows)
 
 

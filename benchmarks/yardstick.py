@@ -73,19 +73,29 @@ def kkt_error(qp: l2qp.QP, x: np.ndarray, y: np.ndarray, z: np.ndarray | None = 
     return float(np.nan_to_num(np.max([primal, dual, gap, worst_row(qp, x) / 10]), nan=np.inf))
 
 
-def solve_once(qp: l2qp.QP, solver: str, limit: float, dense: bool = False, **extra: Any) -> Outcome:
-    """The whole call is timed, from the host's arrays to its solution."""
-    problem = for_qpsolvers(qp, dense)
+def solve_once(
+    qp: l2qp.QP, solver: str, limit: float, dense: bool = False, absolute: float = 0.0, **extra: Any
+) -> Outcome:
+    """The whole call is timed, from the host's arrays to its solution.
+
+    With an `absolute` tolerance there is no relative one, and the error is as qpsolvers computes it.
+    """
+    problem, options = for_qpsolvers(qp, dense), options_for(solver, limit)
+    if absolute:
+        names = ["eps_abs", "eps_rel", *(name for name in options if name.startswith("eps_"))]
+        options |= {name: absolute if name.endswith("abs") else 0 for name in names}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         began = time.perf_counter()
-        solution = qpsolvers.solve_problem(problem, solver, **options_for(solver, limit), **extra)
+        solution = qpsolvers.solve_problem(problem, solver, **options, **extra)
         seconds = time.perf_counter() - began
     if not solution.found:
         return Outcome(False, np.inf, seconds, np.nan)
     x, y = solution.x, np.zeros(qp.m)
     y[qp.I_y], y[~qp.I_y] = (v if v is not None and len(v) else 0 for v in (solution.z, solution.y))
     error = kkt_error(qp, x, y, None if problem.lb is None else -solution.z_box)
+    if absolute:
+        error = max(solution.primal_residual(), solution.dual_residual(), solution.duality_gap())
     return Outcome(True, error, seconds, float(x @ (qp.Q @ x) / 2 + qp.c @ x + qp.constant))
 
 
