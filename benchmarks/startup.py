@@ -22,22 +22,22 @@ PROGRAMS = {
 LATER_RUNS = 3
 
 
-def seconds(program: str, checkout: Path, cache: str) -> float:
+def run(program: str, checkout: Path, cache: str) -> tuple[float, str]:
     paths = os.pathsep.join(str(path.resolve()) for path in (checkout, checkout / "adapters"))
     environment, began = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": paths}, perf_counter()
-    subprocess.run([sys.executable, "-c", program], cwd=cache, env=environment, check=True, capture_output=True)
-    return perf_counter() - began
+    done = subprocess.run([sys.executable, "-c", program], cwd=cache, env=environment, check=True, capture_output=True)
+    return perf_counter() - began, done.stdout.decode().strip()
 
 
 def main(checkouts: list[Path]) -> None:
+    versions = [run("import l2qp; print(l2qp.__version__)", path, tempfile.gettempdir())[1] for path in checkouts]
     rows = []
     for label, program in PROGRAMS.items():
         rows.append([label])
         for checkout in checkouts:
             with tempfile.TemporaryDirectory() as cache:
-                first, *later = (seconds(program, checkout, cache) for _ in range(1 + LATER_RUNS))
+                first, *later = (run(program, checkout, cache)[0] for _ in range(1 + LATER_RUNS))
             rows[-1] += [duration(first), duration(min(later))]
-    versions = [re.findall(r'"(.+)"', (path / "l2qp" / "version.py").read_text())[-1] for path in checkouts]
     header = [f"{when}, {version}" for version in versions for when in ("First run", "Later")]
     publish("startup", ["A new process", *header], rows)
 
