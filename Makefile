@@ -8,9 +8,10 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
+# Two workers fill the cores, so the thread pools of PyTorch and BLAS would only spin against each other.
 test: $(VENV)/.test
 	$(BIN)/l2qp compile
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
