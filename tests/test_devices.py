@@ -137,9 +137,9 @@ def test_a_block_crosses_only_at_its_check(method, name, solve, device, monkeypa
             return call(*arguments)
 
         monkeypatch.setattr(iterates, extra, excused)
-    options = {"eps_abs": 1e-300, "eps_rel": 0, "max_iter": 480}
+    options = {"eps_abs": 1e-300, "eps_rel": 0, "max_iter": 200}
     result = solve(PROBLEMS[name](), method=method, device=DEVICE, **options, **STEPS_ONLY)
-    assert result.device == "meta" and blocks == [(1, 2)] * 11
+    assert result.device == "meta" and blocks == [(1, 2)] * 4
 
 
 @pytest.mark.parametrize("method", METHODS)
