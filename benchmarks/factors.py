@@ -17,9 +17,9 @@ from benchmarks.tables import duration, publish
 from l2qp.jit.kernels import load_all
 from l2qp.linalg.meter import Unlimited
 from l2qp.linalg.system import Direct
-from l2qp.problem.prepared import Prepared
-from l2qp.problem.presolve import Presolve
 from l2qp.problem.qp import data_of
+from l2qp.reduce.prepared import Prepared
+from l2qp.reduce.presolve import Presolve
 from l2qp.solver.newton.policy import INTERIOR_STEPS
 
 PROBLEMS = ("CONT-200", "CONT-300", "CVXQP1_L", "QPLIB_8559")

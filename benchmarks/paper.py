@@ -14,7 +14,7 @@ import numpy as np
 import l2qp
 from benchmarks.problems import family, public
 from benchmarks.tables import RESULTS, duration, keep, kept, publish
-from l2qp.problem.measure import Evaluator
+from l2qp.optimality.measure import Evaluator
 from l2qp.problem.qp import data_of
 
 PDQP: dict[str, Any] = {"method": "pdqp", "polish": False}

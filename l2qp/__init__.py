@@ -13,13 +13,13 @@ from l2qp.version import __version__ as __version__
 if TYPE_CHECKING:
     from l2qp import families
     from l2qp.api import evaluate, solve, train, write
-    from l2qp.batches import solve_batch
+    from l2qp.batch.layer import QPLayer
+    from l2qp.batch.solve import solve_batch
     from l2qp.formats.paths import read
-    from l2qp.layer import QPLayer
+    from l2qp.hosts.problems import as_qp
     from l2qp.learn.model import Model, load_model
     from l2qp.learn.report import Report
     from l2qp.plots import plot_convergence, plot_training
-    from l2qp.problem.hosts import as_qp
     from l2qp.problem.qp import QP
     from l2qp.resolver import Solver
     from l2qp.sharded import solve_sharded
@@ -57,15 +57,15 @@ __all__ = [
 
 _HOMES = {
     "l2qp.api": ("evaluate", "solve", "train", "write"),
-    "l2qp.batches": ("solve_batch",),
+    "l2qp.batch.solve": ("solve_batch",),
     "l2qp.plots": ("plot_convergence", "plot_training"),
     "l2qp.sharded": ("solve_sharded",),
-    "l2qp.layer": ("QPLayer",),
+    "l2qp.batch.layer": ("QPLayer",),
     "l2qp.resolver": ("Solver",),
     "l2qp.formats.paths": ("read",),
     "l2qp.learn.model": ("Model", "load_model"),
     "l2qp.learn.report": ("Report",),
-    "l2qp.problem.hosts": ("as_qp",),
+    "l2qp.hosts.problems": ("as_qp",),
     "l2qp.problem.qp": ("QP",),
     "l2qp.solver.result": ("Result", "Status"),
     "l2qp_cvxpy": ("PDQPNET",),

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from l2qp.errors import OptionError, ProblemError
+from l2qp.hosts.problems import as_qp, as_qps
 from l2qp.jit.kernels import load_all, now
 from l2qp.learn.model import Model, resolve
 from l2qp.learn.report import Report, Tally
-from l2qp.problem.hosts import as_qp, as_qps
 from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Result, Status

@@ -28,7 +28,7 @@ EPILOG = (
 )
 FILES = ".qps, .mps, .qplib, .mat or .npz files, gzipped or not, or folders of them"
 SOLVE_OPTIONS = ("eps_abs", "eps_rel", "max_iter", "method", "polish", "device", "backend", "threads")
-WITH_KERNELS = ("l2qp.layer_members", "l2qp.problem.ranges")  # Between them, they import every kernel.
+WITH_KERNELS = ("l2qp.batch.layer_solutions", "l2qp.hosts.ranges")  # Between them, they import every kernel.
 SUMMARY = ("status", "objective", "iterations", "factorizations", "primal_residual", "dual_residual", "gap", "start")
 
 
@@ -211,15 +211,20 @@ def _evaluate(arguments: argparse.Namespace) -> int:
 
 
 def _compile(arguments: argparse.Namespace) -> int:
-    from l2qp.jit import cache, kernels
+    from l2qp.jit import cache, internals, kernels
 
-    if not cache.can_be_written():
-        raise l2qp.OptionError(f"{cache.folders()[-1]} cannot be written; set NUMBA_CACHE_DIR to a folder that can")
+    if internals.IS_JIT_DISABLED:
+        raise l2qp.OptionError("NUMBA_DISABLE_JIT is set, so nothing can be compiled")
+    if not (folder := cache.writable_folder()):
+        raise l2qp.OptionError(
+            f"neither {' nor '.join(map(str, cache.folders()))} can be written by you and by no other user; "
+            "set NUMBA_CACHE_DIR to a folder that can"
+        )
     for module in WITH_KERNELS:
         importlib.import_module(module)
     count = kernels.load_all()
     if not all(kernel.cache.exists() for kernel in kernels.KERNELS.values()):
-        raise OSError(f"the kernels could not all be saved in {cache.folders()[0]}")
+        raise OSError(f"the kernels could not all be saved in {folder}")
     print(f"All {len(kernels.KERNELS)} kernels are ready; {count} had to be compiled.")
     return 0
 

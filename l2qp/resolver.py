@@ -4,11 +4,11 @@ import threading
 from typing import Any
 
 from l2qp.errors import unknown_name
+from l2qp.hosts.problems import as_qp
+from l2qp.inputs.arrays import as_mask, as_matrix, as_vector
+from l2qp.inputs.hessian import as_hessian
 from l2qp.jit.kernels import load_all, now
-from l2qp.problem.arrays import as_mask, as_matrix, as_vector
 from l2qp.problem.data import Data
-from l2qp.problem.hessian import as_hessian
-from l2qp.problem.hosts import as_qp
 from l2qp.problem.qp import OTHER_FORMS, QP, data_of, wrap
 from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Result

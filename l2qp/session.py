@@ -12,15 +12,15 @@ import numpy as np
 
 from l2qp.devices import fallback_note, reporting_failure
 from l2qp.errors import DeviceError
+from l2qp.hosts.completion import completed
+from l2qp.inputs.arrays import as_vector
 from l2qp.jit import Signs, Vector
 from l2qp.jit.kernels import now
 from l2qp.learn.model import TOO_SMALL, Model, experience_of, guess_active_set, predicted_starts, resolve
-from l2qp.problem.arrays import as_vector
-from l2qp.problem.completion import completed
-from l2qp.problem.data import Data
-from l2qp.problem.prepared import Prepared, sharing
+from l2qp.linalg.sparse import Csr
+from l2qp.problem.data import Data, sharing
 from l2qp.problem.qp import QP
-from l2qp.problem.sparse import Csr
+from l2qp.reduce.prepared import Prepared
 from l2qp.solver import loop
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.log import Log

@@ -6,9 +6,9 @@ import scipy.sparse as sp
 from hypothesis import strategies as st
 
 import l2qp
-from l2qp.problem.prepared import Prepared
-from l2qp.problem.presolve import Presolve
 from l2qp.problem.qp import data_of
+from l2qp.reduce.prepared import Prepared
+from l2qp.reduce.presolve import Presolve
 
 seeds = st.integers(0, 2**32 - 1)
 BOUND_KINDS = ("free", "lower", "upper", "box", "fixed")

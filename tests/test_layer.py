@@ -5,7 +5,7 @@ import torch
 from torch.autograd import gradcheck
 
 import l2qp
-from l2qp.solver import derivatives
+from l2qp.batch import derivatives
 from tests.reference import planted
 from tests.solver.first_order.test_backends import DEVICES
 

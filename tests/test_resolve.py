@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import l2qp
 from l2qp.linalg import system
-from l2qp.problem import prepared
+from l2qp.reduce import prepared
 from tests.reference import assert_optimal, changed, planted, seeds
 
 PARTS = ("c", "b", "l", "u", "Q", "A")

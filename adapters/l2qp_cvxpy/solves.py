@@ -12,8 +12,8 @@ from cvxpy.reductions.solvers.solver import Solver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 
 from l2qp.errors import Error
+from l2qp.hosts.from_cvxpy import NAME, Conversion
 from l2qp.jit.kernels import load_all, now
-from l2qp.problem.from_cvxpy import NAME, Conversion
 from l2qp.problem.qp import data_of
 from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Result, Status

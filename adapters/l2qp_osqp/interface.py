@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from l2qp.errors import NotConvexError, ProblemError, unknown_name
+from l2qp.hosts.problems import Host
+from l2qp.inputs.arrays import as_vector
+from l2qp.inputs.hessian import as_hessian
 from l2qp.jit import Vector
 from l2qp.jit.kernels import now
-from l2qp.problem.arrays import as_vector
-from l2qp.problem.hessian import as_hessian
-from l2qp.problem.hosts import Host
 from l2qp.problem.qp import QP, data_of
 from l2qp.resolver import Solver
 from l2qp_osqp import results, settings

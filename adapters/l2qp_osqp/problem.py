@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from l2qp.errors import ProblemError
+from l2qp.hosts import ranges
+from l2qp.hosts.ranges import Gather, Layout
+from l2qp.inputs.arrays import as_bound, as_matrix, as_vector
 from l2qp.jit import Mask, Vector
-from l2qp.problem import ranges
-from l2qp.problem.arrays import as_bound, as_matrix, as_vector
 from l2qp.problem.qp import as_cost
-from l2qp.problem.ranges import Gather, Layout
 
 Parts = dict[str, Any]  # Arguments of `Solver.update`.
 

@@ -5,10 +5,10 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from l2qp.hosts.ranges import fill_multipliers
 from l2qp.jit import Vector
+from l2qp.optimality.measure import Evaluator
 from l2qp.problem.data import Data
-from l2qp.problem.measure import Evaluator
-from l2qp.problem.ranges import fill_multipliers
 from l2qp.solver.result import Result, Status
 from l2qp_osqp.constants import INFINITY, SolverStatus
 from l2qp_osqp.problem import Problem

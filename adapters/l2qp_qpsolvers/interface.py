@@ -7,10 +7,10 @@ import qpsolvers
 import scipy.sparse as sp
 
 from l2qp.errors import Error, ProblemError
+from l2qp.hosts.problems import as_qp
+from l2qp.inputs.arrays import as_vector
 from l2qp.jit import Vector
 from l2qp.jit.kernels import now
-from l2qp.problem.arrays import as_vector
-from l2qp.problem.hosts import as_qp
 from l2qp.problem.qp import QP, data_of
 from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Status

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from l2qp.errors import OptionError
 from l2qp.families.family import Family, random_pattern, with_values
-from l2qp.problem.hosts import as_qp
+from l2qp.hosts.problems import as_qp
 from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.solver.settings import check_choice, check_count, check_number
 

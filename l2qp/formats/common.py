@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from l2qp.errors import FormatError
-from l2qp.problem.arrays import as_vector
+from l2qp.inputs.arrays import as_vector
 from l2qp.problem.qp import QP
 
 BYTES_PER_VARIABLE, BYTES_PER_ENTRY = 64, 24  # What reading takes for each variable or row, and for each nonzero.

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from l2qp.errors import FormatError
 from l2qp.formats.common import BYTES_PER_VARIABLE, Limit, from_two_sided
-from l2qp.problem.arrays import as_matrix, as_vector
+from l2qp.inputs.arrays import as_matrix, as_vector
 from l2qp.problem.qp import QP, as_cost
 
 KEYS = ("P", "q", "r", "A", "l", "u")

@@ -12,7 +12,7 @@ import numpy as np
 
 from l2qp.errors import FormatError
 from l2qp.formats.common import Limit
-from l2qp.problem.arrays import as_vector
+from l2qp.inputs.arrays import as_vector
 from l2qp.problem.qp import QP, data_of, from_arrays, wrap
 
 KEYS = ("P", "q", "G", "h", "A", "b", "lb", "ub")

@@ -8,7 +8,10 @@ import numpy as np
 from numba import extending
 from numpy.typing import NDArray
 
+from l2qp.jit.internals import IS_JIT_DISABLED, NO_REFERENCE_COUNTS, NOT_FROM_PYTHON
+from l2qp.jit.interpreter import as_plain_python
 from l2qp.jit.kernels import OPTIONS, Kernel
+from l2qp.jit.records import Scalars as Scalars
 
 Vector = Annotated[NDArray[Any], numba.float64[::1]]
 Table = Annotated[NDArray[Any], numba.float64[:, ::1]]
@@ -24,8 +27,8 @@ Table32 = Annotated[NDArray[Any], numba.float32[:, ::1]]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Indexing with an unsigned number spares Numba's test for negative indices.
-unsigned: Any = np.uintp
-signed: Any = np.intp
+unsigned: Any = int if IS_JIT_DISABLED else np.uintp
+signed: Any = int if IS_JIT_DISABLED else np.intp
 
 # Numba's type hints know neither its private options nor that an intrinsic loses its first parameter.
 _njit: Any = numba.njit
@@ -33,7 +36,7 @@ intrinsic: Any = extending.intrinsic
 
 
 def _kernel(function: Function, **options: Any) -> Function:
-    return function if getattr(numba.config, "DISABLE_JIT", False) else cast(Function, Kernel(function, options))
+    return cast(Function, as_plain_python(function) if IS_JIT_DISABLED else Kernel(function, options))
 
 
 def kernel(function: Function) -> Function:
@@ -43,22 +46,27 @@ def kernel(function: Function) -> Function:
 
 def lean_kernel(function: Function) -> Function:
     """A function that allocates nothing, and so needs no reference counts."""
-    return _kernel(function, _nrt=False)
+    return _kernel(function, **NO_REFERENCE_COUNTS)
 
 
 def subroutine(function: Function) -> Function:
     """A lean kernel that only other kernels call."""
-    return _kernel(function, _nrt=False, no_cpython_wrapper=True)
+    return _kernel(function, **NO_REFERENCE_COUNTS, **NOT_FROM_PYTHON)
 
 
 def vectorized(function: Function) -> Function:
     """A subroutine whose sums may be taken in any order, so that they can use vector instructions."""
-    return _kernel(function, _nrt=False, no_cpython_wrapper=True, fastmath={"reassoc", "contract"})
+    return _kernel(function, **NO_REFERENCE_COUNTS, **NOT_FROM_PYTHON, fastmath={"reassoc", "contract"})
 
 
 def helper(function: Function) -> Function:
     """A short subroutine that is compiled into its callers, for whatever types they pass."""
-    return _njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **OPTIONS)(function)
+    return _njit(**NO_REFERENCE_COUNTS, **NOT_FROM_PYTHON, forceinline=True, **OPTIONS)(function)
+
+
+def portable(function: Function) -> Function:
+    """A formula that kernels can call, and that stays plain Python for numbers, arrays and tensors."""
+    return extending.register_jitable(function)
 
 
 def unchecked(function: Function) -> Function:
@@ -68,8 +76,11 @@ def unchecked(function: Function) -> Function:
     return function
 
 
-def compiled_only(function: Function) -> Function:
-    """Mark a subroutine that would do something else in the interpreter, as one that passes addresses."""
-    if isinstance(function, Kernel):
-        function.can_be_interpreted = False
-    return function
+def in_python(equivalent: Callable[..., Any]) -> Callable[[Function], Function]:
+    """For an intrinsic, or a subroutine that passes addresses: what to call in its place when nothing is compiled."""
+
+    def attach(function: Any) -> Any:
+        function.in_python = equivalent
+        return equivalent if IS_JIT_DISABLED else function
+
+    return attach

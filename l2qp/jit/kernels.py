@@ -5,6 +5,8 @@ Numba would compile every callee into its caller again. Apart, each is compiled 
 
 import contextlib
 import ctypes
+import dis
+import enum
 import functools
 import hashlib
 import inspect
@@ -16,27 +18,24 @@ from time import perf_counter
 from types import CodeType
 from typing import Any
 
-import numba
-from llvmlite import binding, ir
-from numba import types
-from numba.core.typing.templates import make_concrete_template
-from numba.extending import lower_builtin
+from llvmlite import binding
 
-from l2qp.jit import workers
+from l2qp.jit import internals, workers
 from l2qp.jit.cache import Cache
 from l2qp.jit.inspection import globals_of, is_helper
 from l2qp.jit.interpreter import Interpreter, NeedsCompiling
 from l2qp.jit.records import layout, numba_type
 
-OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", **internals.NOT_FROM_C}
 NOTICE = "l2qp: compiling its kernels for this machine, once. `l2qp compile` does all of it ahead of time."
 QUIET_SECONDS = 10.0  # A compilation that follows another this soon is part of the same wait.
 INTERPRETED_SECONDS = 0.8  # A process compiles nothing until it has spent this long in the interpreter instead.
+USES_CONSTANT = frozenset(dis.hasconst)
 
 KERNELS: dict[str, "Kernel"] = {}
 
 
-class Kernel(functools.partial):
+class Kernel(functools.partial, internals.TypedCallable):
     """A partial, because calling one takes no step of the interpreter, and its target can be replaced."""
 
     def __new__(cls, function: Callable[..., Any], options: dict[str, Any]) -> "Kernel":
@@ -50,10 +49,15 @@ class Kernel(functools.partial):
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         self.function, self.options, self.name = function, options, f"{function.__module__}.{function.__name__}"
-        self.checks_types, self.can_be_interpreted, self.is_ready = True, True, False
+        self.is_subroutine = internals.NOT_FROM_PYTHON.keys() <= options.keys()
+        self.checks_types, self.is_ready = True, False
         self._address, self._dispatcher = ctypes.c_void_p(), None
         binding.add_symbol(self.name, ctypes.addressof(self._address))
         KERNELS[self.name] = self
+
+    def __get__(self, instance: Any, owner: Any = None) -> "Kernel":
+        """Numba keeps it as an attribute of a class, where later Pythons would turn a partial into a method."""
+        return self
 
     @functools.cached_property
     def signature(self) -> Any:
@@ -62,41 +66,25 @@ class Kernel(functools.partial):
 
     @functools.cached_property
     def cache(self) -> Cache:
-        options = OPTIONS, [*self.options], _instructions(Kernel._emit_call.__code__)
+        options = OPTIONS, [*self.options]
         return Cache(self.name, _digest((_describe(self.function), _interface(self), options)))
-
-    @functools.cached_property
-    def _numba_type_(self) -> Any:
-        """What this is to a kernel that calls it."""
-        lower_builtin(self, *self.signature.args)(self._emit_call)
-        return types.Function(make_concrete_template(self.name, self, [self.signature]))
-
-    def _emit_call(self, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        """Lean kernels raise nothing, so the status is not looked at."""
-        kinds = signature.return_type, signature.args
-        pointer = context.call_conv.get_function_type(*kinds).as_pointer()
-        slot = builder.module.globals.get(self.name) or ir.GlobalVariable(builder.module, pointer, self.name)
-        return context.call_conv.call_function(builder, builder.load(slot), *kinds, arguments)[1]
 
     def compile(self) -> Any:
         """Or take it from the cache. It cannot be called until its callees have their addresses too."""
         if self._dispatcher is None:
-            dispatcher = numba.njit(**OPTIONS, **self.options)(self.function)
-            dispatcher._cache = self.cache
-            dispatcher.compile(self.signature)
-            dispatcher.disable_compile()
-            (compiled,) = dispatcher.overloads.values()
-            self._address.value = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-            self._dispatcher = dispatcher
+            compiled = internals.compile_once(self.function, self.signature, OPTIONS | self.options, self.cache)
+            self._dispatcher, self._address.value = compiled
         return self._dispatcher
 
     def open(self) -> None:
-        dispatcher = self.compile()
-        target = dispatcher if self.checks_types else dispatcher.get_overload(self.signature)
-        if "no_cpython_wrapper" in self.options:
-            target = None  # Then a call from the interpreter is an error, and no crash.
+        """From now on, calls go to the compiled code."""
+        target = self.compile()
+        if self.is_subroutine:
+            target = self._refuse  # Then a call from Python is an error, and no crash.
+        elif not self.checks_types:
+            target = internals.without_type_checks(target, self.signature)
         self.is_ready = True
-        self.__setstate__((target or self._refuse, (), None, self.__dict__))  # type: ignore[attr-defined]
+        self.__setstate__((target, (), None, self.__dict__))  # type: ignore[attr-defined]
 
     def _refuse(self, *arguments: Any) -> None:
         raise TypeError(f"only kernels can call {self.name}")
@@ -107,8 +95,15 @@ def _interface(kernel: Kernel) -> Any:
 
 
 def _instructions(code: CodeType) -> Any:
+    """With constants in the place of their numbers, which depend on whether `python -OO` has dropped a docstring."""
     constants = [_instructions(value) if isinstance(value, CodeType) else value for value in code.co_consts]
-    return code.co_code, code.co_names, constants
+    operations, arguments = code.co_code[::2], code.co_code[1::2]
+    pairs = zip(operations, arguments, strict=True)
+    return (
+        operations,
+        code.co_names,
+        [constants[k] if operation in USES_CONSTANT else k for operation, k in pairs if operation],
+    )
 
 
 @functools.cache
@@ -120,6 +115,8 @@ def _describe(function: Any) -> str:
             parts.append(_interface(value))
         elif isinstance(value, int | float | tuple):
             parts.append(value)
+        elif isinstance(value, enum.EnumType):
+            parts.append([*value])
         elif is_helper(value) and value is not function:
             parts.append(_describe(value))
     return _digest(parts)
@@ -170,11 +167,12 @@ def now() -> float:
 
 
 def _interpret(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
-    """Only on the main thread, as a call that is undone must not undo what other threads have written."""
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or "no_cpython_wrapper" in kernel.options or all(k.cache.exists() for k in _with_callees([kernel])):
+    """One thread at a time, and never beside the compiled code, whose writes an undone call would undo too."""
+    if kernel.is_subroutine or all(callee.cache.exists() for callee in _with_callees([kernel])):
         raise NeedsCompiling
     with _loading.stop():
+        if kernel.is_ready:
+            raise NeedsCompiling
         _loading.interpreted.add(kernel)
         return _loading.interpreter.call(kernel.function, arguments)
 

@@ -33,7 +33,7 @@ def sharing(sizes: dict[str, int]) -> Iterator[list[str]]:
     count = min(available_cores(), MOST_PROCESSES, 1 + sum(sizes.values()) // BYTES_PER_PROCESS) - 1
     processes = []
     try:
-        if count and sys.executable and not getattr(sys, "frozen", False) and cache.can_be_written():
+        if count and sys.executable and not getattr(sys, "frozen", False) and cache.writable_folder():
             environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
             for k in range(count):
                 with contextlib.suppress(OSError):

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from l2qp.learn.frame import COST, LOWER, UPPER, Frame
-from l2qp.problem.prepared import Prepared
-from l2qp.problem.sparse import Csr
-from l2qp.problem.tensors import matrix_tensor, vector_tensors
+from l2qp.linalg.sparse import Csr
+from l2qp.optimality.tensors import matrix_tensor, vector_tensors
+from l2qp.reduce.prepared import Prepared
 
 
 class _Product(torch.autograd.Function):

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from l2qp.jit import Signs, Vector32
-from l2qp.problem.data import Data
-from l2qp.problem.prepared import Prepared, sharing
-from l2qp.problem.presolve import Presolve
-from l2qp.problem.sparse import same
+from l2qp.linalg.sparse import same
+from l2qp.problem.data import Data, sharing
+from l2qp.reduce.prepared import Prepared
+from l2qp.reduce.presolve import Presolve
 from l2qp.solver.clock import Clock
 from l2qp.solver.settings import Settings
 from l2qp.solver.working_set.descent import can_descend

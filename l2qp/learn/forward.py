@@ -8,8 +8,8 @@ from l2qp.jit import Table32, Vector32, helper, kernel, lean_kernel, unsigned
 from l2qp.learn.frame import COST, LOWER, UPPER, Frame
 from l2qp.learn.shapes import HIDDEN, MLPS, WIDTH
 from l2qp.learn.simd import clip, load, splat, store, times
+from l2qp.linalg.sparse import Csr, entries
 from l2qp.problem.data import Data
-from l2qp.problem.sparse import Csr, entries
 
 HALVES = HIDDEN // WIDTH
 HALF_ROWS = 2 * WIDTH + 1  # The packed rows of `WIDTH` hidden units: in, bias, out.

@@ -7,10 +7,10 @@ import numpy as np
 from l2qp.jit import Table32, Vector, Vector32, helper, kernel, lean_kernel, unsigned
 from l2qp.learn.shapes import STATISTICS, WIDTH
 from l2qp.learn.simd import load, splat, store
+from l2qp.linalg.sparse import Csr, entries
+from l2qp.optimality.measure import fill_products
 from l2qp.problem.data import Data
-from l2qp.problem.measure import fill_products
 from l2qp.problem.projections import project
-from l2qp.problem.sparse import Csr, entries
 
 FAR = 1e4  # Costs, sides and bounds are cut off at this many units, which keeps single precision meaningful.
 TINY = 1e-30

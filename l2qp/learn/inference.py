@@ -10,7 +10,7 @@ from l2qp.jit import Table32
 from l2qp.learn.batch import Batch
 from l2qp.learn.network import PdqpNet, Weights
 from l2qp.learn.pattern import Pattern
-from l2qp.problem.prepared import Prepared
+from l2qp.reduce.prepared import Prepared
 
 
 class Networks:

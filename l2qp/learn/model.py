@@ -13,16 +13,16 @@ import numpy as np
 
 from l2qp.devices import fallback_note, process_device, reporting_failure
 from l2qp.errors import DeviceError, ModelError, OptionError, ProblemError
+from l2qp.hosts.problems import as_qp, as_qps, is_problem
 from l2qp.jit import Signs
 from l2qp.learn import storage
 from l2qp.learn.experience import Experience
 from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Checkpoint, Report, Tally
-from l2qp.problem.data import Data
-from l2qp.problem.hosts import as_qp, as_qps, is_problem
-from l2qp.problem.prepared import Prepared, sharing
+from l2qp.problem.data import Data, sharing
 from l2qp.problem.projections import guessed_active_set
 from l2qp.problem.qp import data_of
+from l2qp.reduce.prepared import Prepared
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.first_order.selection import torch_device
 from l2qp.solver.loop import prepare

@@ -9,11 +9,11 @@ import numpy as np
 from l2qp.jit import Vector, Vector32, WideIndices, helper, kernel, lean_kernel
 from l2qp.learn.frame import Frame, frame_at
 from l2qp.linalg.meter import Unlimited
+from l2qp.linalg.sparse import diagonal_entry, entries
 from l2qp.linalg.system import Direct
 from l2qp.problem.data import Data
-from l2qp.problem.prepared import Prepared
 from l2qp.problem.projections import project
-from l2qp.problem.sparse import diagonal_entry, entries
+from l2qp.reduce.prepared import Prepared
 
 MAX_RANK = 48  # Principal components that the dense path reads.
 SAMPLE = 400  # Members that they are computed from.

@@ -13,7 +13,8 @@ from l2qp.learn.frame import Frame, frame_at, statistics
 from l2qp.learn.pattern import Pattern
 from l2qp.learn.shapes import STATISTICS, Shapes, member_shapes, network_shapes, pattern_shapes
 from l2qp.problem.data import Data
-from l2qp.problem.prepared import Prepared, norm_ratio
+from l2qp.reduce.prepared import Prepared
+from l2qp.solver.primal_weight import norm_ratio
 from l2qp.solver.start import Start, cold_start
 
 MAX_LOG_WEIGHT = 12.0  # Relative to the frame's units. Beyond it the head would be extrapolating wildly.

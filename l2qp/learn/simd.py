@@ -4,12 +4,12 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from l2qp.jit import intrinsic
+from l2qp.jit import in_python, internals, intrinsic
 from l2qp.learn.shapes import WIDTH
 
 _VECTOR, _INDEX = ir.VectorType(ir.FloatType(), WIDTH), ir.IntType(32)
@@ -31,14 +31,15 @@ class _SimdModel(models.PrimitiveModel):
 
 
 def _row(context: Any, builder: Any, kind: Any, table: Any, row: Any, offset: int = 0) -> Any:
-    start = builder.bitcast(context.make_array(kind)(context, builder, table).data, _VECTOR.as_pointer())
-    return builder.gep(start, [builder.add(row, cgutils.intp_t(offset))])
+    start = builder.bitcast(internals.array_data(context, builder, kind, table), _VECTOR.as_pointer())
+    return builder.gep(start, [builder.add(row, row.type(offset))])
 
 
 def _broadcast(builder: Any, vector: Any, lane: int) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, WIDTH), [lane] * WIDTH))
 
 
+@in_python(lambda table, row: table[row].copy())
 @intrinsic
 def load(typing_context: Any, table: Any, row: Any) -> Any:
     """A row of a contiguous single-precision table with `WIDTH` columns."""
@@ -49,6 +50,7 @@ def load(typing_context: Any, table: Any, row: Any) -> Any:
     return Simd(table, types.intp), generate
 
 
+@in_python(operator.setitem)
 @intrinsic
 def store(typing_context: Any, table: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -58,6 +60,7 @@ def store(typing_context: Any, table: Any, row: Any, value: Any) -> Any:
     return types.void(table, types.intp, Simd), generate
 
 
+@in_python(lambda number: np.full(WIDTH, number, np.float32))
 @intrinsic
 def splat(typing_context: Any, number: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -66,6 +69,7 @@ def splat(typing_context: Any, number: Any) -> Any:
     return Simd(types.float32), generate
 
 
+@in_python(lambda value, table, row: value @ table[row : row + WIDTH])
 @intrinsic
 def times(typing_context: Any, value: Any, table: Any, row: Any) -> Any:
     """The product with the square matrix that starts at this row of the table."""
@@ -81,6 +85,7 @@ def times(typing_context: Any, value: Any, table: Any, row: Any) -> Any:
     return Simd(Simd, table, types.intp), generate
 
 
+@in_python(np.clip)
 @intrinsic
 def clip(typing_context: Any, value: Any, low: Any, high: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

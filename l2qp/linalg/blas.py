@@ -1,34 +1,72 @@
 """The matrix product of the BLAS that SciPy ships, for kernels. It uses as many threads as that library is set to."""
 
+import re
 from typing import Any
 
+import numpy as np
 from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
+from scipy.linalg import cython_blas
 
-from l2qp.jit import Indices, Vector, compiled_only, subroutine
+from l2qp.errors import Error
+from l2qp.jit import Vector, WideIndices, in_python, subroutine
 
-PLAIN, TRANSPOSED = ord("N") * 0x01010101, ord("T") * 0x01010101  # The letter comes first in either byte order.
-ARGUMENTS = 8
+PLAIN, TRANSPOSED = (ord(letter) * 0x0101010101010101 for letter in "NT")  # It comes first in either byte order.
+ARGUMENTS = 7
+INTEGER_TYPES = {"int": np.intc, "long": np.long, "int32_t": np.int32, "int64_t": np.int64, "npy_int64": np.int64}
 
+
+def integer_unit(declaration: str) -> int:
+    """The 64-bit word whose first bytes BLAS reads as the integer 1, given Cython's declaration of dgemm."""
+    found = re.search(r"\(char \*, char \*, (\w+) \*", declaration)
+    # Where the low bytes come first, a small number reads the same at every width, so an unknown name does no harm.
+    kind = INTEGER_TYPES.get(found[1], np.int64 if np.little_endian else None) if found else None
+    if kind is None:
+        raise Error(f"l2qp cannot tell how wide the integers of SciPy's BLAS are: its dgemm is {declaration}")
+    word = np.zeros(1, np.int64)
+    word.view(kind)[0] = 1
+    return int(word[0])
+
+
+ONE = integer_unit(repr(cython_blas.__pyx_capi__["dgemm"]))
 binding.add_symbol("l2qp_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
 dgemm: Any = types.ExternalFunction("l2qp_dgemm", types.void(*[types.uintp] * 13))
 
 
-@compiled_only
+def _subtract_by_numpy(
+    shape: tuple[int, int, int], left: Vector, stride: int, right: Vector, out: Vector, out_stride: int, _: Any
+) -> None:
+    def matrix(values: Vector, rows: int, columns: int, step: int) -> np.ndarray:
+        return np.lib.stride_tricks.as_strided(values, (rows, columns), (8, 8 * step))
+
+    rows, columns, inner = shape
+    target = matrix(out, rows, columns, out_stride or rows)
+    product = matrix(left, rows, inner, stride) @ matrix(right, columns, inner, columns).T
+    target[:] = target - product if out_stride else -product
+
+
+@in_python(_subtract_by_numpy)
 @subroutine
 def subtract_product(
-    shape: tuple[int, int, int], left: Vector, stride: int, right: Vector, out: Vector, out_stride: int, room: Indices
+    shape: tuple[int, int, int],
+    left: Vector,
+    stride: int,
+    right: Vector,
+    out: Vector,
+    out_stride: int,
+    words: WideIndices,
 ) -> None:
     """out −= left·rightᵀ, with all three stored by columns, and `shape` as (rows, columns, inner length).
 
     An `out_stride` of 0 asks for the negated product alone, without gaps. Fortran takes its arguments by address, from
-    `room` and from the two entries after the end of `right`'s matrix.
+    `words` and from the two entries after the end of `right`'s matrix.
     """
     rows, columns, inner = shape
-    room[0], room[1], room[2], room[3], room[4] = PLAIN, TRANSPOSED, rows, columns, inner
-    room[5], room[6] = stride, out_stride or rows
+    words[0], words[1] = PLAIN, TRANSPOSED
+    for place, value in enumerate((rows, columns, inner, stride, out_stride or rows)):
+        words[2 + place] = ONE * value
     right[columns * inner], right[columns * inner + 1] = -1.0, out_stride > 0
-    at, factors = room.ctypes.data, right.ctypes.data + 8 * columns * inner
-    A, B, C = left.ctypes.data, right.ctypes.data, out.ctypes.data
-    dgemm(at, at + 4, at + 8, at + 12, at + 16, factors, A, at + 20, B, at + 12, factors + 8, C, at + 24)
+    at, alpha = words.ctypes.data, right.ctypes.data + 8 * columns * inner
+    M, N, K, A, B, C = at + 16, at + 24, at + 32, left.ctypes.data, right.ctypes.data, out.ctypes.data
+    dgemm(at, at + 8, M, N, K, alpha, A, at + 40, B, N, alpha + 8, C, at + 48)

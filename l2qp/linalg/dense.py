@@ -1,7 +1,7 @@
 """LDLᵀ of a small dense matrix, stored by rows with its lower triangle in use."""
 
 from l2qp.jit import Table, Vector, subroutine, vectorized
-from l2qp.problem.sparse import add_multiple, dot
+from l2qp.linalg.sparse import add_multiple, dot
 
 LEAST_PIVOT = 1e-14  # Of its terms.
 

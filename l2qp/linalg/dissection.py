@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from l2qp.jit import WideIndices
-from l2qp.problem.sparse import Csr
+from l2qp.linalg.sparse import Csr
 
 POLL_SECONDS = 0.02
 GAIN = 0.4  # Of the work to factor, as far as can be known beforehand.

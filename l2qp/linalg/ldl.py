@@ -9,6 +9,7 @@ from l2qp.jit import (
     Indices,
     Table,
     Vector,
+    WideIndices,
     helper,
     lean_kernel,
     signed,
@@ -18,6 +19,7 @@ from l2qp.jit import (
     vectorized,
 )
 from l2qp.linalg import blas
+from l2qp.linalg.sparse import Csr, add_multiple, dot, fill
 from l2qp.linalg.symbolic import (
     COUNT,
     FIRST,
@@ -33,7 +35,6 @@ from l2qp.linalg.symbolic import (
     Extent,
     lay_out,
 )
-from l2qp.problem.sparse import Csr, add_multiple, dot, fill
 
 BLAS_FROM = 160  # Multiply-adds of one update.
 BLOCK = 16  # Columns of a panel that are factored between two calls of BLAS.
@@ -58,7 +59,7 @@ class Ldl(NamedTuple):
     vectors: Table
     product: Vector
     scaled: Vector
-    room: Indices
+    blas_arguments: WideIndices
 
 
 def allocate(K: Csr, positive: int, tree: IndexTable, extent: Extent) -> Ldl:
@@ -77,7 +78,7 @@ def allocate(K: Csr, positive: int, tree: IndexTable, extent: Extent) -> Ldl:
         vectors=np.empty((TRIAL + 1, K.columns)),
         product=np.empty(extent.tallest * extent.widest),
         scaled=np.empty(extent.widest**2 + 2),
-        room=np.empty(blas.ARGUMENTS, np.int32),
+        blas_arguments=np.empty(blas.ARGUMENTS, np.int64),
     )
 
 
@@ -108,7 +109,9 @@ def _subtract_product(ldl: Ldl, source: Panel, inner: int, begin: int, end: int,
     if not matters:  # As among leaves.
         return
     shape = source.height - begin, count, inner
-    blas.subtract_product(shape, ldl.values[source.start + begin :], source.height, ldl.scaled, out, stride, ldl.room)
+    blas.subtract_product(
+        shape, ldl.values[source.start + begin :], source.height, ldl.scaled, out, stride, ldl.blas_arguments
+    )
 
 
 @subroutine

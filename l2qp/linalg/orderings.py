@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from l2qp.jit import Indices, Mask, WideIndices, lean_kernel, unchecked, unsigned
 from l2qp.linalg import symbolic
-from l2qp.problem.sparse import Csr, entries, fill
+from l2qp.linalg.sparse import Csr, entries, fill
 
 LEAF_DEGREE = 8
 LEAST_HUB_DEGREE = 100

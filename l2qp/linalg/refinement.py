@@ -5,7 +5,7 @@ import numpy as np
 from l2qp.jit import Table, Vector, lean_kernel, subroutine, unchecked, vectorized
 from l2qp.linalg import ldl as factors
 from l2qp.linalg.ldl import RESIDUAL, SHIFTS, TRIAL, Ldl
-from l2qp.problem.sparse import add_multiple, copy, fill, multiply
+from l2qp.linalg.sparse import add_multiple, copy, fill, multiply
 
 MAX_REFINEMENTS = 5
 MAX_EXACT_STEPS, IDLE_EXACT_STEPS = 20, 5

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import IndexTable, Indices, WideIndices, helper, lean_kernel, signed, subroutine, unchecked, unsigned
-from l2qp.problem.sparse import Csr, allocate, entries, fill
+from l2qp.linalg.sparse import Csr, allocate, entries, fill
 
 MAX_FILL = 150_000_000  # Entries of L, at 8 bytes each. Counting stops here, and the factorisation is ruled out.
 WIDEST, WIDEST_OF_LEAVES = 128, 48

@@ -16,7 +16,7 @@ from l2qp.jit import IndexTable, Vector, WideIndices
 from l2qp.linalg import ldl, orderings, refinement, symbolic
 from l2qp.linalg.dissection import dissection_work, is_worth_dissecting, nested_dissection
 from l2qp.linalg.meter import Meter
-from l2qp.problem.sparse import Csr, diagonal
+from l2qp.linalg.sparse import Csr, diagonal
 
 CALL_WORK = 5_000  # What the interpreter adds to a solve.
 ORDERING_WORK = 70  # Per nonzero, row and column, to order a matrix.

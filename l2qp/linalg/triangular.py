@@ -8,8 +8,8 @@ from scipy.sparse.linalg import splu
 
 from l2qp.jit import Indices, Vector, lean_kernel, unchecked, unsigned, vectorized
 from l2qp.linalg import ldl
+from l2qp.linalg.sparse import Csr, allocate, entries
 from l2qp.linalg.system import Direct
-from l2qp.problem.sparse import Csr, allocate, entries
 
 ACCURATE = 1e-10  # The backward error from which a matrix is taken to need pivoting.
 PIVOT_THRESHOLD = 0.01

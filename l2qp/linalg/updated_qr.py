@@ -6,7 +6,7 @@ Rotations lose no digits when B passes through a nearly singular state, as an in
 import numpy as np
 
 from l2qp.jit import Table, Vector, helper, subroutine, vectorized
-from l2qp.problem.sparse import dot
+from l2qp.linalg.sparse import dot
 
 
 @vectorized

@@ -1,1 +1,1 @@
-"""The canonical problem: its data, checks, projections, residuals, presolve and scaling."""
+"""The canonical problem, and the projections onto its bounds."""

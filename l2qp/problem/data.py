@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from l2qp.jit import Mask, Vector
-from l2qp.problem.sparse import Csr
+from l2qp.linalg.sparse import Csr, same
 
 
 class Data(NamedTuple):
@@ -31,3 +31,9 @@ class Data(NamedTuple):
     @property
     def nnz(self) -> int:
         return len(self.Q.values) + len(self.A.values)
+
+
+def sharing(data: Data, last: Data) -> Data:
+    """The same problem, holding the matrices of `last` where they are equal, since reuse goes by identity."""
+    Q, A = last.Q if same(data.Q, last.Q) else data.Q, last.A if same(data.A, last.A) else data.A
+    return data if Q is data.Q and A is data.A else data._replace(Q=Q, A=A)

@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from l2qp.jit import Mask, Signs, Vector, lean_kernel, unchecked
+from l2qp.jit import Mask, Signs, Vector, lean_kernel, portable, unchecked
 from l2qp.problem.data import Data
-from l2qp.problem.residuals import relu
+
+
+@portable
+def relu(v: Any) -> Any:
+    return 0.5 * (v + abs(v))
 
 
 def project_primal(x: Any, l: Any, u: Any, I_l: Any, I_u: Any, relu: Callable[[Any], Any] = relu) -> Any:

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from l2qp.errors import ProblemError, unknown_name
+from l2qp.inputs.arrays import as_bound, as_mask, as_rows, as_vector
+from l2qp.inputs.hessian import as_hessian
 from l2qp.jit import Mask, Vector, lean_kernel, unchecked
-from l2qp.problem.arrays import as_bound, as_mask, as_rows, as_vector
+from l2qp.linalg.sparse import Csr, allocate
 from l2qp.problem.data import Data
-from l2qp.problem.hessian import as_hessian
-from l2qp.problem.sparse import Csr, allocate
 
 MISSING: Any = ...  # Q and c have a default only so that QP(P=..., q=...) gets as far as its own error.
 OTHER_FORMS = (

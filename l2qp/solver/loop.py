@@ -6,11 +6,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from l2qp.problem.prepared import Prepared
-from l2qp.problem.presolve import Presolve
+from l2qp.linalg.sparse import allocate
+from l2qp.optimality.residuals import Residuals
 from l2qp.problem.projections import clamp
-from l2qp.problem.residuals import Residuals
-from l2qp.problem.sparse import allocate
+from l2qp.reduce.prepared import Prepared
+from l2qp.reduce.presolve import Presolve
 from l2qp.solver.clock import Stop
 from l2qp.solver.first_order.iterates import BLOCK, step_work
 from l2qp.solver.first_order.methods import Method

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Vector
+from l2qp.optimality.measure import Evaluator, Measured
+from l2qp.optimality.residuals import Residuals
 from l2qp.problem.data import Data
-from l2qp.problem.measure import Evaluator, Measured
 from l2qp.problem.projections import clamp
-from l2qp.problem.residuals import Residuals
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.log import Log
 from l2qp.solver.result import Check, Result, Status, build_result

@@ -10,6 +10,7 @@ from typing import Any
 from l2qp.cores import available_threads
 from l2qp.devices import check_device
 from l2qp.errors import OptionError, unknown_name
+from l2qp.jit import IS_JIT_DISABLED
 
 METHODS = ("auto", "pdqp", "halpern")
 BACKENDS = ("auto", "numba", "torch")
@@ -74,7 +75,8 @@ class Settings:
 
     @property
     def thread_count(self) -> int:
-        return self.threads or available_threads()
+        """Threads meet at barriers that exist only in compiled code."""
+        return 1 if IS_JIT_DISABLED else self.threads or available_threads()
 
 
 NAMES = tuple(field.name for field in fields(Settings))

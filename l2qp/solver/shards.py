@@ -16,22 +16,23 @@ from torch import Tensor
 from l2qp.distributed import MAX, SUM, Ranks
 from l2qp.jit import Vector
 from l2qp.jit.kernels import now
-from l2qp.problem import certificates
+from l2qp.linalg.sparse import allocate
+from l2qp.linalg.spectrum import operator_norms
+from l2qp.optimality import certificates
+from l2qp.optimality.measure import UNSCALED, Evaluator, Verdict, fill_bound_multipliers, fill_products, from_products
+from l2qp.optimality.residuals import Residuals
+from l2qp.optimality.stopping import Tolerance, fill_terms, kkt_parts
 from l2qp.problem.data import Data
-from l2qp.problem.measure import UNSCALED, Evaluator, Verdict, fill_bound_multipliers, fill_products, from_products
-from l2qp.problem.prepared import Prepared, default_weight
-from l2qp.problem.presolve import Presolve
 from l2qp.problem.projections import clamp
-from l2qp.problem.residuals import Residuals
-from l2qp.problem.scaling import MAX_NORM, equilibrate
-from l2qp.problem.sparse import allocate
-from l2qp.problem.spectrum import operator_norms
-from l2qp.problem.stopping import Tolerance, fill_terms, kkt_parts
+from l2qp.reduce.prepared import Prepared
+from l2qp.reduce.presolve import Presolve
+from l2qp.reduce.scaling import MAX_NORM, equilibrate
 from l2qp.solver import loop
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.first_order.iterates import step_work
 from l2qp.solver.first_order.selection import tensor_method
 from l2qp.solver.first_order.torch.steps import TensorProblem
+from l2qp.solver.primal_weight import default_weight
 from l2qp.solver.proofs.rays import NOISE_LEVELS
 from l2qp.solver.proofs.search import check_sides
 from l2qp.solver.result import Status

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Vector
+from l2qp.optimality.measure import Evaluator, Measured
 from l2qp.problem.data import Data
-from l2qp.problem.measure import Evaluator, Measured
-from l2qp.problem.prepared import Prepared, bounded, default_weight
 from l2qp.problem.projections import clamp, project
+from l2qp.reduce.prepared import Prepared
+from l2qp.solver.primal_weight import bounded, default_weight
 from l2qp.solver.run import Run
 
 Point = tuple[Vector, Vector]

@@ -8,9 +8,9 @@ import l2qp
 from l2qp.jit.kernels import load_all
 from l2qp.linalg import dissection, ldl, orderings, triangular, updated_qr
 from l2qp.linalg.meter import Unlimited
+from l2qp.linalg.sparse import allocate
 from l2qp.linalg.system import Direct
 from l2qp.problem.qp import data_of
-from l2qp.problem.sparse import allocate
 from l2qp.solver.clock import Clock, Stop
 from tests.reference import prepared, seeds
 

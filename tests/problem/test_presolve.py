@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 
 import l2qp
-from l2qp.problem.presolve import Presolve
 from l2qp.problem.qp import data_of
+from l2qp.reduce.presolve import Presolve
 from tests.reference import absolute_error, assert_optimal, planted, seeds
 
 pytestmark = pytest.mark.usefixtures("general_loop")

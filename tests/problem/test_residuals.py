@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import l2qp
-from l2qp.problem.measure import Evaluator
+from l2qp.optimality.measure import Evaluator
+from l2qp.optimality.residuals import Residuals, violation
+from l2qp.optimality.tensors import tensor_residuals, vector_tensors
 from l2qp.problem.projections import clamp, project_dual, project_primal
 from l2qp.problem.qp import data_of
-from l2qp.problem.residuals import Residuals, violation
-from l2qp.problem.tensors import tensor_residuals, vector_tensors
 from tests.reference import BOUND_KINDS, bounds_around, kkt_errors, kkt_terms, planted, prepared, seeds
 
 CPU = torch.device("cpu")

@@ -12,8 +12,8 @@ from l2qp.jit.kernels import now
 from l2qp.learn.experience import Experience, digest_of
 from l2qp.learn.predictor import Predictor
 from l2qp.learn.training.trials import MAX_ITERATIONS, Scored, trial
-from l2qp.problem.prepared import Prepared
 from l2qp.problem.projections import guessed_active_set
+from l2qp.reduce.prepared import Prepared
 from l2qp.solver.clock import Clock
 from l2qp.solver.settings import Settings
 from l2qp.solver.working_set.descent import can_descend, descent_work

@@ -28,8 +28,8 @@ from l2qp.learn.training.members import Share, Split, make_groups, read_members,
 from l2qp.learn.training.plan import Plan
 from l2qp.learn.training.search import Search, search_seconds
 from l2qp.learn.training.trials import Scored, Validation, WeightFit, pilot_points
-from l2qp.problem.prepared import Prepared
 from l2qp.problem.qp import QP
+from l2qp.reduce.prepared import Prepared
 
 # Shares of the time limit. Descent gets what the others leave.
 READING, ACTIVE_SETS, PILOTS, PROBES, ONE_VALIDATION, REPORT = 0.15, 0.3, 0.15, 0.05, 0.02, 0.06

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from l2qp.learn.batch import Batch
 from l2qp.learn.network import project_x, project_y
-from l2qp.problem.tensors import peak, tensor_residuals
+from l2qp.optimality.tensors import peak, tensor_residuals
 
 KKT_FLOOR, STEP_FLOOR = 1e-3, 1e-4  # Below these, a member stops drawing the training to itself.
 UNKNOWN = 2  # The labels of a member that was not solved.

@@ -14,8 +14,9 @@ from l2qp.errors import ProblemError
 from l2qp.learn.batch import Batch
 from l2qp.learn.pattern import Pattern
 from l2qp.learn.predictor import frame_for
-from l2qp.problem.prepared import Prepared, sharing
+from l2qp.problem.data import sharing
 from l2qp.problem.qp import QP, data_of
+from l2qp.reduce.prepared import Prepared
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.loop import prepare
 from l2qp.solver.run import Run

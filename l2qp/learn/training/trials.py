@@ -9,8 +9,8 @@ import numpy as np
 from l2qp.jit import Vector
 from l2qp.jit.kernels import now
 from l2qp.learn.predictor import Predictor
-from l2qp.problem.measure import Evaluator
-from l2qp.problem.prepared import Memory, Prepared
+from l2qp.optimality.measure import Evaluator
+from l2qp.reduce.prepared import Memory, Prepared
 from l2qp.solver import loop
 from l2qp.solver.clock import Clock
 from l2qp.solver.result import Status

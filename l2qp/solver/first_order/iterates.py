@@ -3,8 +3,8 @@
 from typing import NamedTuple, Protocol
 
 from l2qp.jit import Table, Vector
+from l2qp.optimality.residuals import Residuals
 from l2qp.problem.data import Data
-from l2qp.problem.residuals import Residuals
 from l2qp.solver.first_order.cpu.operators import ROW_WORK
 from l2qp.solver.first_order.rules import Move
 

@@ -6,10 +6,10 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from l2qp.jit import Vector
-from l2qp.problem.prepared import bounded
-from l2qp.problem.residuals import Residuals
+from l2qp.optimality.residuals import Residuals
 from l2qp.solver.first_order import rules
 from l2qp.solver.first_order.iterates import AVERAGE, CURRENT, HalpernIterates, Iterates, PdqpIterates, Reading
+from l2qp.solver.primal_weight import bounded
 
 PDQP_LONGEST_SHARE = 0.36
 HALPERN_LONGEST_SHARE = (0.5, 0.2)  # Before and after the merit has fallen tenfold.

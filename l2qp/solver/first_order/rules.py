@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from l2qp.jit import Table, lean_kernel
-from l2qp.problem.prepared import bounded
+from l2qp.solver.primal_weight import bounded
 
 STEP_MARGIN = 0.99
 SUFFICIENT_DECAY, NECESSARY_DECAY = 0.2, 0.8  # Restart constants of PDQP and HPR-QP alike.

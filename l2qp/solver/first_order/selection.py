@@ -4,7 +4,7 @@ from typing import Any
 
 from l2qp import devices
 from l2qp.problem.data import Data
-from l2qp.problem.prepared import Prepared
+from l2qp.reduce.prepared import Prepared
 from l2qp.solver.clock import Clock
 from l2qp.solver.first_order.cpu.halpern import CpuHalpern
 from l2qp.solver.first_order.cpu.pdqp import CpuPdqp

@@ -10,8 +10,8 @@ import numpy as np
 
 from l2qp.jit import Mask, Table, Vector, helper, lean_kernel, unchecked
 from l2qp.linalg.system import System
+from l2qp.optimality.measure import fill_products
 from l2qp.problem.data import Data
-from l2qp.problem.measure import fill_products
 
 REGULARIZATION_PER_ERROR = 1e-3
 REGULARIZATION_RANGE = (1e-9, 1e-2)

@@ -4,14 +4,15 @@ import functools
 import math
 
 from l2qp.jit import Mask, Vector
-from l2qp.problem.measure import NEARLY_EXACT
-from l2qp.problem.prepared import Prepared, default_weight
-from l2qp.problem.sparse import diagonal
-from l2qp.problem.stopping import count_inequalities, is_refined
+from l2qp.linalg.sparse import diagonal
+from l2qp.optimality.measure import NEARLY_EXACT
+from l2qp.optimality.stopping import count_inequalities, is_refined
+from l2qp.reduce.prepared import Prepared
 from l2qp.solver.newton import policy
 from l2qp.solver.newton.active_set import ActiveSet, Face
 from l2qp.solver.newton.interior_point import EXCESS, GAP, LENGTH, OBJECTIVE, InteriorPoint
 from l2qp.solver.newton.systems import Systems
+from l2qp.solver.primal_weight import default_weight
 from l2qp.solver.run import Excess, Judged, Run
 from l2qp.solver.start import Point, Start, cold_start
 

@@ -14,12 +14,12 @@ from l2qp.jit import Table, Vector, helper, lean_kernel, subroutine, unchecked, 
 from l2qp.linalg import ldl as factors
 from l2qp.linalg.ldl import SHIFTS, Ldl
 from l2qp.linalg.refinement import solve_refined
+from l2qp.linalg.sparse import copy
 from l2qp.linalg.system import Direct
+from l2qp.optimality.measure import from_products
+from l2qp.optimality.residuals import excess, relative
 from l2qp.problem.data import Data
-from l2qp.problem.measure import from_products
-from l2qp.problem.prepared import Prepared
-from l2qp.problem.residuals import excess, relative
-from l2qp.problem.sparse import copy
+from l2qp.reduce.prepared import Prepared
 from l2qp.solver.newton import pairs
 from l2qp.solver.newton.active_set import Face
 from l2qp.solver.newton.pairs import BEST, DS, DZ, KEPT, POINT, SIDE, SIGN, START, STEP, VALUES, S, State, Z

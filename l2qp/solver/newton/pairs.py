@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Indices, Table, Vector, helper, lean_kernel, subroutine, unchecked, unsigned, vectorized
+from l2qp.linalg.sparse import copy
+from l2qp.optimality.measure import fill_products
 from l2qp.problem.data import Data
-from l2qp.problem.measure import fill_products
-from l2qp.problem.sparse import copy
 
 LIFT, FAR = 1.25, 100.0  # Times the most negative entry; and times that lift, the slack of a far side.
 SPREAD = 10.0  # Products within this factor of μ count as centred.

@@ -6,9 +6,9 @@ import numpy as np
 
 from l2qp.jit import WideIndices
 from l2qp.linalg.orderings import Blocks, by_blocks, restricted
+from l2qp.linalg.sparse import Csr
 from l2qp.linalg.system import KRYLOV_STEPS, Direct, MatrixFree, System, analysis_work, product_work
-from l2qp.problem.prepared import Prepared
-from l2qp.problem.sparse import Csr
+from l2qp.reduce.prepared import Prepared
 from l2qp.solver.newton.active_set import ActiveSet, Face
 from l2qp.solver.newton.policy import ACTIVE_STEPS, INTERIOR_STEPS
 from l2qp.solver.run import Run

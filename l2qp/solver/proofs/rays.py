@@ -7,8 +7,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from l2qp.jit import Mask, Vector
+from l2qp.linalg.sparse import Csr, allocate
 from l2qp.linalg.system import Direct
-from l2qp.problem.sparse import Csr, allocate
 from l2qp.solver.run import Run
 
 NOISE_LEVELS = (1e-11, 1e-8, 1e-5)  # Entries this far below the largest are tried as zeros.

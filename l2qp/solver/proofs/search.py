@@ -10,14 +10,14 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+from l2qp.inputs.arrays import as_matrix
 from l2qp.jit import Mask, Vector, lean_kernel, unchecked
-from l2qp.problem import certificates
-from l2qp.problem.arrays import as_matrix
+from l2qp.linalg.sparse import allocate, stack
+from l2qp.optimality import certificates
+from l2qp.optimality.residuals import is_near
 from l2qp.problem.data import Data
-from l2qp.problem.prepared import Prepared
-from l2qp.problem.presolve import Presolve
-from l2qp.problem.residuals import is_near
-from l2qp.problem.sparse import allocate, stack
+from l2qp.reduce.prepared import Prepared
+from l2qp.reduce.presolve import Presolve
 from l2qp.solver.clock import Stop
 from l2qp.solver.proofs.rays import Cone, candidates
 from l2qp.solver.result import Status

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Indices, Signs, Vector, Vector32, WideIndices, kernel, vectorized
+from l2qp.linalg.sparse import Csr, entries, fill
 from l2qp.problem.data import Data
-from l2qp.problem.sparse import Csr, entries, fill
 
 STEPS = 200  # Each doubling halves the changes that are left. From here on that saves less than it costs.
 LEAST_DENSITY = 0.1  # Of the envelope. A sparser Q is cheap to factor anyway.

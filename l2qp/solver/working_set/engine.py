@@ -6,10 +6,10 @@ import threading
 import numpy as np
 
 from l2qp.jit import Signs, Table, Table32, Vector, Vector32
-from l2qp.problem.active import active_set
+from l2qp.linalg.sparse import Csr
+from l2qp.optimality.active import active_set
 from l2qp.problem.data import Data
 from l2qp.problem.projections import clamp
-from l2qp.problem.sparse import Csr
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.result import Result
 from l2qp.solver.settings import Settings

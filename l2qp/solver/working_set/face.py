@@ -6,11 +6,11 @@ import numpy as np
 
 from l2qp.jit import Signs, Table, unchecked
 from l2qp.linalg.meter import Unlimited
+from l2qp.linalg.sparse import Csr
 from l2qp.linalg.system import Direct, analysis_work
 from l2qp.linalg.triangular import NO_FACTORS, factor_kkt, unscale
 from l2qp.problem.data import Data
-from l2qp.problem.scaling import Scaling
-from l2qp.problem.sparse import Csr
+from l2qp.reduce.scaling import Scaling
 from l2qp.solver.clock import Clock
 from l2qp.solver.working_set import rounds, workspace
 from l2qp.solver.working_set.response import ROW_SHIFT

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from l2qp.jit import Signs, Table, Vector
+from l2qp.linalg.sparse import diagonal
 from l2qp.problem.data import Data
-from l2qp.problem.scaling import equilibrate
-from l2qp.problem.sparse import diagonal
+from l2qp.reduce.scaling import equilibrate
 from l2qp.solver.working_set.face import is_dense
 
 PROXIMAL_WEIGHT = 1e-12  # Relative to the stiffness. It only keeps a face solvable.

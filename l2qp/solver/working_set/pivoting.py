@@ -10,8 +10,8 @@ import numpy as np
 
 from l2qp.jit import Vector, helper, subroutine
 from l2qp.linalg import updated_qr
+from l2qp.linalg.sparse import add_multiple, fill
 from l2qp.problem.data import Data
-from l2qp.problem.sparse import add_multiple, fill
 from l2qp.solver.working_set.response import DENSE_SPEED, read_outputs, respond
 from l2qp.solver.working_set.workspace import (
     ABOVE,

@@ -8,9 +8,9 @@ import numpy as np
 
 from l2qp.jit import Vector, helper, subroutine, unsigned
 from l2qp.linalg.dense import factor_quasidefinite, solve_quasidefinite
+from l2qp.linalg.sparse import add_row, diagonal_entry, entries, fill, multiply_transposed, row_dot
 from l2qp.linalg.triangular import solve_with
 from l2qp.problem.data import Data
-from l2qp.problem.sparse import add_row, diagonal_entry, entries, fill, multiply_transposed, row_dot
 from l2qp.solver.working_set.workspace import (
     CHANGED,
     FACTORED,

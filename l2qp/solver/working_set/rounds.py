@@ -7,12 +7,12 @@ proximal-point method, and no error in the factors or the table reaches the answ
 import numpy as np
 
 from l2qp.jit import Vector, helper, lean_kernel, subroutine, unchecked
+from l2qp.linalg.sparse import fill
+from l2qp.optimality.measure import fill_bound_multipliers, fill_products, from_products
+from l2qp.optimality.residuals import excess, relative
+from l2qp.optimality.stopping import Tolerance, is_refined, kkt_excess
 from l2qp.problem.data import Data
-from l2qp.problem.measure import fill_bound_multipliers, fill_products, from_products
 from l2qp.problem.projections import project
-from l2qp.problem.residuals import excess, relative
-from l2qp.problem.sparse import fill
-from l2qp.problem.stopping import Tolerance, is_refined, kkt_excess
 from l2qp.solver.working_set import pivoting, response
 from l2qp.solver.working_set.workspace import (
     BOTTOM,

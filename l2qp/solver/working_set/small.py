@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from l2qp.inputs.arrays import FLOAT
 from l2qp.jit import Table, Vector, lean_kernel, subroutine, unchecked
-from l2qp.problem.arrays import FLOAT
+from l2qp.linalg.sparse import fill
 from l2qp.problem.data import Data
-from l2qp.problem.dense_room import (
+from l2qp.problem.stack import (
     Room,
     Stacked,
     room_for,
@@ -21,7 +22,6 @@ from l2qp.problem.dense_room import (
     take_rows,
     take_vector,
 )
-from l2qp.problem.sparse import fill
 from l2qp.solver.settings import Settings
 from l2qp.solver.working_set import rounds, workspace
 from l2qp.solver.working_set.engine import COLD_ROWS, Point, cold_budget

@@ -7,8 +7,8 @@ z₀, and then computes the new z̄, so that z̄ − z is at hand between blocks
 import numpy as np
 
 from l2qp.jit import Stack, Table, Vector, WideIndices, helper, lean_kernel, unsigned
-from l2qp.problem.prepared import Prepared
-from l2qp.problem.sparse import Csr, multiply
+from l2qp.linalg.sparse import Csr, multiply
+from l2qp.reduce.prepared import Prepared
 from l2qp.solver.first_order.cpu.iterates import CpuIterates
 from l2qp.solver.first_order.cpu.operators import Operator, apply
 from l2qp.solver.first_order.cpu.sweep import Sweep, gather_pull, update_rows

@@ -5,10 +5,10 @@ from typing import cast
 import numpy as np
 
 from l2qp.jit import Mask, Table, Vector
-from l2qp.problem.measure import Evaluator, from_products
-from l2qp.problem.prepared import Prepared
-from l2qp.problem.residuals import Residuals
-from l2qp.problem.sparse import diagonal
+from l2qp.linalg.sparse import diagonal
+from l2qp.optimality.measure import Evaluator, from_products
+from l2qp.optimality.residuals import Residuals
+from l2qp.reduce.prepared import Prepared
 from l2qp.solver.first_order.cpu.operators import lay_out
 from l2qp.solver.first_order.cpu.sweep import Sweep, most_threads, plan_sweep
 from l2qp.solver.first_order.iterates import Reading, step_work

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Indices, Table32, Vector, Vector32, lean_kernel
-from l2qp.problem.sparse import Csr, multiply_rows
+from l2qp.linalg.sparse import Csr, multiply_rows
 
 ROW_WORK = 8  # A row costs as much as this many entries, with the vector update that follows it.
 LONG_VECTOR = 100_000  # From this length, fetching the vector's entries costs more than reading the matrix.

@@ -3,8 +3,8 @@
 import numpy as np
 
 from l2qp.jit import Table, Vector, WideIndices, lean_kernel, unsigned
-from l2qp.problem.prepared import Prepared
-from l2qp.problem.sparse import multiply_transposed
+from l2qp.linalg.sparse import multiply_transposed
+from l2qp.reduce.prepared import Prepared
 from l2qp.solver.first_order.cpu.iterates import CpuIterates
 from l2qp.solver.first_order.cpu.operators import Operator, apply
 from l2qp.solver.first_order.cpu.sweep import Sweep, gather_pull, update_rows

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from l2qp.jit import Indices, Mask, Table, Table32, Vector, Vector32, helper, subroutine, unsigned
+from l2qp.linalg.sparse import Csr
 from l2qp.problem.data import Data
-from l2qp.problem.sparse import Csr
 from l2qp.solver.first_order.cpu.operators import LONG_VECTOR, shares_of
 
 

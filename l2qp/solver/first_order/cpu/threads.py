@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import types
 
-from l2qp.jit import WideIndices, helper, intrinsic
+from l2qp.jit import WideIndices, helper, internals, intrinsic
 
 SPINS = 2000  # After this many looks a waiting thread gives up its core, in case the one it waits for needs it.
 ARRIVED, ABANDONED = 0, 1
@@ -28,7 +28,7 @@ give_way = types.ExternalFunction("l2qp_give_way", types.int32())
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.gep(context.make_array(signature.args[0])(context, builder, arguments[0]).data, [arguments[1]])
+    return builder.gep(internals.array_data(context, builder, signature.args[0], arguments[0]), [arguments[1]])
 
 
 @intrinsic

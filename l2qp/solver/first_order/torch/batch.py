@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from l2qp.jit import Table, Vector
-from l2qp.problem.prepared import Prepared
+from l2qp.reduce.prepared import Prepared
 from l2qp.solver.first_order.iterates import AVERAGE, BLOCK, CURRENT, Reading, step_work
 from l2qp.solver.first_order.rules import Move
 from l2qp.solver.first_order.torch.steps import (

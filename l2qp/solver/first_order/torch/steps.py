@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from l2qp.linalg.sparse import diagonal
+from l2qp.optimality.residuals import is_near
+from l2qp.optimality.tensors import Vectors, matrix_tensor, tensor_residuals, vector_of, vector_tensors
 from l2qp.problem.data import Data
-from l2qp.problem.prepared import Prepared
-from l2qp.problem.residuals import is_near
-from l2qp.problem.sparse import diagonal
-from l2qp.problem.tensors import Vectors, matrix_tensor, tensor_residuals, vector_of, vector_tensors
+from l2qp.reduce.prepared import Prepared
 
 BAR, PLAIN, ANCHOR = 0, 1, 2  # Rows of the Halpern state: z̄, z and z₀.
 X, W, QW, ATY = 0, 1, 2, 3

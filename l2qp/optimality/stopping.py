@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Table, Vector, helper, lean_kernel, subroutine, unchecked, unsigned, vectorized
+from l2qp.linalg.sparse import Csr, entries, fill, run_start
 from l2qp.problem.data import Data
-from l2qp.problem.sparse import Csr, entries, fill, run_start
 
 # Where terms cancel or vanish, this share of them, or of the problem's unit, stands in as their size.
 SHARE = 1e-3

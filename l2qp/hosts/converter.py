@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from l2qp.problem.arrays import as_bound, as_vector
+from l2qp.inputs.arrays import as_bound, as_vector
 from l2qp.problem.data import Data
 from l2qp.problem.qp import from_arrays
 

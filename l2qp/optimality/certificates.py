@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from l2qp.jit import Vector, lean_kernel
+from l2qp.linalg.sparse import Csr
+from l2qp.optimality.residuals import absorbed, is_near, violation
 from l2qp.problem.data import Data
-from l2qp.problem.residuals import absorbed, is_near, violation
-from l2qp.problem.sparse import Csr
 
 Total = Callable[[Any], Any]  # Completes a sum over rows, where other processes hold further ones.
 

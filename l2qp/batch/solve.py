@@ -8,11 +8,12 @@ from typing import Any, cast
 
 from tqdm import tqdm
 
+from l2qp.batch.stacks import can_stack, on_threads, results_of, stack_sharing_matrices
+from l2qp.hosts.problems import as_qps, as_stack
 from l2qp.jit.kernels import now
 from l2qp.learn.model import Model, predicted_starts
-from l2qp.problem.hosts import as_qps, as_stack
+from l2qp.linalg.sparse import same
 from l2qp.problem.qp import QP, data_of
-from l2qp.problem.sparse import same
 from l2qp.session import Session, parse_options
 from l2qp.solver.clock import Clock
 from l2qp.solver.first_order.selection import torch_device
@@ -20,7 +21,6 @@ from l2qp.solver.result import Result
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings, check_choice
 from l2qp.solver.working_set.engine import is_small
-from l2qp.stacks import can_stack, on_threads, results_of, stack_sharing_matrices
 
 RECENT_GROUPS = 8  # A problem is compared with the matrices of this many groups before it begins a new one.
 MAX_TOGETHER = 2e7  # Variables and rows of all the members that advance together, which bounds their memory.
@@ -113,7 +113,7 @@ def _over_threads(qps: list[QP], indices: list[int], template: Session, deliver:
 def _in_lockstep(
     qps: list[QP], group: list[int], settings: Settings, model: Model | None, device: Any, deliver: Deliver
 ) -> None:
-    from l2qp.solver.lockstep import solve_together
+    from l2qp.batch.lockstep import solve_together
 
     first = data_of(qps[group[0]])
 

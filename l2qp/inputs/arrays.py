@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from l2qp.errors import ProblemError
 from l2qp.jit import Mask, Table, Vector, lean_kernel, unchecked, unsigned
-from l2qp.problem.sparse import Csr, allocate
+from l2qp.linalg.sparse import Csr, allocate
 
 NO_BOUND = 9e19  # 1e20 and above means "no bound"; files and single precision store that number inexactly.
 MAX_ENTRIES = 2**31 - 1

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from l2qp.linalg.sparse import Csr
+from l2qp.optimality.residuals import Residuals, absorbed, bound_value, violation
 from l2qp.problem.data import Data
-from l2qp.problem.residuals import Residuals, absorbed, bound_value, violation
-from l2qp.problem.sparse import Csr
 
 DENSE_FROM = 0.5  # The density from which a dense product beats a compressed one.
 ALWAYS_DENSE = 10_000  # With no more entries than this, a sparse product costs more to launch than to do.

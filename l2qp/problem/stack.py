@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from l2qp.inputs.arrays import NO_BOUND
+from l2qp.inputs.dense_hessian import close_up, has_cholesky, take_symmetric
 from l2qp.jit import Mask, Stack, Table, Table32, Vector, subroutine, unsigned
-from l2qp.problem.arrays import NO_BOUND
+from l2qp.linalg.sparse import Csr, allocate, fill
 from l2qp.problem.data import Data
-from l2qp.problem.dense_hessian import close_up, has_cholesky, take_symmetric
-from l2qp.problem.sparse import Csr, allocate, fill
 
 
 class Room(NamedTuple):
@@ -54,12 +54,12 @@ def take_hessian(given: Table, room: Room) -> bool:
 
 @subroutine
 def take_rows(given: Table, sign: float, first: int, out: Csr) -> bool:
-    count, poison = out.indptr[first], 0.0
+    count, poison = out.indptr[first], False
     for i in range(len(given)):
         row = given[i]
         for j in range(len(row)):  # Writing always and advancing sometimes avoids a branch.
             out.indices[unsigned(count)], out.values[unsigned(count)] = j, sign * row[j]
-            count, poison = count + (row[j] != 0.0), max(poison, not abs(row[j]) < np.inf)
+            count, poison = count + (row[j] != 0.0), poison | (not abs(row[j]) < np.inf)
         out.indptr[first + i + 1] = count
     return not poison
 

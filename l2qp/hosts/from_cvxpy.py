@@ -7,12 +7,12 @@ import cvxpy.settings as keys
 import numpy as np
 
 from l2qp.errors import ProblemError
+from l2qp.inputs.arrays import as_rows
+from l2qp.inputs.hessian import as_hessian
 from l2qp.jit import Vector
-from l2qp.problem.arrays import as_rows
-from l2qp.problem.hessian import as_hessian
-from l2qp.problem.presolve import Presolve
+from l2qp.linalg.sparse import Csr
 from l2qp.problem.qp import QP, as_cost, data_of, from_upper_form, wrap
-from l2qp.problem.sparse import Csr
+from l2qp.reduce.presolve import Presolve
 
 NAME = "PDQPNET"  # Importing l2qp has registered it. Its data holds the objective's constant too.
 

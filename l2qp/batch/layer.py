@@ -8,8 +8,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from l2qp.batch.layer_solutions import RANKS, Members
 from l2qp.errors import ProblemError
-from l2qp.layer_members import RANKS, Members
 from l2qp.session import parse_options
 
 NAMES = "Q", "c", "A", "b", "l", "u"

@@ -10,8 +10,8 @@ import numpy as np
 from l2qp.jit.kernels import now
 from l2qp.learn.model import experience_of
 from l2qp.problem.data import Data
-from l2qp.problem.dense_room import Room, Stacked, room_for
 from l2qp.problem.qp import QP, data_of
+from l2qp.problem.stack import Room, Stacked, room_for
 from l2qp.session import Session, reported
 from l2qp.solver.result import Result
 from l2qp.solver.settings import Settings

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Indices, Mask, Vector, lean_kernel, signed, subroutine, unchecked
+from l2qp.linalg.sparse import add_row, entries, multiply_transposed, row_dot
+from l2qp.optimality.stopping import SHARE
 from l2qp.problem.data import Data
-from l2qp.problem.sparse import add_row, entries, multiply_transposed, row_dot
-from l2qp.problem.stopping import SHARE
 
 SWEEPS = 4  # Later sweeps find too little to pay for themselves.
 ROUNDING = 1e-13  # A row missed by this share of its terms is missed by rounding only.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from l2qp.jit import Table, Vector, helper, lean_kernel, unchecked, unsigned
+from l2qp.linalg.sparse import Csr, diagonal, entries
 from l2qp.problem.data import Data
-from l2qp.problem.sparse import Csr, diagonal, entries
 
 MAX_NORM = 0
 PASSES = (MAX_NORM,) * 10 + (2, 1)  # The last pass leaves ‖A‖ ≤ 1 and ‖Q‖ ≤ 1.

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from l2qp.errors import NotConvexError, ProblemError
+from l2qp.inputs.arrays import COMPRESSED, FLOAT, as_matrix
+from l2qp.inputs.dense_hessian import DIAGONAL_FLOOR, MAX_ORDER, NEGATIVE_EIGENVALUE, plain_hessian
 from l2qp.jit import Indices, Mask, Table, Vector, lean_kernel, unchecked, unsigned
-from l2qp.problem.arrays import COMPRESSED, FLOAT, as_matrix
-from l2qp.problem.dense_hessian import DIAGONAL_FLOOR, MAX_ORDER, NEGATIVE_EIGENVALUE, plain_hessian
-from l2qp.problem.sparse import Csr, allocate, entries, same
-from l2qp.problem.spectrum import extreme_eigenvalues
+from l2qp.linalg.sparse import Csr, allocate, entries, same
+from l2qp.linalg.spectrum import extreme_eigenvalues
 
 # These allow for data that was computed or stored in single precision.
 ASYMMETRY = 1e-5

@@ -15,35 +15,31 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from numba.extending import register_jitable
+from l2qp.jit import portable
+from l2qp.problem.projections import relu
 
 # A bound further than 1e5 + 10|x| away absorbs nothing, or rounding in g, times the distance, would be the gap.
 FAR = (1e5, 10.0)
 
 
-@register_jitable
-def relu(v: Any) -> Any:
-    return 0.5 * (v + abs(v))
-
-
-@register_jitable
+@portable
 def violation(Ax: Any, b: Any, I_y: Any) -> Any:
     """b − Ax, without the slack of inequality rows."""
     return b - Ax + I_y * relu(Ax - b)
 
 
-@register_jitable
+@portable
 def is_near(bound: Any, x: Any, unit: Any = 1.0) -> Any:
     return abs(bound - x) <= FAR[0] * unit + FAR[1] * abs(x)
 
 
-@register_jitable
+@portable
 def absorbed(g: Any, I_l: Any, I_u: Any) -> Any:
     """The multipliers of the bounds: positive at a lower bound, negative at an upper one."""
     return I_l * relu(g) - I_u * relu(-g)
 
 
-@register_jitable
+@portable
 def bound_value(r: Any, l: Any, u: Any) -> Any:
     """What the multipliers of the bounds add to the dual objective."""
     return l * relu(r) - u * relu(-r)
@@ -74,7 +70,7 @@ class Residuals(NamedTuple):
         return excess(self, eps_abs, eps_rel)
 
 
-@register_jitable
+@portable
 def relative(numbers: Any, floor: float = 1.0, share: float = 1.0) -> tuple[float, float, float]:
     """The three residuals, from the fields of `Residuals`. One that is not a number counts as infinite."""
     primal, primal_size, dual, dual_size, P, D = numbers
@@ -85,12 +81,12 @@ def relative(numbers: Any, floor: float = 1.0, share: float = 1.0) -> tuple[floa
     )
 
 
-@register_jitable
+@portable
 def excess(numbers: Any, eps_abs: float, eps_rel: float) -> float:
     """How many times its tolerance the worst numerator is. An optimal point has at most 1."""
     return max(relative(numbers, eps_abs + 1e-300, eps_rel))
 
 
-@register_jitable
+@portable
 def _or_infinite(value: float) -> float:
     return value if value == value else math.inf

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import torch
 
-from l2qp.problem.prepared import Prepared
+from l2qp.reduce.prepared import Prepared
 from l2qp.solver import loop
 from l2qp.solver.clock import Stop
 from l2qp.solver.first_order.iterates import BLOCK

@@ -10,11 +10,11 @@ import numpy as np
 import qpsolvers
 
 from l2qp.errors import ProblemError
-from l2qp.problem.arrays import FLOAT
-from l2qp.problem.converter import Converter
+from l2qp.hosts.converter import Converter
+from l2qp.inputs.arrays import FLOAT
 from l2qp.problem.data import Data
-from l2qp.problem.dense_room import Stacked
 from l2qp.problem.qp import QP, data_of, from_arrays, wrap
+from l2qp.problem.stack import Stacked
 
 IS_MATRIX = (True, False) * 3 + (False, False)  # Of P, q, G, h, A, b, lb and ub.
 MAX_STACKED = 20_000_000  # Entries of the matrices.
@@ -49,7 +49,7 @@ def as_qp(problem: Any) -> QP:
         raise ProblemError(
             f"problem must be an l2qp.QP, a cvxpy.Problem, a qpsolvers.Problem or an l2qp_osqp.OSQP, not a {kind}"
         )
-    from l2qp.problem import from_cvxpy
+    from l2qp.hosts import from_cvxpy
 
     return from_cvxpy.to_qp(problem)
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from l2qp.jit import Signs, Table, Vector, lean_kernel
+from l2qp.linalg.sparse import entries, fill
+from l2qp.optimality.stopping import SHARE, fill_terms
 from l2qp.problem.data import Data
-from l2qp.problem.sparse import entries, fill
-from l2qp.problem.stopping import SHARE, fill_terms
 
 NEGLIGIBLE = 1e-12  # A multiplier this far below the terms of its column is rounding.
 

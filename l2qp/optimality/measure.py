@@ -3,10 +3,10 @@
 import numpy as np
 
 from l2qp.jit import Table, Vector, helper, lean_kernel, unchecked
+from l2qp.linalg.sparse import fill, multiply, multiply_symmetric, multiply_transposed
+from l2qp.optimality.residuals import Residuals, absorbed, bound_value, excess, is_near, relative, violation
+from l2qp.optimality.stopping import Tolerance, kkt_excess
 from l2qp.problem.data import Data
-from l2qp.problem.residuals import Residuals, absorbed, bound_value, excess, is_near, relative, violation
-from l2qp.problem.sparse import fill, multiply, multiply_symmetric, multiply_transposed
-from l2qp.problem.stopping import Tolerance, kkt_excess
 
 Six = tuple[float, float, float, float, float, float]
 Measured = tuple[float, float, float, float]  # The objective, and the three relative residuals.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dsterf
 
 from l2qp.jit import Table, Vector, lean_kernel
-from l2qp.problem.sparse import Csr, diagonal
+from l2qp.linalg.sparse import Csr, diagonal
 
 ROUND = 4  # Steps between looks at the estimate.
 MAX_STEPS = 64

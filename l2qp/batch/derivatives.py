@@ -16,12 +16,12 @@ from scipy.sparse.linalg import lsmr
 from l2qp.jit import Indices, Mask, Signs, Table, Vector, lean_kernel, subroutine
 from l2qp.linalg.dense import factor_quasidefinite, solve_quasidefinite
 from l2qp.linalg.meter import Unlimited
+from l2qp.linalg.sparse import Csr, add_row, allocate, fill, row_dot
 from l2qp.linalg.system import Direct
-from l2qp.problem.active import active_set, mark_active
+from l2qp.optimality.active import active_set, mark_active
 from l2qp.problem.data import Data
-from l2qp.problem.dense_room import Room, Stacked, take_member
-from l2qp.problem.scaling import equilibrate
-from l2qp.problem.sparse import Csr, add_row, allocate, fill, row_dot
+from l2qp.problem.stack import Room, Stacked, take_member
+from l2qp.reduce.scaling import equilibrate
 
 DENSE_UP_TO = 400  # Free variables and active rows.
 SINGULAR = 1e-11  # A pivot or singular value this far below the largest counts as 0.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import spotrf
 
 from l2qp.jit import Indices, Table, Table32, Vector, lean_kernel, subroutine, unchecked, unsigned, vectorized
-from l2qp.problem.sparse import Csr, fill, same
+from l2qp.linalg.sparse import Csr, fill, same
 
 MAX_ORDER = 1000  # Beyond it, Lanczos steps cost less than the factorisation.
 SMALL = 48  # Up to this order, room is not worth keeping or trimming.

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from l2qp.batches import solve_batch
+from l2qp.batch import derivatives
+from l2qp.batch.solve import solve_batch
+from l2qp.batch.stacks import can_stack, in_shares, solve_stacked
 from l2qp.errors import ProblemError, SolveError
 from l2qp.jit import Table
 from l2qp.problem.data import Data
-from l2qp.problem.dense_room import Room, Stacked, room_for
 from l2qp.problem.qp import checked_data, wrap
+from l2qp.problem.stack import Room, Stacked, room_for
 from l2qp.session import Session, parse_options
-from l2qp.solver import derivatives
 from l2qp.solver.result import Status
 from l2qp.solver.working_set import small
-from l2qp.stacks import can_stack, in_shares, solve_stacked
 
 RANKS = (2, 1, 2, 1, 1, 1)  # Of Q, c, A, b, l and u.
 

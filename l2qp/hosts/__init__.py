@@ -1,0 +1,1 @@
+"""From the problem objects of cvxpy, qpsolvers and OSQP to the canonical problem."""

@@ -1,0 +1,1 @@
+"""From arrays as people pass them to checked, private copies."""

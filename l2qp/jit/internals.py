@@ -1,0 +1,142 @@
+"""Every name of Numba's that is private or undocumented. When a new Numba breaks l2qp, this is the file to mend."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils, compiler, serialize
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
+from numba.core.typing import templates
+from numba.misc.appdirs import user_cache_dir as user_cache_dir
+from numba.np.arrayobj import populate_array
+
+IS_JIT_DISABLED = bool(getattr(numba.config, "DISABLE_JIT", False))
+
+# Options of `numba.njit`.
+NO_REFERENCE_COUNTS = {"_nrt": False}
+NOT_FROM_PYTHON = {"no_cpython_wrapper": True}
+NOT_FROM_C = {"no_cfunc_wrapper": True}
+
+
+# Compiled functions, and their files.
+
+
+def processor() -> Any:
+    """What the code is compiled for."""
+    return cpu_target.target_context.codegen().magic_tuple()
+
+
+def compile_once(function: Callable[..., Any], signature: Any, options: dict[str, Any], cache: Any) -> tuple[Any, int]:
+    """Numba's dispatcher for this one signature, and the address of the code. `cache` replaces Numba's own."""
+    dispatcher = numba.njit(**options)(function)
+    dispatcher._cache = _CacheAdapter(cache)
+    dispatcher.compile(signature)
+    dispatcher.disable_compile()
+    (compiled,) = dispatcher.overloads.values()
+    return dispatcher, compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+
+def without_type_checks(dispatcher: Any, signature: Any) -> Any:
+    return dispatcher.get_overload(signature)
+
+
+class _CacheAdapter:
+    """Gives a cache of bytes the two methods that Numba's dispatcher calls."""
+
+    def __init__(self, cache: Any) -> None:
+        self._cache = cache
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        if (content := self._cache.read()) is None:
+            return None
+        rtsys.initialize(context)
+        return compiler.CompileResult._rebuild(context, *serialize.loads(content))
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        self._cache.write(serialize.dumps(_without_bitcode(compiled)))
+
+
+def _without_bitcode(compiled: Any) -> tuple[Any, ...]:
+    """No kernel is linked into another, so beside the machine code, loading needs only the entry points' names."""
+    match compiled._reduce():
+        case (title, "object", (code, _)), *rest:
+            names = compiled.fndesc.llvm_func_name, compiled.fndesc.llvm_cpython_wrapper_name
+            stubs = binding.parse_assembly("".join(f'define void @"{name}"() {{ ret void }}' for name in names))
+            return (title, "object", (code, stubs.as_bitcode())), *rest
+        case other:
+            return other
+
+
+# Calls through an address.
+
+
+class TypedCallable:
+    """A base for objects that compiled code can call. Numba asks `_numba_type_` what such an object is."""
+
+    name: str
+    signature: Any
+    _type: Any = None
+
+    @property
+    def _numba_type_(self) -> Any:
+        if self._type is None:
+            numba.extending.lower_builtin(self, *self.signature.args)(self._emit_call)
+            self._type = types.Function(templates.make_concrete_template(self.name, self, [self.signature]))
+        return self._type
+
+    def _emit_call(self, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Through the address in the symbol `name`. Kernels raise nothing, so the status is not looked at."""
+        kinds = signature.return_type, signature.args
+        pointer = context.call_conv.get_function_type(*kinds).as_pointer()
+        slot = builder.module.globals.get(self.name) or ir.GlobalVariable(builder.module, pointer, self.name)
+        return context.call_conv.call_function(builder, builder.load(slot), *kinds, arguments)[1]
+
+
+# Generating code.
+
+
+def type_attributes(kind: type) -> None:
+    """Let the attributes of this Numba type be those in its `members`."""
+    methods = {"key": kind, "generic_resolve": lambda _, value, name: value.members.get(name)}
+    templates.infer_getattr(type(f"{kind.__name__}Attributes", (templates.AttributeTemplate,), methods))
+
+
+def stack_space(builder: Any, kind: Any, count: int | None = None) -> Any:
+    return cgutils.alloca_once(builder, kind, count)
+
+
+def declared(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    """A C function, or one of LLVM's own."""
+    return cgutils.get_or_insert_function(builder.module, ir.FunctionType(result, arguments), name)
+
+
+def array_data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    return context.make_array(kind)(context, builder, array).data
+
+
+def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any], strides: list[Any]) -> Any:
+    """An array that owns nothing."""
+    array = context.make_array(kind)(context, builder)
+    populate_array(array, data, shape, strides, strides[-1], meminfo=None)
+    return array._getvalue()
+
+
+def data_and_shape(unboxer: Any, kind: Any, array: Any) -> list[Any]:
+    """Of a NumPy array, without taking a reference to it."""
+    builder, pointer = unboxer.builder, cgutils.voidptr_t
+    adapted = unboxer.context.make_array(kind)(unboxer.context, builder)
+    adapt = declared(builder, "numba_adapt_ndarray", ir.IntType(32), [pointer, pointer])
+    builder.call(adapt, [array, builder.bitcast(adapted._getpointer(), pointer)])
+    return [adapted.data, *cgutils.unpack_tuple(builder, adapted.shape)]
+
+
+def buffer_address(unboxer: Any, value: Any) -> Any:
+    """Of a Python object's buffer, which its owner keeps in place."""
+    view = unboxer.pyapi.alloca_buffer()
+    unboxer.pyapi.get_buffer(value, view)
+    address = unboxer.builder.load(unboxer.builder.bitcast(view, cgutils.voidptr_t.as_pointer()))
+    unboxer.pyapi.release_buffer(view)
+    return address

@@ -1,0 +1,1 @@
+"""Maps from a problem to a smaller or better scaled one, and from its points back."""
