@@ -20,8 +20,8 @@ from benchmarks.problems import for_qpsolvers
 from benchmarks.real import LARGE, SMALL, Stream
 from benchmarks.tables import DOCS, RESULTS, duration, keep, kept, publish
 from benchmarks.yardstick import EPS, worst_row
-from l2qp.learn.model import experience_of
-from l2qp.learn.training.course import Training
+from l2qp.learn.model import active_sets_of
+from l2qp.learn.training.trainer import Training
 
 MEMBERS, WARM_UP, OWN_STREAM, TRAINING_SECONDS = 100, 5, 500, 60
 LIMIT, LARGEST_DENSE, ENOUGH_SOLVED = 2.0, 1500, 0.95
@@ -43,9 +43,9 @@ def train(name: str) -> None:
     print(name, model, [(row.step, round(row.work, 3)) for row in model.history], flush=True)
     for unrolled in (False, True):
         alike = [scored for scored in scores if scored.predictor.unrolled == unrolled]
-        if alike and (experience := experience_of(model)):
+        if alike and (active_sets := active_sets_of(model)):
             best = min(alike, key=lambda scored: scored.work).predictor
-            part = l2qp.Model(best, experience=dataclasses.replace(experience, guess="network"))
+            part = l2qp.Model(best, active_sets=dataclasses.replace(active_sets, guess="network"))
             part.save(RESULTS / f"{name}-{'layers' if unrolled else 'path'}.safetensors")
 
 
@@ -99,11 +99,11 @@ def race(name: str) -> None:
 def parts(name: str) -> None:
     """The changes to the working set that are left after each kind of guess."""
     problems, model = unseen(LARGE[name], PART_MEMBERS + 1), l2qp.load_model(RESULTS / f"{name}.safetensors")
-    experience, changes = experience_of(model), {}
-    assert experience is not None
+    active_sets, changes = active_sets_of(model), {}
+    assert active_sets is not None
 
     def guessing(guess: str) -> l2qp.Model:
-        return l2qp.Model(model._predictor, experience=dataclasses.replace(experience, guess=guess))
+        return l2qp.Model(model._predictor, active_sets=dataclasses.replace(active_sets, guess=guess))
 
     def mean(solve: Callable[[int], l2qp.Result]) -> str:
         results = [solve(k) for k in range(1, len(problems))]
@@ -118,7 +118,7 @@ def parts(name: str) -> None:
     for part, other in (models | ({} if problems[0].m else {"descent": guessing("descent")})).items():
         if isinstance(other, l2qp.Model) or other.exists():
             changes[part] = mean(lambda k, other=other: l2qp.solve(problems[k], model=other))
-    keep(f"parts-{name}", changes | {"chosen": experience.guess})
+    keep(f"parts-{name}", changes | {"chosen": active_sets.guess})
 
 
 def small() -> None:

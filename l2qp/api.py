@@ -129,8 +129,8 @@ def train(
     **options
         How the problems will be solved, such as `eps_abs` or `polish`. Checkpoints are chosen for these options.
     """
-    from l2qp.learn.training.course import Training
     from l2qp.learn.training.plan import Plan
+    from l2qp.learn.training.trainer import Training
 
     settings = parse_settings(options, inspect.signature(train).parameters)
     arguments = time_limit, steps, seed, device, resolve(model), validation, specialize, layers, learning_rate

@@ -52,21 +52,30 @@ def process_device(device: Any) -> Any:
     return check_device(f"cuda:{os.environ['LOCAL_RANK']}" if is_ranked else device)
 
 
+def _as_device_error(error: BaseException) -> BaseException:
+    """A `DeviceError` in the place of what PyTorch raises for a full or broken device. Any other error stays."""
+    torch = sys.modules.get("torch")
+    is_full = torch is not None and isinstance(error, torch.cuda.OutOfMemoryError)
+    has_failed = isinstance(error, RuntimeError) and (is_full or FAILURE.search(str(error)))
+    if isinstance(error, DeviceError) or not has_failed:
+        return error
+    failure = DeviceError(f"the device failed, and device='cpu' would avoid it: {_cause(error)}")
+    failure.__cause__ = error
+    return failure
+
+
 @contextlib.contextmanager
 def reporting_failure() -> Iterator[None]:
-    """Turn what PyTorch raises for a full or broken device into a `DeviceError`."""
+    """For work that cannot go on with the CPU."""
     try:
         yield
     except RuntimeError as error:
-        torch = sys.modules.get("torch")
-        is_full = torch is not None and isinstance(error, torch.cuda.OutOfMemoryError)
-        if isinstance(error, DeviceError) or not (is_full or FAILURE.search(str(error))):
-            raise
-        raise DeviceError(f"the device failed, and device='cpu' would avoid it: {_cause(error)}") from error
+        raise _as_device_error(error)  # noqa: B904
 
 
-def fallback_note(error: DeviceError, asked: Any) -> str:
-    """Why the work goes on with the CPU. Raises the error instead if a device was asked for by name."""
-    if asked != "auto":
+def fallback_note(error: BaseException, asked: Any) -> str:
+    """Why the work goes on with the CPU. It raises the error instead, unless the GPU of device="auto" caused it."""
+    error = _as_device_error(error)
+    if asked != "auto" or not isinstance(error, DeviceError):
         raise error
     return f"it went on with the CPU, as {f'the GPU failed: {_cause(error.__cause__)}' if error.__cause__ else error}"

@@ -64,33 +64,27 @@ class Solver:
             raise unknown_name("argument", next(iter(unknown)), Data._fields, OTHER_FORMS)
         with self._lock:
             qp = self._qp
-            old_Q, cost, rows, side, lower, upper, kinds = qp._data
-            n, m = len(cost), len(side)
-            if A is not None:
-                rows = as_matrix(A, "A", n)
-                if rows.rows != m:
-                    m, b = rows.rows, side if b is None else b
-                    I_y = I_y if I_y is not None else True if kinds.all() else kinds
-            data = (
-                old_Q if Q is None else as_hessian(Q, "Q", n, False, False, old_Q),
-                cost if c is None else as_vector(c, "c", n, "one per variable"),
+            old = qp._data
+            n, rows = len(old.c), old.A if A is None else as_matrix(A, "A", len(old.c))
+            if (m := len(rows.indptr) - 1) != len(old.b):  # Then the old sides and kinds must pass the checks too.
+                b = old.b if b is None else b
+                I_y = I_y if I_y is not None else True if old.I_y.all() else old.I_y
+            data = Data(
+                old.Q if Q is None else as_hessian(Q, "Q", n, known=old.Q),
+                old.c if c is None else as_vector(c, "c", n, "one per variable"),
                 rows,
-                side if b is None else as_vector(b, "b", m, "one per row of A", True),
-                lower if l is None else as_vector(l, "l", n, "one per variable", True),
-                upper if u is None else as_vector(u, "u", n, "one per variable", True),
-                kinds if I_y is None else as_mask(I_y, "I_y", m, "one per row of A"),
+                old.b if b is None else as_vector(b, "b", m, "one per row of A", True),
+                old.l if l is None else as_vector(l, "l", n, "one per variable", True),
+                old.u if u is None else as_vector(u, "u", n, "one per variable", True),
+                old.I_y if I_y is None else as_mask(I_y, "I_y", m, "one per row of A"),
             )
-            if A is not None or I_y is not None:
-                self._session.is_settled = False
-            self._qp = wrap(tuple.__new__(Data, data), qp._constant, qp._maximize)
+            self._qp = wrap(data, qp._constant, qp._maximize)
 
     def solve(self, x0: Any = None, y0: Any = None, **unknown: Any) -> Result:
         """Solve the problem as it stands, from x0 and y0 if they are given."""
         if unknown:
             raise unknown_name("argument", next(iter(unknown)), ("x0", "y0"), "Options go to the Solver itself")
         with self._lock:
-            session = self._session
-            if session.is_settled and x0 is None and y0 is None:
-                return session.solve_again(self._qp)
             load_all()  # So that no later solve stops to compile.
-            return session.solve(self._qp, now(), given_start(data_of(self._qp), x0, y0))
+            start = None if x0 is None and y0 is None else given_start(data_of(self._qp), x0, y0)
+            return self._session.solve(self._qp, now(), start)

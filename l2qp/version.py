@@ -1,1 +1,4 @@
+"""What the package calls itself."""
+
 __version__ = "0.3.0"
+CVXPY_NAME = "PDQPNET"  # Importing l2qp registers it.

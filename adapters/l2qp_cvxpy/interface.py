@@ -8,7 +8,8 @@ from cvxpy.error import SolverError
 from cvxpy.reductions.solvers import defines
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 
-NAME = "PDQPNET"
+from l2qp.version import CVXPY_NAME as NAME
+
 CITATION = """@misc{pdqpnet,
   author = {Yang and others},
   title = {An Efficient Unsupervised Framework for Convex Quadratic Programs via Deep Unrolling},

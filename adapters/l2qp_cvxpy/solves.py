@@ -12,11 +12,12 @@ from cvxpy.reductions.solvers.solver import Solver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 
 from l2qp.errors import Error
-from l2qp.hosts.from_cvxpy import NAME, Conversion
+from l2qp.hosts.from_cvxpy import Conversion
 from l2qp.jit.kernels import load_all, now
 from l2qp.problem.qp import data_of
 from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Result, Status
+from l2qp.version import CVXPY_NAME as NAME
 from l2qp_cvxpy import values
 
 STATUSES = {
@@ -42,16 +43,13 @@ def solve(
         settings, model = parse_options(options)
         session = cache.get(NAME)
         if session is None or not warm_start or (session.settings, session.model) != (settings, model):
-            previous = session.previous if session and warm_start else None
-            session = cache[NAME] = Session(settings, model)
-            session.previous = previous
+            previous = session.carried.previous if session and warm_start else None
+            session = cache[NAME] = Session(settings, model, previous=previous)
         conversion = Conversion(data, session.hessian)
         qp = conversion.qp
         start = given_start(data_of(qp), x0, y0)
-        if warm_start and start is None and (offer := values.set_by_user(variables, qp.n)) is not None:
-            result = session.solve_with_offer(qp, began, offer)
-        else:
-            result = session.solve(qp, began, start)
+        hint = values.set_by_user(variables, qp.n) if warm_start and start is None else None
+        result = session.solve(qp, began, start, hint)
     except Error as error:
         raise SolverError(str(error)) from error
     values.note_left(variables, result.x)

@@ -12,6 +12,7 @@ from l2qp.inputs.arrays import as_vector
 from l2qp.inputs.hessian import as_hessian
 from l2qp.jit import Vector
 from l2qp.jit.kernels import now
+from l2qp.linalg.sparse import Csr
 from l2qp.problem.qp import QP, data_of
 from l2qp.resolver import Solver
 from l2qp_osqp import results, settings
@@ -19,6 +20,7 @@ from l2qp_osqp.constants import OSQPException, SolverError, SolverStatus, consta
 from l2qp_osqp.problem import Parts, Problem, canonical_multipliers, set_up, updated
 
 UPDATES = ("q", "l", "u", "Px", "Px_idx", "Ax", "Ax_idx")
+CAPABILITIES = {"OSQP_CAPABILITY_DIRECT_SOLVER": 0x01, "OSQP_CAPABILITY_UPDATE_MATRICES": 0x08}
 
 
 def _refusal(error: ProblemError) -> OSQPException:
@@ -27,11 +29,11 @@ def _refusal(error: ProblemError) -> OSQPException:
     return OSQPException(code, str(error))
 
 
-def _check_hessian(parts: Parts, sigma: float) -> bool:
+def _check_hessian(parts: Parts, sigma: float, known: Csr | None = None) -> bool:
     """Returns whether P is convex. As in OSQP, it is an error only if P + σI is not; else `solve` reports it."""
     P = parts["Q"]
     try:
-        parts["Q"] = as_hessian(P, "P", P.shape[0])
+        parts["Q"] = as_hessian(P, "P", P.shape[0], known=known)
     except NotConvexError:
         as_hessian(P + sigma * sp.eye_array(P.shape[0]), "P", P.shape[0])
         parts["Q"] = None
@@ -44,7 +46,7 @@ class OSQP(Host):
     _problem: Problem
     _solver: Solver
     constant = staticmethod(constant)
-    capabilities = 0
+    capabilities = sum(CAPABILITIES.values())
 
     def __init__(self, *, algebra: str = "builtin") -> None:
         self.algebra, self._settings = algebra, settings.ALL
@@ -61,7 +63,7 @@ class OSQP(Host):
         return self._settings["solver_type"]
 
     def has_capability(self, capability: str) -> bool:
-        return capability in ("OSQP_CAPABILITY_DIRECT_SOLVER", "OSQP_CAPABILITY_UPDATE_MATRICES")
+        return capability in CAPABILITIES
 
     def setup(self, P: Any = None, q: Any = None, A: Any = None, l: Any = None, u: Any = None, **given: Any) -> None:
         """Only the upper triangle of P is read."""
@@ -112,7 +114,9 @@ class OSQP(Host):
             raise unknown_name("argument", next(iter(unknown)), UPDATES)
         try:
             problem, parts = updated(self._problem, q, l, u, Px, Px_idx, Ax, Ax_idx)
-            is_convex = _check_hessian(parts, self._settings["sigma"]) if "Q" in parts else self._is_convex
+            is_convex = self._is_convex
+            if "Q" in parts:
+                is_convex = _check_hessian(parts, self._settings["sigma"], data_of(self._solver.qp).Q)
             self._solver.update(**parts)
         except ProblemError as error:
             raise _refusal(error) from None

@@ -54,10 +54,11 @@ def translated(result: Result, data: Data, problem: Problem) -> SimpleNamespace:
     if result.certificate is None:
         results.x[:] = result.x
         fill_multipliers(problem.layout, result.y, result.z, results.y)
-        primal, _, dual, _, objective, info.dual_obj_val = Evaluator(data).measure(result.x, result.y)
-        info.prim_res = info.pri_res = primal
-        info.dual_res = info.dua_res = dual
-        info.duality_gap = objective - info.dual_obj_val
+        residuals = Evaluator(data).measure(result.x, result.y)
+        info.prim_res = info.pri_res = residuals.primal
+        info.dual_res = info.dua_res = residuals.dual
+        info.dual_obj_val = residuals.dual_objective
+        info.duality_gap = residuals.primal_objective - residuals.dual_objective
         info.rel_kkt_error = max(result.primal_residual, result.dual_residual, result.gap)
     elif result.status == Status.UNBOUNDED:
         results.dual_inf_cert = _normalized(result.certificate)

@@ -6,8 +6,10 @@ import numpy as np
 import qpsolvers
 import scipy.sparse as sp
 
+from l2qp.batch.stacks import can_stack, is_worth_stacking, stack_results
 from l2qp.errors import Error, ProblemError
 from l2qp.hosts.problems import as_qp
+from l2qp.hosts.stack import stack_problems
 from l2qp.inputs.arrays import as_vector
 from l2qp.jit import Vector
 from l2qp.jit.kernels import now
@@ -22,15 +24,17 @@ def solve_problem(
     began = now()
     try:
         x0, y0, options["verbose"] = options.pop("x0", None), options.pop("y0", None), verbose
-        session, is_cold = Session(*parse_options(options)), initvals is None and x0 is None and y0 is None
+        (settings, model), result = parse_options(options), None
+        is_cold = initvals is None and x0 is None and y0 is None
+        stack = stack_problems((problem,)) if is_cold and can_stack(settings, model) else None
         built = now()
-        if not (is_cold and (result := session.solve_arrays(problem.unpack(), began))):
+        if stack and is_worth_stacking(stack, 1):
+            (result,), inequalities = stack_results(stack, (None,), settings, model, began), stack.h.shape[1]
+        if result is None:
             qp = as_qp(problem)
             start = given_start(data_of(qp), x0 if initvals is None else _primal_start(initvals, problem, qp), y0)
             built, inequalities = now(), int(np.count_nonzero(data_of(qp).I_y))
-            result = session.solve(qp, began, start)
-        else:
-            inequalities = 0 if problem.h is None else len(problem.h)
+            result = Session(settings, model).solve(qp, began, start)
     except ProblemError as error:
         raise qpsolvers.ProblemError(str(error)) from error
     except Error as error:

@@ -13,14 +13,15 @@ from scipy.linalg import lstsq
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import lsmr
 
+from l2qp.hosts.stack import Buffers, DenseStack, new_buffers, take_member
 from l2qp.jit import Indices, Mask, Signs, Table, Vector, lean_kernel, subroutine
 from l2qp.linalg.dense import factor_quasidefinite, solve_quasidefinite
 from l2qp.linalg.meter import Unlimited
 from l2qp.linalg.sparse import Csr, add_row, allocate, fill, row_dot
 from l2qp.linalg.system import Direct
 from l2qp.optimality.active import active_set, mark_active
+from l2qp.optimality.stopping import Terms, new_terms
 from l2qp.problem.data import Data
-from l2qp.problem.stack import Room, Stacked, take_member
 from l2qp.reduce.scaling import equilibrate
 
 DENSE_UP_TO = 400  # Free variables and active rows.
@@ -29,7 +30,7 @@ REGULAR = 1e-6  # With no pivot this far below its terms, factors that do not pi
 REGULARIZATION, REFINEMENTS, SOLVED = 1e-8, 10, 1e-10
 
 
-def adjoint(data: Data, x: Vector, y: Vector, z: Vector, pull: Vector) -> tuple[Vector, Vector, Vector, Vector]:
+def adjoint(data: Data, x: Vector, y: Vector, z: Vector, x_gradient: Vector) -> tuple[Vector, Vector, Vector, Vector]:
     """The gradients in c, b, l and u."""
     held = active_set(data, x, y, z)
     lower, upper, rows = held[: data.n] > 0, held[: data.n] < 0, held[data.n :] > 0
@@ -39,15 +40,15 @@ def adjoint(data: Data, x: Vector, y: Vector, z: Vector, pull: Vector) -> tuple[
         Q, A = data.Q.select(free, free), data.A.select(rows, free)
         # The scale of the objective must not decide what counts as singular.
         scale = (Q.values.max(initial=0.0) or 1.0) / (np.abs(A.values).max(initial=0.0) or 1.0)
-        solution = _solve(Q._replace(values=Q.values / scale), A, pull[free])
+        solution = _solve(Q._replace(values=Q.values / scale), A, x_gradient[free])
         dc[free], db[rows] = -solution[:count] / scale, solution[count:]
-    reaction = pull + data.Q.dot(dc) - data.A.transposed_dot(db)
+    reaction = x_gradient + data.Q.dot(dc) - data.A.transposed_dot(db)
     return dc, db, reaction * lower, reaction * upper
 
 
-def _solve(Q: Csr, A: Csr, pull: Vector) -> Vector:
-    """[Q, Aᵀ; A, 0]·s = [pull; 0], in the sense of least squares and least norm if the matrix is singular."""
-    n, side = Q.rows, np.concatenate([pull, np.zeros(A.rows)])
+def _solve(Q: Csr, A: Csr, x_gradient: Vector) -> Vector:
+    """[Q, Aᵀ; A, 0]·s = [x_gradient; 0], in the sense of least squares and least norm if the matrix is singular."""
+    n, side = Q.rows, np.concatenate([x_gradient, np.zeros(A.rows)])
     if len(side) <= DENSE_UP_TO:
         K = np.zeros((len(side), len(side)))
         K[:n, :n], K[n:, :n] = Q.dense(), A.dense()
@@ -56,7 +57,7 @@ def _solve(Q: Csr, A: Csr, pull: Vector) -> Vector:
         pivots = np.abs(factor.diagonal())
         if pivots.min() > SINGULAR * pivots.max():
             return dgetrs(factor, swaps, side)[0]
-    shell = Data(Q, pull, A, side[n:], pull, pull, np.zeros(A.rows, bool))
+    shell = Data(Q, x_gradient, A, side[n:], x_gradient, x_gradient, np.zeros(A.rows, bool))
     scaling = equilibrate(shell)
     scale, scaled = 1 / np.concatenate(scaling), scaling.apply(shell)
     Q, A, side = scaled.Q, scaled.A, scale * side
@@ -86,14 +87,18 @@ class _Scratch(NamedTuple):
     held: Signs
     unknowns: Indices
     matrix: Table
-    vectors: Table
+    inverse_pivots: Vector
+    side: Vector
+    row: Vector
+    pivot_terms: Vector
+    terms: Terms
 
 
 @subroutine
 def _factor_face(data: Data, scratch: _Scratch) -> int:
     """Returns the number of unknowns, or −1 unless the system is plainly regular."""
     n, matrix, unknowns, size, free = len(data.c), scratch.matrix, scratch.unknowns, 0, 0
-    line, inverses, terms = scratch.vectors[0], scratch.vectors[1], scratch.vectors[2]
+    line, inverses, terms = scratch.row, scratch.inverse_pivots, scratch.pivot_terms
     for k in range(len(scratch.held)):
         if (scratch.held[k] == 0) == (k < n):
             unknowns[size], size, free = k, size + 1, free + (k < n)
@@ -115,27 +120,27 @@ def _factor_face(data: Data, scratch: _Scratch) -> int:
 
 @lean_kernel
 def _fill_adjoints(
-    stacked: Stacked,
-    room: Room,
+    stack: DenseStack,
+    buffers: Buffers,
     points: tuple[Table, Table, Table],
-    pulls: Table,
+    x_gradients: Table,
     members: tuple[int, int],
     scratch: _Scratch,
     out: Adjoints,
 ) -> None:
-    data, (X, Y, Z), n, is_loaded = room.data, points, len(room.data.c), False
+    data, (X, Y, Z), n, is_loaded = buffers.data, points, len(buffers.data.c), False
     for k in range(members[0], members[1]):
-        is_loaded = take_member(stacked, k, room, not is_loaded)
+        is_loaded = take_member(stack, k, buffers, is_loaded, False)
         if not is_loaded:
             continue
-        mark_active(data, X[k], Y[k], Z[k], scratch.vectors[3:], scratch.held)
+        mark_active(data, X[k], Y[k], Z[k], scratch.terms, scratch.held)
         size = _factor_face(data, scratch)
         if size < 0:
             continue
-        side, reaction, dc, db = scratch.vectors[0, :size], scratch.vectors[2], out.c[k], out.b[k]
+        side, reaction, dc, db = scratch.side[:size], scratch.row, out.c[k], out.b[k]
         for place in range(size):
-            side[place] = pulls[k, scratch.unknowns[place]] if scratch.unknowns[place] < n else 0.0
-        solve_quasidefinite(scratch.matrix, scratch.vectors[1], side)
+            side[place] = x_gradients[k, scratch.unknowns[place]] if scratch.unknowns[place] < n else 0.0
+        solve_quasidefinite(scratch.matrix, scratch.inverse_pivots, side)
         fill(reaction, 0.0)
         for place in range(size):
             j = scratch.unknowns[place]
@@ -146,7 +151,9 @@ def _fill_adjoints(
                 add_row(reaction, -side[place], data.A, j - n)
         for j in range(n):
             if scratch.held[j]:
-                (out.l if scratch.held[j] > 0 else out.u)[k, j] = pulls[k, j] + row_dot(data.Q, j, dc) + reaction[j]
+                (out.l if scratch.held[j] > 0 else out.u)[k, j] = (
+                    x_gradients[k, j] + row_dot(data.Q, j, dc) + reaction[j]
+                )
         out.done[k] = True
 
 
@@ -156,10 +163,19 @@ def new_adjoints(count: int, n: int, m: int) -> Adjoints:
 
 
 def fill_adjoints(
-    stacked: Stacked, room: Room, points: tuple[Table, Table, Table], pulls: Table, members: range, out: Adjoints
+    stack: DenseStack, points: tuple[Table, Table, Table], x_gradients: Table, members: range, out: Adjoints
 ) -> None:
     """Of the small dense members whose derivative is plainly unique. The others are left to `adjoint`."""
-    n, size = room.data.n, room.data.n + room.data.m
-    order = min(size, 2 * n)
-    scratch = _Scratch(np.empty(size, np.int8), np.empty(size, np.int32), np.empty((order, order)), np.empty((5, size)))
-    _fill_adjoints(stacked, room, points, pulls, (members.start, members.stop), scratch, out)
+    n, m = x_gradients.shape[1], len(stack.I_y)
+    order = min(n + m, 2 * n)
+    scratch = _Scratch(
+        held=np.empty(n + m, np.int8),
+        unknowns=np.empty(n + m, np.int32),
+        matrix=np.empty((order, order)),
+        inverse_pivots=np.empty(order),
+        side=np.empty(order),
+        row=np.empty(n),
+        pivot_terms=np.empty(order),
+        terms=new_terms(n),
+    )
+    _fill_adjoints(stack, new_buffers(n, m), points, x_gradients, (members.start, members.stop), scratch, out)

@@ -8,11 +8,11 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from l2qp.batch.layer_solutions import RANKS, Members
+from l2qp.batch.layer_solutions import RANKS, Parts, Solutions
 from l2qp.errors import ProblemError
 from l2qp.session import parse_options
 
-NAMES = "Q", "c", "A", "b", "l", "u"
+NAMES = Parts._fields
 TOLERANCE = 1e-8  # Tighter than a solve's default, since the gradient is only as right as the active set.
 
 
@@ -92,7 +92,7 @@ class Part(NamedTuple):
 def _as_part(value: Any, name: str) -> Part | None:
     if value is None:
         return None
-    rank, indices = RANKS[NAMES.index(name)], None
+    rank, indices = getattr(RANKS, name), None
     try:
         if sp.issparse(value) and value.ndim == rank == 2:
             value = sp.coo_array(value)
@@ -117,7 +117,8 @@ class _Solve(torch.autograd.Function):
         context: Any, options: dict[str, Any], I_y: Any, size: int, parts: list[Part | None], *_: Tensor | None
     ) -> Tensor:
         arrays = [part and part.arrays(symmetric=name == "Q") for name, part in zip(NAMES, parts, strict=True)]
-        context.members = Members(arrays, [bool(part and part.is_batched) for part in parts], I_y, size, options)
+        batched = Parts._make(bool(part and part.is_batched) for part in parts)
+        context.members = Solutions(Parts._make(arrays), batched, I_y, size, *parse_options(options))
         context.parts = parts
         return torch.from_numpy(context.members.x.copy())
 
@@ -125,8 +126,9 @@ class _Solve(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         members = context.members
-        dc, db, dl, du = map(torch.from_numpy, members.adjoints(gradient.contiguous().numpy()))
-        x, y, vectors = torch.from_numpy(members.x), torch.from_numpy(members.y), {"c": dc, "b": db, "l": dl, "u": du}
+        adjoints = members.adjoints(gradient.contiguous().numpy())
+        vectors = {name: torch.from_numpy(getattr(adjoints, name)) for name in "cblu"}
+        x, y, dc, db = torch.from_numpy(members.x), torch.from_numpy(members.y), vectors["c"], vectors["b"]
         gradients: list[Tensor | None] = []
         for name, part, wanted in zip(NAMES, context.parts, context.needs_input_grad[4:], strict=True):
             if not wanted:

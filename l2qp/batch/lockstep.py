@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import torch
 
+from l2qp import routes
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver import loop
 from l2qp.solver.clock import Stop
@@ -13,13 +14,13 @@ from l2qp.solver.first_order.iterates import BLOCK
 from l2qp.solver.first_order.methods import Halpern, Method, Pdqp
 from l2qp.solver.first_order.selection import halpern_bounds, method_name
 from l2qp.solver.first_order.torch.batch import HalpernBatch, PdqpBatch
-from l2qp.solver.newton.finish import Finish
 from l2qp.solver.result import Status
 from l2qp.solver.run import Run
-from l2qp.solver.start import Start, choose_start
+from l2qp.solver.start import Start
+from l2qp.solver.task import Scaled, Task
 
 Offers = Callable[[list[tuple[Prepared, Run]]], list[list[Start]]]
-Member = tuple[int, Prepared, Start, Finish | None]
+Member = tuple[int, Scaled]
 
 
 def solve_together(runs: list[Run], offers: Offers, device: torch.device) -> Iterator[tuple[int, Status]]:
@@ -31,7 +32,7 @@ def solve_together(runs: list[Run], offers: Offers, device: torch.device) -> Ite
             with np.errstate(all="ignore"):
                 ready[k] = (prepared := loop.prepare(run, prepared)), run
         except Stop as stop:
-            yield k, loop.conclude(run, stop.status)
+            yield k, routes.conclude(run, stop.status)
     try:
         offered = offers(list(ready.values()))
     except Stop:  # The time is up, as each member will now find.
@@ -39,22 +40,21 @@ def solve_together(runs: list[Run], offers: Offers, device: torch.device) -> Ite
     groups: dict[int, list[Member]] = defaultdict(list)  # Presolve may leave different matrices.
     for (k, (prepared, run)), starts in zip(ready.items(), offered, strict=True):
         try:
-            with np.errstate(all="ignore"):
-                start = choose_start(prepared, run, starts)
-                finish = loop.begin(prepared, start, run)
-                groups[id(prepared.memory)].append((k, prepared, start, finish))
+            routes.follow(task := Task.around(run, prepared, starts), routes.BEFORE_STEPS)
+            run.allowance()
+            groups[id(prepared.memory)].append((k, task.scaled))
         except Stop as stop:
-            yield k, loop.conclude(run, stop.status)
+            yield k, routes.conclude(run, stop.status)
     for members in groups.values():
         yield from _advance(runs, members, device)
 
 
 def _advance(runs: list[Run], members: list[Member], device: torch.device) -> Iterator[tuple[int, Status]]:
-    problems = [prepared for _, prepared, _, _ in members]
+    problems = [scaled.prepared for _, scaled in members]
     norms, halpern = problems[0].norms(), method_name(runs[0].settings, problems[0].scaled) == "halpern"
     batch = HalpernBatch(problems, device, halpern_bounds(norms)) if halpern else PdqpBatch(problems, device)
     active = {}
-    for (k, prepared, start, finish), column in zip(members, batch.columns, strict=True):
+    for (k, (prepared, start, finish)), column in zip(members, batch.columns, strict=True):
         method: Method = Halpern(column, runs[k].weight) if halpern else Pdqp(column, norms, runs[k].weight)
         method.load(start.x, start.y)
         active[k] = loop.Steps(prepared, runs[k], method, finish)
@@ -71,5 +71,5 @@ def _advance(runs: list[Run], members: list[Member], device: torch.device) -> It
             except Stop as stop:
                 steps.offer_best()
                 del active[k]
-                yield k, loop.conclude(steps.run, stop.status)
+                yield k, routes.conclude(steps.run, stop.status)
         batch.keep_only([steps.method.iterates for steps in active.values()])

@@ -1,31 +1,31 @@
 """Many problems at once: over threads on the CPU, and as matrix–matrix products on the PyTorch back end."""
 
 import dataclasses
-import functools
 import threading
 from collections.abc import Callable, Iterable
 from typing import Any, cast
 
+import qpsolvers
 from tqdm import tqdm
 
-from l2qp.batch.stacks import can_stack, on_threads, results_of, stack_sharing_matrices
-from l2qp.hosts.problems import as_qps, as_stack
+from l2qp.batch.stacks import can_stack, is_worth_stacking, on_threads, stack_results
+from l2qp.devices import fallback_note
+from l2qp.hosts.problems import as_qps
+from l2qp.hosts.stack import stack_problems, stack_sharing_matrices
 from l2qp.jit.kernels import now
 from l2qp.learn.model import Model, predicted_starts
 from l2qp.linalg.sparse import same
 from l2qp.problem.qp import QP, data_of
+from l2qp.routes import is_small
 from l2qp.session import Session, parse_options
 from l2qp.solver.clock import Clock
 from l2qp.solver.first_order.selection import torch_device
 from l2qp.solver.result import Result
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings, check_choice
-from l2qp.solver.working_set.engine import is_small
 
 RECENT_GROUPS = 8  # A problem is compared with the matrices of this many groups before it begins a new one.
 MAX_TOGETHER = 2e7  # Variables and rows of all the members that advance together, which bounds their memory.
-
-Deliver = Callable[[int, Result], None]
 
 
 def solve_batch(problems: Iterable[Any], *, progress: bool | None = None, **options: Any) -> list[Result]:
@@ -36,47 +36,101 @@ def solve_batch(problems: Iterable[Any], *, progress: bool | None = None, **opti
     """
     check_choice("progress", progress, (True, False, None))
     settings, model = parse_options(options)
-    session, stack = Session(settings, model), as_stack(problems)
-    if stack and can_stack(stack[0], session):
-        results = list(results_of(*stack, session))
+    if results := _as_one_stack(problems, settings, model):
         left = [k for k, result in enumerate(results) if result is None]
         qps = list(as_qps([problems[k] for k in left], left))  # type: ignore[index]
     else:
         qps = list(as_qps(problems))
         results, left = [None] * len(qps), list(range(len(qps)))
     with tqdm(total=len(qps), unit="QP", disable=None if progress is None else not progress, leave=False) as bar:
-
-        def deliver(k: int, result: Result) -> None:
-            results[left[k]], result.device_note = result, result.device_note or session.device_note
-            bar.update()
-
-        def together(group: list[int], settings: Settings) -> list[int]:
-            """Returns the members that are left. Some may have been solved before a GPU failed."""
-            if not (group := [k for k in group if results[left[k]] is None]):
-                return []
-            if (device := torch_device(settings, data_of(qps[group[0]]), len(group))) is None:
-                return _as_stack(qps, group, session, deliver)
-            _in_lockstep(qps, group, settings, model, device, deliver)
-            return []
-
-        alone = []
-        for group in _groups(qps):
-            alone += session.on_device(functools.partial(together, group))
-        _over_threads(qps, alone, session, deliver)
+        for k, result in zip(left, Batch(qps, settings, model, bar.update).solve(), strict=True):
+            results[k] = result
     return cast(list[Result], results)
 
 
-def _as_stack(qps: list[QP], group: list[int], session: Session, deliver: Deliver) -> list[int]:
-    """Returns the members that are left."""
-    members, first, left = [qps[k] for k in group], data_of(qps[group[0]]), []
-    if len(group) == 1 or not can_stack(first, session) or not (stacked := stack_sharing_matrices(members)):
-        return group
-    for k, result in zip(group, results_of(first, stacked, session, members), strict=True):
-        if result is None:
-            left.append(k)
-        else:
-            deliver(k, result)
-    return left
+def _as_one_stack(problems: Any, settings: Settings, model: Model | None) -> list[Result | None]:
+    """For a list of small dense qpsolvers problems of one shape, which then need no conversion in Python."""
+    began = now()
+    if type(problems) not in (list, tuple) or {type(problem) for problem in problems} != {qpsolvers.Problem}:
+        return []
+    if can_stack(settings, model) and (stack := stack_problems(problems)) and is_worth_stacking(stack, len(problems)):
+        return stack_results(stack, [None] * len(problems), settings, model, began)
+    return []
+
+
+class Batch:
+    """Members with equal matrices are solved together where that pays, and the others one by one."""
+
+    def __init__(
+        self, qps: list[QP], settings: Settings, model: Model | None, count_one: Callable[[], Any] = lambda: None
+    ) -> None:
+        self._qps, self._settings, self._model, self._count_one = qps, settings, model, count_one
+        self._results: list[Result | None] = [None] * len(qps)
+        self._device_note = ""
+
+    def solve(self) -> list[Result]:
+        groups = _groups(self._qps)
+        for group in groups:
+            try:
+                self._solve_together(group)
+            except RuntimeError as error:
+                self._device_note = fallback_note(error, self._settings.device)
+                self._settings = dataclasses.replace(self._settings, device="cpu")
+                self._solve_together(self._unsolved(group))
+        self._over_threads([k for group in groups for k in self._unsolved(group)])
+        return cast(list[Result], self._results)
+
+    def _unsolved(self, members: list[int]) -> list[int]:
+        return [k for k in members if self._results[k] is None]
+
+    def _deliver(self, k: int, result: Result | None) -> None:
+        if result:
+            result.device_note = result.device_note or self._device_note
+            self._results[k] = result
+            self._count_one()
+
+    def _solve_together(self, group: list[int]) -> None:
+        qps, settings = [self._qps[k] for k in group], self._settings
+        if not qps:
+            return
+        first, began = data_of(qps[0]), now()
+        if (device := torch_device(settings, first, len(group))) is not None:
+            size = max(1, int(MAX_TOGETHER // (first.n + first.m)))
+            for k in range(0, len(group), size):
+                self._in_lockstep(group[k : k + size], device)
+        elif len(group) > 1 and is_small(first) and can_stack(settings, self._model):
+            if (stack := stack_sharing_matrices([data_of(qp) for qp in qps])) is None:
+                return
+            for k, result in zip(group, stack_results(stack, qps, settings, self._model, began), strict=True):
+                self._deliver(k, result)
+
+    def _in_lockstep(self, members: list[int], device: Any) -> None:
+        from l2qp.batch.lockstep import solve_together
+
+        qps, settings = [self._qps[k] for k in members], self._settings
+        Q, A = data_of(qps[0]).Q, data_of(qps[0]).A
+        runs = [
+            Run(data_of(qp)._replace(Q=Q, A=A), settings, Clock(settings.time_limit), qp.constant, qp.maximize)
+            for qp in qps
+        ]
+        for place, status in solve_together(runs, lambda ready: predicted_starts(self._model, ready, device), device):
+            self._deliver(members[place], runs[place].result(status))
+
+    def _over_threads(self, members: list[int]) -> None:
+        """Each thread has a fixed share, so the results do not depend on timing."""
+        qps, settings = self._qps, self._settings
+        small = [k for k in members if is_small(data_of(qps[k]))]  # Mostly time in Python, which threads cannot share.
+        large = [k for k in members if not is_small(data_of(qps[k]))]
+        count = 1 if settings.verbose else max(1, min(settings.thread_count, len(large)))
+        settings = dataclasses.replace(settings, threads=1) if count > 1 else settings
+
+        def work(thread: int, abandon: threading.Event) -> None:
+            session = Session(settings, self._model, is_sequence=False, abandon=abandon)
+            for k in (small if thread == 0 else []) + large[thread::count]:
+                if not abandon.is_set():
+                    self._deliver(k, session.solve(qps[k], now()))
+
+        on_threads(count, work)
 
 
 def _groups(qps: list[QP]) -> list[list[int]]:
@@ -91,38 +145,3 @@ def _groups(qps: list[QP]) -> list[list[int]]:
         else:
             groups.append([k])
     return groups
-
-
-def _over_threads(qps: list[QP], indices: list[int], template: Session, deliver: Deliver) -> None:
-    """Each thread has a fixed share, so the results do not depend on timing."""
-    settings = template.settings
-    tiny = [k for k in indices if is_small(data_of(qps[k]))]  # Mostly interpreter time, which threads cannot share.
-    large = [k for k in indices if not is_small(data_of(qps[k]))]
-    count = 1 if settings.verbose else max(1, min(settings.thread_count, len(large)))
-
-    def work(thread: int, abandon: threading.Event) -> None:
-        session = Session(dataclasses.replace(settings, threads=1) if count > 1 else settings, template.model)
-        session.abandon, session.device_note = abandon, template.device_note
-        for k in (tiny if thread == 0 else []) + large[thread::count]:
-            if not abandon.is_set():
-                deliver(k, session.solve(qps[k], now(), warm=False))
-
-    on_threads(count, work)
-
-
-def _in_lockstep(
-    qps: list[QP], group: list[int], settings: Settings, model: Model | None, device: Any, deliver: Deliver
-) -> None:
-    from l2qp.batch.lockstep import solve_together
-
-    first = data_of(qps[group[0]])
-
-    def run_for(qp: QP) -> Run:
-        data = data_of(qp)._replace(Q=first.Q, A=first.A)
-        return Run(data, settings, Clock(settings.time_limit), qp.constant, qp.maximize)
-
-    size = max(1, int(MAX_TOGETHER // (first.n + first.m)))
-    for part in (group[k : k + size] for k in range(0, len(group), size)):
-        runs = [run_for(qps[k]) for k in part]
-        for place, status in solve_together(runs, lambda ready: predicted_starts(model, ready, device), device):
-            deliver(part[place], runs[place].result(status))

@@ -1,23 +1,23 @@
-"""Small dense problems of one shape, solved in compiled code on all cores."""
+"""Small dense problems, solved in compiled code: one from qpsolvers, or a whole batch on all cores."""
 
-import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from l2qp import routes
+from l2qp.hosts.stack import DenseStack
 from l2qp.jit.kernels import now
-from l2qp.learn.model import experience_of
-from l2qp.problem.data import Data
-from l2qp.problem.qp import QP, data_of
-from l2qp.problem.stack import Room, Stacked, room_for
-from l2qp.session import Session, reported
+from l2qp.learn.model import Model, active_sets_of
+from l2qp.problem.qp import QP
 from l2qp.solver.result import Result
 from l2qp.solver.settings import Settings
-from l2qp.solver.working_set import small
-from l2qp.solver.working_set.engine import is_small
-from l2qp.solver.working_set.rounds import SOLVED
+from l2qp.solver.start import NO_PREDICTION
+from l2qp.solver.working_set.base import DENSE_SHARE
+from l2qp.solver.working_set.results import result_of
+from l2qp.solver.working_set.stack import Answers, Summary, new_answers, solve_members
+from l2qp.solver.working_set.workspace import Ending
 
 THREAD_WORK, MEMBER_PRODUCTS = 1e6, 20  # What makes a thread worth starting, and what a small member takes at least.
 
@@ -36,47 +36,48 @@ def on_threads(count: int, work: Callable[[int, threading.Event], None]) -> None
 
 
 def in_shares(
-    size: int, member_work: float, settings: Settings, work: Callable[[range, threading.Event], None]
+    size: int, member_work: float, settings: Settings, work: Callable[[range, threading.Event | None], None]
 ) -> None:
     """Each thread has a fixed run of the members, so the results do not depend on timing."""
-    count = int(max(1, min(settings.thread_count, size, size * member_work // THREAD_WORK)))
-    on_threads(count, lambda k, abandon: work(range(k * size // count, (k + 1) * size // count), abandon))
+    if size > 1 and (count := int(min(settings.thread_count, size, size * member_work // THREAD_WORK))) > 1:
+        on_threads(count, lambda k, abandon: work(range(k * size // count, (k + 1) * size // count), abandon))
+    else:
+        work(range(size), None)
 
 
-def solve_stacked(stacked: Stacked, size: int, new_room: Callable[[], Room], settings: Settings) -> small.Answers:
-    data = new_room().data
-    answers = small.new_answers(size, data.n, data.m)
+def can_stack(settings: Settings, model: Model | None) -> bool:
+    return routes.allows_stack(settings) and not active_sets_of(model)
 
-    def work(members: range, abandon: threading.Event) -> None:
-        small.solve_members(stacked, new_room(), settings, members, answers, abandon)
 
-    in_shares(size, MEMBER_PRODUCTS * (data.nnz + data.n + data.m), settings, work)
+def is_worth_stacking(stack: DenseStack, size: int) -> bool:
+    n = stack.c.shape[1]
+    if not n or len(stack.I_y) > routes.SMALL_ROWS:
+        return False
+    if n <= routes.TINY_VARIABLES:
+        return True
+    return size > 1 and n <= routes.SMALL_VARIABLES and np.count_nonzero(stack.Q[0]) >= DENSE_SHARE * n * n
+
+
+def solve_stack(stack: DenseStack, size: int, settings: Settings) -> Answers:
+    n, m = stack.c.shape[1], len(stack.I_y)
+    answers, budget = new_answers(size, n, m), routes.cold_budget(n, n * (n + m))
+
+    def work(members: range, abandon: threading.Event | None) -> None:
+        solve_members(stack, members, settings.limits, budget, answers, abandon)
+
+    in_shares(size, MEMBER_PRODUCTS * n * (n + m), settings, work)
     return answers
 
 
-def can_stack(first: Data, session: Session) -> bool:
-    return is_small(first) and small.suits(session.settings) and not experience_of(session.model)
-
-
-def stack_sharing_matrices(qps: list[QP]) -> Stacked | None:
-    """None unless their rows are of the same kinds too."""
-    members, held_by_the_room = [data_of(qp) for qp in qps], np.empty((0, 0, 0))
-    if len({data.I_y.tobytes() for data in members}) > 1:
-        return None
-    c, b, l, u = (np.array([getattr(data, name) for data in members]) for name in "cblu")
-    return Stacked(Q=held_by_the_room, c=c, A=held_by_the_room, b=b, l=l, u=u)
-
-
-def results_of(first: Data, stacked: Stacked, session: Session, qps: list[QP] | None = None) -> Iterator[Result | None]:
+def stack_results(
+    stack: DenseStack, qps: Sequence[QP | None], settings: Settings, model: Model | None, began: float
+) -> list[Result | None]:
     """None for a member that is left unsolved. Each is given an equal share of the time."""
-    began, size, matrices = now(), len(stacked.c), None if len(stacked.Q) else (first.Q, first.A)
-    answers = solve_stacked(stacked, size, lambda: room_for(first.n, first.I_y, matrices), session.settings)
-    seconds = (now() - began) / size
-    for k, (x, y, z, figures) in enumerate(zip(*answers[:3], answers.figures.tolist(), strict=True)):
-        objective, primal, dual, gap, changes, factorizations, is_cold = figures
-        if math.isnan(objective):
-            yield None
-            continue
-        outcome = SOLVED, objective, (primal, dual, gap), (int(changes), int(factorizations), 0, 0)
-        start = "cold" if is_cold else "previous"
-        yield session.solved_at_once((x, y, z), reported(outcome, qps[k]) if qps else outcome, start, 0.0, 0.0, seconds)
+    x, y, z, summaries = solve_stack(stack, len(qps), settings)
+    seconds, weight = (now() - began) / len(qps), settings.primal_weight or 1.0
+    results: list[Result | None] = [None] * len(qps)
+    for k, summary in enumerate(map(Summary._make, summaries.tolist())):
+        if summary.ending == Ending.SOLVED:
+            start, note = ("cold", NO_PREDICTION if model else "") if summary.is_cold else ("previous", "")
+            results[k] = result_of((x[k], y[k], z[k]), summary, qps[k], start, note, weight, seconds)
+    return results

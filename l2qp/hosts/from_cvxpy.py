@@ -13,8 +13,7 @@ from l2qp.jit import Vector
 from l2qp.linalg.sparse import Csr
 from l2qp.problem.qp import QP, as_cost, data_of, from_upper_form, wrap
 from l2qp.reduce.presolve import Presolve
-
-NAME = "PDQPNET"  # Importing l2qp has registered it. Its data holds the objective's constant too.
+from l2qp.version import CVXPY_NAME
 
 
 class Conversion:
@@ -47,7 +46,7 @@ def to_qp(problem: cp.Problem) -> QP:
     if missing := [parameter.name() for parameter in problem.parameters() if parameter.value is None]:
         raise ProblemError(f"the Parameter {missing[0]} has no value")
     try:
-        data = problem.get_problem_data(NAME)[0]
+        data = problem.get_problem_data(CVXPY_NAME)[0]  # That solver's data holds the objective's constant too.
     except (cp.SolverError, cp.DCPError, cp.error.ParameterError, ValueError) as error:
         raise ProblemError(f"cvxpy cannot write this problem as a continuous convex QP: {error}") from error
     if not isinstance(data, dict) or keys.OFFSET not in data:

@@ -13,6 +13,7 @@ from l2qp.jit.interpreter import as_plain_python
 from l2qp.jit.kernels import OPTIONS, Kernel
 from l2qp.jit.records import Scalars as Scalars
 
+Number = Annotated[Any, numba.float64]  # A float in kernels, which elsewhere may be an array or a tensor.
 Vector = Annotated[NDArray[Any], numba.float64[::1]]
 Table = Annotated[NDArray[Any], numba.float64[:, ::1]]
 Stack = Annotated[NDArray[Any], numba.float64[:, :, ::1]]
@@ -84,3 +85,10 @@ def in_python(equivalent: Callable[..., Any]) -> Callable[[Function], Function]:
         return equivalent if IS_JIT_DISABLED else function
 
     return attach
+
+
+@helper
+def write_row(record: Any, row: Vector) -> None:
+    """Store a named tuple of floats in a row of a table, from which Python reads it back with `_make`."""
+    for place in range(len(record)):
+        row[place] = record[place]

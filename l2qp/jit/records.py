@@ -8,7 +8,7 @@ import enum
 import functools
 import inspect
 import itertools
-from typing import Any, get_args, get_origin
+from typing import TYPE_CHECKING, Any, get_args, get_origin
 
 import numba
 from llvmlite import ir
@@ -30,7 +30,13 @@ _SIMPLE = {int: numba.int64, float: numba.float64, bool: numba.boolean, None: nu
 _C_TYPES = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_bool}
 
 
-class _FromAnnotations(type(ctypes.Structure)):  # type: ignore[misc]
+if TYPE_CHECKING:
+    from _ctypes import _PyCStructType as _StructureType
+else:
+    _StructureType = type(ctypes.Structure)
+
+
+class _FromAnnotations(_StructureType):
     def __init__(cls, name: str, bases: tuple[type, ...], members: dict[str, Any]) -> None:
         super().__init__(name, bases, members)
         if annotations := inspect.get_annotations(cls):

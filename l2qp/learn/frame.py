@@ -8,7 +8,7 @@ from l2qp.jit import Table32, Vector, Vector32, helper, kernel, lean_kernel, uns
 from l2qp.learn.shapes import STATISTICS, WIDTH
 from l2qp.learn.simd import load, splat, store
 from l2qp.linalg.sparse import Csr, entries
-from l2qp.optimality.measure import fill_products
+from l2qp.optimality.products import fill_products, new_products
 from l2qp.problem.data import Data
 from l2qp.problem.projections import project
 
@@ -123,9 +123,9 @@ def _describe(data: Data, frame: Frame, gradient: Vector, shortfall: Vector, sum
 
 def frame_at(data: Data, x: Vector, y: Vector, units: tuple[float, float] | None = None) -> Frame:
     """The frame about a point within the bounds. The units default to the size of the residuals there."""
-    pulls, Ax = np.empty((2, data.n)), np.empty(data.m)
-    fill_products(data, x, y, pulls, Ax)
-    gradient, shortfall, curvature = pulls[0] + data.c - pulls[1], data.b - Ax, _curvature_bound(data.Q)
+    products = new_products(data.n, data.m)
+    fill_products(data, x, y, products)
+    gradient, shortfall, curvature = products.Qx + data.c - products.Aty, data.b - products.Ax, _curvature_bound(data.Q)
     x_unit, y_unit = units or _own_units(data, gradient, shortfall, curvature)
     tables = np.empty((data.n + data.m, 3), np.float32), np.zeros((data.n + data.m, WIDTH), np.float32)
     frame = Frame(x, y, x_unit, max(y_unit, curvature * x_unit), *tables)

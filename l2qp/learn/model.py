@@ -11,24 +11,26 @@ from typing import Any
 
 import numpy as np
 
-from l2qp.devices import fallback_note, process_device, reporting_failure
-from l2qp.errors import DeviceError, ModelError, OptionError, ProblemError
+from l2qp.devices import fallback_note, process_device
+from l2qp.errors import ModelError, OptionError, ProblemError
 from l2qp.hosts.problems import as_qp, as_qps, is_problem
 from l2qp.jit import Signs
 from l2qp.learn import storage
-from l2qp.learn.experience import Experience
+from l2qp.learn.active_sets import ActiveSets
 from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Checkpoint, Report, Tally
 from l2qp.problem.data import Data, sharing
 from l2qp.problem.projections import guessed_active_set
-from l2qp.problem.qp import data_of
+from l2qp.problem.qp import QP, data_of
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.first_order.selection import torch_device
 from l2qp.solver.loop import prepare
+from l2qp.solver.result import joined_notes
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings, check_number
-from l2qp.solver.start import Start, cold_start
+from l2qp.solver.start import NO_PREDICTION, Start, cold_start
+from l2qp.solver.working_set.engine import Engine
 
 GENERAL_MODEL = Path(__file__).with_name("general.safetensors")
 
@@ -43,7 +45,6 @@ GUESSED_FROM = {
     "network": "the network",
     "descent": "gradient steps",
 }
-TOO_SMALL = "a prediction would cost more than it could save on this problem"
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ class Model:
     """
 
     _is_shipped = False
-    _experience: Experience | None = None  # Models of format 1 have none.
+    _active_sets: ActiveSets | None = None  # Models of format 1 have none.
 
     def __init__(
         self,
@@ -81,9 +82,9 @@ class Model:
         history: tuple[Checkpoint, ...] = (),
         training_seconds: float = 0.0,
         report: Report | None = None,
-        experience: Experience | None = None,
+        active_sets: ActiveSets | None = None,
     ) -> None:
-        self._experience = experience
+        self._active_sets = active_sets
         self._predictor, self.history, self.training_seconds, self.report = predictor, history, training_seconds, report
 
     @property
@@ -99,22 +100,19 @@ class Model:
         is_one = is_problem(problem) or isinstance(problem, str) or not isinstance(problem, Iterable)
         members: list[Prepared] = []
         for qp in [as_qp(problem)] if is_one else as_qps(problem):
-            last = members[-1] if members else None
-            data = sharing(data_of(qp), last.original) if last else data_of(qp)
             try:
-                members.append(prepare(Run(data, Settings(), Clock(None)), last))
+                members.append(prepare_next(qp, members))
             except Stop:
                 whose = "the problem's" if is_one else f"problem {len(members)}: its"
                 raise ProblemError(f"{whose} bounds and rows contradict each other: nothing can be predicted") from None
         chosen, remark = [_predictor_for(self, member.scaled) for member in members], ""
         jobs = [(predictor, member) for (predictor, _), member in zip(chosen, members, strict=True)]
         try:
-            with reporting_failure():
-                starts = _starts(jobs, None if device is None else process_device(device))
-        except DeviceError as error:
+            starts = _starts(jobs, None if device is None else process_device(device))
+        except RuntimeError as error:
             remark, starts = fallback_note(error, device), _starts(jobs, None)
         predictions = [
-            Prediction(*member.to_original(*start.point), start.weight, "; ".join(filter(None, [note, remark])))
+            Prediction(*member.to_original(*start.point), start.weight, joined_notes(note, remark))
             for member, start, (_, note) in zip(members, starts, chosen, strict=True)
         ]
         return predictions[0] if is_one else predictions
@@ -131,7 +129,7 @@ class Model:
         pattern = self._predictor.pattern
         kind = f"specialized to {pattern.n} variables and {pattern.m} rows" if pattern else "for any problem size"
         depth = f"{len(self._predictor.weights['beta'])} layers" if self._predictor.unrolled else "its dense path alone"
-        sets = f", and active sets guessed from {GUESSED_FROM[self._experience.guess]}" if self._experience else ""
+        sets = f", and active sets guessed from {GUESSED_FROM[self._active_sets.guess]}" if self._active_sets else ""
         return f"<Model with {depth}, {kind}{sets}>"
 
 
@@ -149,7 +147,7 @@ def load_model(path: str | os.PathLike[str], *, max_bytes: float = storage.MAX_B
 
 def encode(model: Model) -> bytes:
     arrays, config = model._predictor.to_arrays()
-    more, config["sets"] = model._experience.to_arrays() if model._experience else ({}, None)
+    more, config["sets"] = model._active_sets.to_arrays() if model._active_sets else ({}, None)
     history = [[*(value if math.isfinite(value) else None for value in row[:-1]), row.stage] for row in model.history]
     report = astuple(model.report) if model.report else None
     return storage.encode(
@@ -167,9 +165,9 @@ def decode(content: bytes, path: str | os.PathLike[str]) -> Model:
         history = tuple(
             Checkpoint._make(math.nan if value is None else value for value in row) for row in config["history"]
         )
-        experience = Experience.from_arrays(arrays, config["sets"]) if config["sets"] else None
+        active_sets = ActiveSets.from_arrays(arrays, config["sets"]) if config["sets"] else None
         return Model(
-            Predictor.from_arrays(arrays, config), history, float(config["training_seconds"]), report, experience
+            Predictor.from_arrays(arrays, config), history, float(config["training_seconds"]), report, active_sets
         )
     except (KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
@@ -211,21 +209,35 @@ def predictor_of(model: Model) -> Predictor:
     return model._predictor
 
 
-def experience_of(model: Model | None) -> Experience | None:
-    return model._experience if model else None
+def active_sets_of(model: Model | None) -> ActiveSets | None:
+    return model._active_sets if model else None
 
 
-def guess_active_set(model: Model, data: Data) -> Signs | None:
-    """In the way that took the least work in validation. None leaves it to the working-set method."""
-    experience, predictor = model._experience, model._predictor
-    if experience is None or experience.guess in ("usual", "descent"):
+def prepare_next(qp: QP, earlier: list[Prepared]) -> Prepared:
+    """It shares what it can with the last of these. Raises `Stop` if the problem is plainly infeasible."""
+    last = earlier[-1] if earlier else None
+    return prepare(Run(sharing(data_of(qp), last.original) if last else data_of(qp), Settings(), Clock(None)), last)
+
+
+def trained_engine(model: Any, data: Data, settings: Settings, began: float) -> Engine | None:
+    """For the working-set method, if the model has active sets for problems of this shape."""
+    active_sets = active_sets_of(model)
+    if active_sets is None or not active_sets.fits(data):
         return None
-    if experience.guess == "network" and predictor.pattern and (data.l <= data.u).all():
+    return active_sets.engine(data, settings, began, functools.partial(_guess_active_set, model))
+
+
+def _guess_active_set(model: Model, data: Data) -> Signs | None:
+    """In the way that took the least work in validation. None leaves it to the working-set method."""
+    active_sets, predictor = model._active_sets, model._predictor
+    if active_sets is None or active_sets.guess in ("usual", "descent"):
+        return None
+    if active_sets.guess == "network" and predictor.pattern and (data.l <= data.u).all():
         with np.errstate(all="ignore"):
-            prepared = experience.prepared(data)
+            prepared = active_sets.prepared(data)
             if predictor.pattern.fits(prepared.scaled):
                 return guessed_active_set(data, *prepared.to_original(*predictor.guess(prepared)[:2]))
-    return experience.nearest_state(data)
+    return active_sets.nearest_working_set(data)
 
 
 def _predictor_for(model: Model, data: Data) -> tuple[Predictor, str]:
@@ -260,7 +272,7 @@ def _paying_predictor(model: Model, prepared: Prepared, run: Run) -> Predictor |
     predictor, run.start_note = _predictor_for(model, data)
     general = run.start_note or is_general(model)
     if not data.n or (general and not _general_model_pays(data, run.settings)):
-        run.note(TOO_SMALL)
+        run.note(NO_PREDICTION)
         return None
     if predictor.pattern and prepared.memory.order is None:
         prepared.memory.order = predictor.pattern.order
@@ -286,3 +298,7 @@ def predicted_starts(model: Model | None, members: list[tuple[Prepared, Run]], d
     for _, _, run in asked:
         run.clock.enter("setup")
     return [[next(starts)] if predictor else [] for predictor in predictors]
+
+
+def predicted_start(model: Model, prepared: Prepared, run: Run) -> list[Start]:
+    return predicted_starts(model, [(prepared, run)])[0]

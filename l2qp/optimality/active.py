@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from l2qp.jit import Signs, Table, Vector, lean_kernel
+from l2qp.jit import Signs, Vector, lean_kernel
 from l2qp.linalg.sparse import entries, fill
-from l2qp.optimality.stopping import SHARE, fill_terms
+from l2qp.optimality.stopping import SHARE, Terms, fill_terms, new_terms
 from l2qp.problem.data import Data
 
 NEGLIGIBLE = 1e-12  # A multiplier this far below the terms of its column is rounding.
@@ -13,14 +13,14 @@ NEGLIGIBLE = 1e-12  # A multiplier this far below the terms of its column is rou
 def active_set(data: Data, x: Vector, y: Vector, z: Vector) -> Signs:
     """For each variable and then each row: 1 at its lower side, −1 at its upper one, and 0 if it is not active."""
     held = np.empty(data.n + data.m, np.int8)
-    mark_active(data, x, y, z, np.empty((2, data.n)), held)
+    mark_active(data, x, y, z, new_terms(data.n), held)
     return held
 
 
 @lean_kernel
-def mark_active(data: Data, x: Vector, y: Vector, z: Vector, spare: Table, held: Signs) -> None:
+def mark_active(data: Data, x: Vector, y: Vector, z: Vector, scratch: Terms, held: Signs) -> None:
     """A constraint is active where its multiplier exceeds its slack, each relative to its own terms."""
-    n, m, terms, Q_terms = len(x), len(y), spare[0, : len(x)], spare[1, : len(x)]
+    n, m, terms, Q_terms = len(x), len(y), scratch.Aty, scratch.Qx
     fill(held, 0)
     fill_terms(data.A, y, np.inf, terms)
     fill_terms(data.Q, x, np.inf, Q_terms)

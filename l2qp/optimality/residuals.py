@@ -15,7 +15,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from l2qp.jit import portable
+from l2qp.jit import Number, portable
 from l2qp.problem.projections import relu
 
 # A bound further than 1e5 + 10|x| away absorbs nothing, or rounding in g, times the distance, would be the gap.
@@ -48,12 +48,12 @@ def bound_value(r: Any, l: Any, u: Any) -> Any:
 class Residuals(NamedTuple):
     """The numerators of the residuals, and the sizes that they are relative to. Numbers or tensors."""
 
-    primal: Any
-    primal_size: Any
-    dual: Any
-    dual_size: Any
-    primal_objective: Any
-    dual_objective: Any
+    primal: Number
+    primal_size: Number
+    dual: Number
+    dual_size: Number
+    primal_objective: Number
+    dual_objective: Number
 
     def parts(self, maximum: Callable[[Any, Any], Any] = max) -> tuple[tuple[Any, Any], ...]:
         """(numerator, size) for the primal residual, the dual residual and the gap."""
@@ -61,7 +61,8 @@ class Residuals(NamedTuple):
         return (self.primal, self.primal_size), (self.dual, self.dual_size), (abs(P - D), maximum(abs(P), abs(D)))
 
     def shifted(self, constant: float) -> "Residuals":
-        return Residuals(*self[:4], self.primal_objective + constant, self.dual_objective + constant)
+        P, D = self.primal_objective, self.dual_objective
+        return self._replace(primal_objective=P + constant, dual_objective=D + constant)
 
     def relative(self) -> tuple[float, float, float]:
         return relative(self)
@@ -71,9 +72,9 @@ class Residuals(NamedTuple):
 
 
 @portable
-def relative(numbers: Any, floor: float = 1.0, share: float = 1.0) -> tuple[float, float, float]:
-    """The three residuals, from the fields of `Residuals`. One that is not a number counts as infinite."""
-    primal, primal_size, dual, dual_size, P, D = numbers
+def relative(residuals: Residuals, floor: float = 1.0, share: float = 1.0) -> tuple[float, float, float]:
+    """The three relative residuals. One that is not a number counts as infinite."""
+    primal, primal_size, dual, dual_size, P, D = residuals
     return (
         _or_infinite(primal / (floor + share * primal_size)),
         _or_infinite(dual / (floor + share * dual_size)),
@@ -82,9 +83,9 @@ def relative(numbers: Any, floor: float = 1.0, share: float = 1.0) -> tuple[floa
 
 
 @portable
-def excess(numbers: Any, eps_abs: float, eps_rel: float) -> float:
+def excess(residuals: Residuals, eps_abs: float, eps_rel: float) -> float:
     """How many times its tolerance the worst numerator is. An optimal point has at most 1."""
-    return max(relative(numbers, eps_abs + 1e-300, eps_rel))
+    return max(relative(residuals, eps_abs + 1e-300, eps_rel))
 
 
 @portable

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Table, Vector, helper, lean_kernel, subroutine, unchecked, unsigned, vectorized
+from l2qp.jit import Vector, helper, lean_kernel, subroutine, unchecked, unsigned, vectorized
 from l2qp.linalg.sparse import Csr, entries, fill, run_start
+from l2qp.optimality.products import Products
 from l2qp.problem.data import Data
 
 # Where terms cancel or vanish, this share of them, or of the problem's unit, stands in as their size.
@@ -24,6 +25,19 @@ SMALL_SIZE, FEW_INEQUALITIES = 1500, 0.1
 class Tolerance(NamedTuple):
     absolute: float
     relative: float
+
+
+class Terms(NamedTuple):
+    """Work space for the test, with an entry for each variable."""
+
+    Aty: Vector  # |A|ᵀ|y|
+    Qx: Vector  # |Q||x|
+    cut_Qx: Vector  # The same, with x cut off at ±1.
+    allowed: Vector  # How large the gradient may be.
+
+
+def new_terms(n: int) -> Terms:
+    return Terms(Aty=np.empty(n), Qx=np.empty(n), cut_Qx=np.empty(n), allowed=np.empty(n))
 
 
 class Unit(NamedTuple):
@@ -114,18 +128,18 @@ def _price_unit(data: Data, Qx: Vector, pull_terms: Vector, length: float, eps: 
 
 @subroutine
 def _columns(
-    data: Data, x: Vector, pulls: Table, spare: Table, length: Unit, eps: Tolerance
+    data: Data, x: Vector, products: Products, terms: Terms, length: Unit, eps: Tolerance
 ) -> tuple[float, float, float]:
-    """Turn the first row of `spare` from |A|ᵀ|y| into the gradient that each column may have.
+    """Fill in the terms, given |A|ᵀ|y|.
 
     Returns the worst excess, the columns' part of the gap, and the gap that is allowed.
     """
-    sizes, Q_terms, cut_terms = spare[0], spare[1], spare[2]
-    price, largest, quadratic = _price_unit(data, pulls[0], sizes, length.size, eps), 0.0, 0.0
+    Q_terms, cut_terms = terms.Qx, terms.cut_Qx
+    price, largest, quadratic = _price_unit(data, products.Qx, terms.Aty, length.size, eps), 0.0, 0.0
     fill_terms(data.Q, x, np.inf, Q_terms)
     for j in range(len(x)):
         largest = max(largest, abs(x[j]))
-        quadratic += x[j] * pulls[0, j] + ROUNDING * abs(x[j]) * Q_terms[j]
+        quadratic += x[j] * products.Qx[j] + ROUNDING * abs(x[j]) * Q_terms[j]
     if largest > 1.0:
         fill_terms(data.Q, x, 1.0, cut_terms)
     else:
@@ -134,17 +148,17 @@ def _columns(
     curved_share = 1.0 if quadratic < 0.0 else SHARE
     worst = gap = slopes = all_slopes = curvature = objective = 0.0
     for j in range(len(x)):
-        slope, curved, terms = pulls[0, j] + data.c[j], cut_terms[j], abs(data.c[j]) + sizes[j] + Q_terms[j]
-        size = abs(slope) + sizes[j] + curved_share * curved + (0.0 if data.c[j] else SHARE * price.size)
-        sizes[j] = _allowed(eps, size) + _cancellation(eps) * terms + price.noise
-        gradient, extent = slope - pulls[1, j], min(abs(x[j]), 1.0)
+        slope, curved, total = products.Qx[j] + data.c[j], cut_terms[j], abs(data.c[j]) + terms.Aty[j] + Q_terms[j]
+        size = abs(slope) + terms.Aty[j] + curved_share * curved + (0.0 if data.c[j] else SHARE * price.size)
+        terms.allowed[j] = _allowed(eps, size) + _cancellation(eps) * total + price.noise
+        gradient, extent = slope - products.Aty[j], min(abs(x[j]), 1.0)
         room = x[j] - data.l[j] if gradient > 0 else data.u[j] - x[j]
-        worst = max(worst, abs(gradient) * min(room / length.size, 1.0) / sizes[j])
-        harmless = ROUNDING * terms + curved_share * _allowed(eps, curved)  # Curvature soon stops so slight a descent.
+        worst = max(worst, abs(gradient) * min(room / length.size, 1.0) / terms.allowed[j])
+        harmless = ROUNDING * total + curved_share * _allowed(eps, curved)  # Curvature soon stops so slight a descent.
         gap += max(abs(gradient) - harmless, 0.0) * min(room, max(extent, SHARE * length.size))
         slopes, all_slopes = slopes + abs(slope) * extent, all_slopes + abs(slope * x[j])
         curvature += curved * extent
-        objective += (0.5 * pulls[0, j] + data.c[j]) * x[j]
+        objective += (0.5 * products.Qx[j] + data.c[j]) * x[j]
     allowed = _allowed(eps, min(slopes, max(abs(objective), SHARE * all_slopes)))
     return worst, gap, allowed + _cancellation(eps) * (all_slopes + curvature + price.size * length.size)
 
@@ -207,23 +221,22 @@ def is_refined(data: Data) -> bool:
 
 @lean_kernel
 def kkt_parts(
-    data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, spare: Table, eps: Tolerance
+    data: Data, x: Vector, y: Vector, products: Products, terms: Terms, eps: Tolerance
 ) -> tuple[float, float, float]:
     """Multiples of what is allowed: for the worst row or column, and for the columns' and the rows' parts of the gap.
 
-    The point keeps its bounds and signs, and its products are finite. `spare` has three rows as long
-    as x, of which the first holds |A|ᵀ|y|. All are overwritten.
+    The point keeps its bounds and signs, and its products are finite. `terms.Aty` must be filled in.
     """
     length = _length_unit(data, x, eps)
-    worst_column, column_gap, allowed_gap = _columns(data, x, pulls, spare, length, eps)
-    worst_row, row_gap = _rows(data, x, y, Ax, spare[0], length, eps)
+    worst_column, column_gap, allowed_gap = _columns(data, x, products, terms, length, eps)
+    worst_row, row_gap = _rows(data, x, y, products.Ax, terms.allowed, length, eps)
     return max(worst_column, worst_row), column_gap / allowed_gap, row_gap / allowed_gap
 
 
 @unchecked
 @lean_kernel
-def kkt_excess(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, spare: Table, eps: Tolerance) -> float:
+def kkt_excess(data: Data, x: Vector, y: Vector, products: Products, terms: Terms, eps: Tolerance) -> float:
     """By how many times the point misses the test. At most 1 passes."""
-    fill_terms(data.A, y, np.inf, spare[0])
-    worst, column_gap, row_gap = kkt_parts(data, x, y, pulls, Ax, spare, eps)
+    fill_terms(data.A, y, np.inf, terms.Aty)
+    worst, column_gap, row_gap = kkt_parts(data, x, y, products, terms, eps)
     return max(worst, column_gap + row_gap) if column_gap + row_gap < np.inf else np.inf

@@ -12,18 +12,16 @@ from l2qp.problem.projections import clamp
 from l2qp.reduce.prepared import Prepared
 from l2qp.reduce.presolve import Presolve
 from l2qp.solver.clock import Stop
-from l2qp.solver.first_order.iterates import BLOCK, step_work
+from l2qp.solver.first_order.iterates import BLOCK
 from l2qp.solver.first_order.methods import Method
-from l2qp.solver.first_order.selection import build_method
 from l2qp.solver.newton.finish import Finish
 from l2qp.solver.newton.policy import SMOOTHING_RANGE
 from l2qp.solver.proofs.search import Proofs, check_sides, try_farkas
 from l2qp.solver.result import Status
 from l2qp.solver.run import Excess, Run
-from l2qp.solver.start import Start, choose_start, cold_start
+from l2qp.solver.start import cold_start
 
 CHECK_WORK = 50_000  # What the interpreter adds to a block.
-BLOCK_SETUP_WORK = 500_000  # What it adds to the first one, with the norms.
 EARLY_STEPS, EARLY_BLOCK = 120, 10  # The first weight is often far off, and only a restart can mend it.
 CHUNK_WORK = 3e7  # A longer block is taken in parts, with a look at the clock and at Ctrl-C between them.
 PROOF_SPACING = 1.25  # The drift is tested at step counts that grow by this factor.
@@ -32,8 +30,6 @@ MAX_RECOVERIES = 2
 # First-order steps cross long plateaus, so they get long, unless there is other evidence that nothing will come.
 PLATEAU, HOPELESS_PLATEAU = 200_000, 2_000
 HOPELESS_FAILURES, ROUNDING_ERROR = 4, 1e-13
-
-Offers = Callable[[Prepared], list[Start]]
 
 
 def prepare(run: Run, earlier: Prepared | None = None) -> Prepared:
@@ -45,40 +41,7 @@ def prepare(run: Run, earlier: Prepared | None = None) -> Prepared:
     return Prepared(presolve, run.clock.tick, earlier)
 
 
-@np.errstate(all="ignore")  # Diverging iterates overflow, and the checks notice.
-def solve(run: Run, offers: Offers = lambda _: [], prepare: Callable[[Run], Prepared] = prepare) -> Status:
-    """Solve the run's problem from the best start on offer."""
-    try:
-        prepared = prepare(run)
-        start = choose_start(prepared, run, offers(prepared))
-        finish = begin(prepared, start, run)
-        method = build_method(prepared, run.settings, run.weight, run.clock)
-        method.load(start.x, start.y)
-        del start
-        Steps(prepared, run, method, finish).repeat()
-    except Stop as stop:
-        return conclude(run, stop.status)
-
-
-def begin(prepared: Prepared, start: Start, run: Run) -> Finish | None:
-    """All that comes before the first step, which may be all that it takes."""
-    if not prepared.scaled.n:  # Presolve fixed every variable, so there is nothing left to improve.
-        raise Stop(Status.OPTIMAL if run.solved else Status.NUMERICAL_ERROR)
-    finish = Finish(prepared, run, start.near) if run.settings.polish else None
-    if finish and run.solved:
-        finish.refine(start.point, run.weight)
-    elif finish and (start.eager or finish.knows_face):
-        finish.attempt_at_start(start, run.weight, step_work(prepared.scaled))
-    if finish and not run.solved and run.settings.chooses_method:
-        finish.attempt_before_steps(start, run.weight, BLOCK * step_work(prepared.scaled) + BLOCK_SETUP_WORK)
-    if run.solved:
-        raise Stop(Status.OPTIMAL)
-    run.clock.enter("setup")
-    run.allowance()
-    return finish
-
-
-def conclude(run: Run, status: Status, solve: Callable[[Run], Status] = solve) -> Status:
+def conclude(run: Run, status: Status, solve: Callable[[Run], Status]) -> Status:
     """A direction of endless descent proves nothing unless some point is feasible, so find one."""
     if status != Status.UNBOUNDED:
         return status

@@ -82,40 +82,9 @@ class Result:
     certificate: np.ndarray | None = field(repr=False)
     times: dict[str, float] = field(repr=False)
     history: list[Check] = field(repr=False)
-    device: str = field(default="cpu", repr=False)  # These defaults also serve older pickles, and `build_result`.
+    device: str = field(default="cpu", repr=False)  # These defaults also serve older pickles.
     device_note: str = field(default="", repr=False)
 
 
-def build_result(
-    status: Status,
-    point: tuple[np.ndarray, np.ndarray, np.ndarray],
-    last: Check,
-    times: dict[str, float],
-    factorizations: int,
-    start: str,
-    start_note: str,
-    primal_weight: float,
-    history: list[Check],
-    certificate: np.ndarray | None = None,
-) -> Result:
-    """The one place where a result is made. `last` is the check of the point."""
-    result = object.__new__(Result)  # With cold caches, `__init__` would be a tenth of a small re-solve.
-    result.__dict__ = {
-        "status": status,
-        "x": point[0],
-        "y": point[1],
-        "z": point[2],
-        "objective": last[3],
-        "iterations": last[0],
-        "factorizations": factorizations,
-        "primal_residual": last[4],
-        "dual_residual": last[5],
-        "gap": last[6],
-        "start": start,
-        "start_note": start_note,
-        "primal_weight": primal_weight,
-        "certificate": certificate,
-        "times": times,
-        "history": history,
-    }
-    return result
+def joined_notes(*notes: str) -> str:
+    return "; ".join(filter(None, notes))

@@ -15,7 +15,7 @@ from l2qp.problem.data import Data
 from l2qp.problem.projections import clamp
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.log import Log
-from l2qp.solver.result import Check, Result, Status, build_result
+from l2qp.solver.result import Check, Result, Status, joined_notes
 from l2qp.solver.settings import Settings
 
 SETUP_WORK, SETUP_PER_ENTRY = 2e6, 100
@@ -80,22 +80,23 @@ class Run:
         return self.work + SETUP_WORK + SETUP_PER_ENTRY * (self.data.nnz + self.data.n + self.data.m)
 
     def excess(self, residuals: Residuals) -> float:
-        return residuals.excess(*self.settings.tolerance)
+        return residuals.excess(self.settings.eps_abs, self.settings.eps_rel)
 
     def offer(self, x: Vector, y: Vector) -> Judged:
         """Measure a point of the original problem, and keep it if it is the best so far."""
         z, best = np.empty(len(x)), self.best
-        residual, kkt, inexactness, measured = self._evaluator.judge(x, y, z, self.settings.tolerance, self._strict)
-        judged = Judged(x, y, z, measured, Excess(residual, kkt), inexactness)
-        if best is None or (judged.excess, inexactness) < (best.excess, best.inexactness):
-            self.best, self.solved = judged, kkt <= 1
+        verdict = self._evaluator.judge(x, y, z, self.settings.tolerance, self._strict)
+        excess = Excess(verdict.residual_excess, verdict.kkt_excess)
+        judged = Judged(x, y, z, verdict.measured, excess, verdict.inexactness)
+        if best is None or (excess, judged.inexactness) < (best.excess, best.inexactness):
+            self.best, self.solved = judged, excess.kkt <= 1
         return judged
 
     def forget_best(self) -> None:
         self.best, self.solved = None, False
 
     def note(self, text: str) -> None:
-        self.start_note = f"{self.start_note}; {text}" if self.start_note else text
+        self.start_note = joined_notes(self.start_note, text)
 
     def record(self, phase: str, points: Iterable[Sequence[float]], iterations: bool = False) -> None:
         """Add what was `Measured` at these points to the history, and count each as an iteration if asked."""
@@ -144,24 +145,28 @@ class Run:
             x, y = clamp(data, np.zeros(data.n), np.zeros(data.m))
             self.offer(np.nan_to_num(x, posinf=0.0, neginf=0.0), y)
         assert self.best is not None
-        x, y, z, (objective, *residuals), _, _ = self.best
-        proven = {Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}
+        best, proven = self.best, {Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}
         if self.solved and status not in proven:
             status = Status.OPTIMAL
-        objective, times = proven.get(status, objective + self._constant), self.clock.times()
-        result = build_result(
-            status,
-            (x, y, z),
-            Check(self.iterations, times["total"], "finish", self._sense * objective, *residuals),
-            times,
+        result = Result(
+            status=status,
+            x=best.x,
+            y=best.y,
+            z=best.z,
+            objective=self._sense * proven.get(status, best.measured.objective + self._constant),
+            iterations=self.iterations,
             factorizations=self.factorizations,
+            primal_residual=best.measured.primal_residual,
+            dual_residual=best.measured.dual_residual,
+            gap=best.measured.gap,
             start=self.start,
             start_note=self.start_note,
             primal_weight=self.weight,
-            history=self.history,
             certificate=self.certificate if status in proven else None,
+            times=self.clock.times(),
+            history=self.history,
+            device=self.device,
         )
-        result.device = self.device
         if self._log:
             self._log.summary(result)
         return result

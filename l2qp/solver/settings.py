@@ -5,15 +5,23 @@ import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from l2qp.cores import available_threads
 from l2qp.devices import check_device
 from l2qp.errors import OptionError, unknown_name
 from l2qp.jit import IS_JIT_DISABLED
+from l2qp.optimality.stopping import Tolerance
 
 METHODS = ("auto", "pdqp", "halpern")
 BACKENDS = ("auto", "numba", "torch")
+
+
+class Limits(NamedTuple):
+    """The options that end a solve, as kernels take them."""
+
+    tolerance: Tolerance
+    max_iter: int
 
 
 @dataclass(frozen=True)
@@ -65,13 +73,19 @@ class Settings:
         return self.chooses_method
 
     @functools.cached_property
-    def tolerance(self) -> tuple[float, float]:
-        return float(self.eps_abs), float(self.eps_rel)
+    def tolerance(self) -> Tolerance:
+        return Tolerance(absolute=float(self.eps_abs), relative=float(self.eps_rel))
 
     @functools.cached_property
-    def limits(self) -> tuple[float, float, int]:
-        """The tolerances and `max_iter`, as kernels take them."""
-        return *self.tolerance, min(self.max_iter, 2**60)
+    def limits(self) -> Limits:
+        return Limits(self.tolerance, max_iter=min(self.max_iter, 2**60))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles also hold cached properties, in forms that have changed since."""
+        self.__dict__.update({field.name: state[field.name] for field in fields(self) if field.name in state})
 
     @property
     def thread_count(self) -> int:

@@ -19,9 +19,10 @@ from l2qp.jit.kernels import now
 from l2qp.linalg.sparse import allocate
 from l2qp.linalg.spectrum import operator_norms
 from l2qp.optimality import certificates
-from l2qp.optimality.measure import UNSCALED, Evaluator, Verdict, fill_bound_multipliers, fill_products, from_products
+from l2qp.optimality.measure import UNSCALED, Evaluator, Measured, Verdict, fill_bound_multipliers, residuals_of
+from l2qp.optimality.products import fill_products
 from l2qp.optimality.residuals import Residuals
-from l2qp.optimality.stopping import Tolerance, fill_terms, kkt_parts
+from l2qp.optimality.stopping import Tolerance, fill_terms, kkt_parts, new_terms
 from l2qp.problem.data import Data
 from l2qp.problem.projections import clamp
 from l2qp.reduce.prepared import Prepared
@@ -62,24 +63,25 @@ class ShardEvaluator(Evaluator):
         self._ranks = ranks
 
     def measure(self, x: Vector, y: Vector) -> Residuals:
-        fill_products(self.data, x, y, self.pulls, self.Ax)
-        self.pulls[1] = self._ranks.combine(self.pulls[1])
-        numbers = np.array(from_products(self.data, x, y, self.pulls, self.Ax, UNSCALED, UNSCALED))
+        fill_products(self.data, x, y, self.products)
+        self.products.Aty[:] = self._ranks.combine(self.products.Aty)
+        numbers = np.array(residuals_of(self.data, x, y, self.products, UNSCALED, UNSCALED))
         own_value = np.array((self.data.b[y != 0] * y[y != 0]).sum())
         return Residuals(*_complete(self._ranks, torch.from_numpy(numbers), torch.from_numpy(own_value)).tolist())
 
-    def judge(self, x: Vector, y: Vector, z: Vector, eps: tuple[float, float], strict: bool) -> Verdict:
+    def judge(self, x: Vector, y: Vector, z: Vector, eps: Tolerance, strict: bool) -> Verdict:
         residuals = self.measure(x, y)
-        fill_bound_multipliers(self.data, x, self.pulls, z)
-        excess = max(residuals.excess(*eps), 1.0)
+        fill_bound_multipliers(self.data, x, self.products, z)
+        excess = max(residuals.excess(eps.absolute, eps.relative), 1.0)
         kkt = math.inf if excess > 1 else max(self._kkt_excess(x, y, eps), 1.0) if strict else 1.0
-        return excess, kkt, math.inf, (residuals.primal_objective, *residuals.relative())
+        measured = Measured(residuals.primal_objective, *residuals.relative())
+        return Verdict(measured, residual_excess=excess, kkt_excess=kkt, inexactness=math.inf)
 
-    def _kkt_excess(self, x: Vector, y: Vector, eps: tuple[float, float]) -> float:
-        spare, combine = np.empty((3, len(x))), self._ranks.combine
-        fill_terms(self.data.A, y, np.inf, spare[0])
-        spare[0] = combine(spare[0])
-        worst, column_gap, row_gap = kkt_parts(self.data, x, y, self.pulls, self.Ax, spare, Tolerance(*eps))
+    def _kkt_excess(self, x: Vector, y: Vector, eps: Tolerance) -> float:
+        terms, combine = new_terms(len(x)), self._ranks.combine
+        fill_terms(self.data.A, y, np.inf, terms.Aty)
+        terms.Aty[:] = combine(terms.Aty)
+        worst, column_gap, row_gap = kkt_parts(self.data, x, y, self.products, terms, eps)
         return float(combine(np.nan_to_num([worst, column_gap + combine(row_gap)], nan=np.inf), MAX).max())
 
 
@@ -158,7 +160,9 @@ def solver_for(ranks: Ranks, given: tuple[Vector, Vector] | None) -> Callable[[R
             point = prepared.to_scaled(*given or (np.zeros(run.data.n), np.zeros(run.data.m)))
             weight = ranks.agree(default_weight(data, lambda v: ranks.combine(v, MAX), ranks.combine))
             start = choose_start(prepared, run, [Start("user" if given else "cold", *point, weight)])
-            loop.begin(prepared, start, run)
+            if run.solved:
+                raise Stop(Status.OPTIMAL)
+            run.allowance()
             work = float(ranks.combine(step_work(data), MAX))
             halpern = run.settings.method == "halpern"
             method = tensor_method(ShardProblem(prepared, ranks), work, prepared.norms(), halpern, run.weight)

@@ -15,6 +15,8 @@ from l2qp.solver.run import Run
 
 Point = tuple[Vector, Vector]
 
+NO_PREDICTION = "a prediction would cost more than it could save on this problem"
+
 
 class Start(NamedTuple):
     """A point of the scaled problem.
@@ -48,7 +50,7 @@ def _step_length(data: Data, start: Start, weight: float) -> float:
     """How far a projected primal-dual step moves from the start."""
     x, y, evaluator = start.x, start.y, Evaluator(data)
     evaluator.measure(x, y)
-    new_x, new_y = clamp(data, x - evaluator.gradient() / weight, y + weight * (data.b - evaluator.Ax))
+    new_x, new_y = clamp(data, x - evaluator.gradient() / weight, y + weight * (data.b - evaluator.products.Ax))
     return float(weight * np.square(new_x - x).sum() + np.square(new_y - y).sum() / weight)
 
 
@@ -60,7 +62,7 @@ def choose_start(prepared: Prepared, run: Run, offers: list[Start]) -> Start:
 
     def judge(start: Start) -> tuple[float, Start, Measured]:
         measured = run.offer(*prepared.to_original(start.x, start.y)).measured
-        return sum(measured[1:]), start, measured
+        return measured.primal_residual + measured.dual_residual + measured.gap, start, measured
 
     data, judged = prepared.scaled, [judge(start) for start in offers]
     loss, start, measured = min(judged, key=itemgetter(0)) if judged else judge(cold_start(prepared))

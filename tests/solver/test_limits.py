@@ -21,7 +21,7 @@ from tests.reference import planted
 def tick_per_look(monkeypatch, seconds):
     """A clock that advances by `seconds` whenever it is read."""
     looks = itertools.count()
-    for module in ("l2qp.solver.clock", "l2qp.api", "l2qp.session"):
+    for module in ("l2qp.solver.clock", "l2qp.api", "l2qp.solver.methods"):
         monkeypatch.setattr(f"{module}.now", lambda: seconds * next(looks))
 
 

@@ -9,23 +9,25 @@ import numpy as np
 
 from l2qp.jit import Signs
 from l2qp.jit.kernels import now
-from l2qp.learn.experience import Experience, digest_of
+from l2qp.learn.active_sets import ActiveSets, digest_of
 from l2qp.learn.predictor import Predictor
 from l2qp.learn.training.trials import MAX_ITERATIONS, Scored, trial
 from l2qp.problem.projections import guessed_active_set
 from l2qp.reduce.prepared import Prepared
+from l2qp.routes import WARM_BUDGET, cold_budget, is_small
 from l2qp.solver.clock import Clock
 from l2qp.solver.settings import Settings
-from l2qp.solver.working_set.descent import can_descend, descent_work
-from l2qp.solver.working_set.engine import BUDGET, SEARCH_WORK, Engine, cold_budget, is_small
-from l2qp.solver.working_set.members import central, distances, scales_of, sketch_of
-from l2qp.solver.working_set.metric import metric_at
-from l2qp.solver.working_set.workspace import POINT
+from l2qp.solver.working_set.base import Allowance, Base
+from l2qp.solver.working_set.engine import Engine
+from l2qp.solver.working_set.gradient_guess import gradient_guess_work
+from l2qp.solver.working_set.guesses import SEARCH_WORK
+from l2qp.solver.working_set.history import central, distances, scales_of, sketch_of
+from l2qp.solver.working_set.regularization import regularization_at
 
 MAJORITY = 0.8  # Of the members must have one shape.
 MAX_FAILURES = 6  # Beyond this many more failures than successes, the working-set method does not suit the family.
-MAX_TABLE = 1200  # Constraints. The table is square in them, and a stateless solve copies it.
-FIRST_BUDGETS = 2  # While the table fills, a member may take this many times the usual budget.
+MAX_CANDIDATES = 1200  # The Schur complement is square in them, and a stateless solve copies it.
+FIRST_BUDGETS = 2  # While the Schur complement grows, a member may take this many times the usual budget.
 MAX_CASES = 24
 CLEAR_WIN = 0.2  # Of a cold solve's work. No start brings the loop below this.
 PREPARING = 4e5  # What presolve and scaling add to a prediction, when the matrices are known.
@@ -33,8 +35,8 @@ PREPARING = 4e5  # What presolve and scaling add to a prediction, when the matri
 
 def learn_active_sets(
     members: list[Prepared], settings: Settings, seconds: float
-) -> tuple[Experience | None, list[int]]:
-    """The experience, and the places of the members whose working sets it holds, in its order."""
+) -> tuple[ActiveSets | None, list[int]]:
+    """Also returns the places of the members whose working sets are kept, in their order."""
     shape, count = Counter((member.original.n, member.original.m) for member in members).most_common(1)[0]
     if count < max(2, MAJORITY * len(members)):
         return None, []
@@ -46,17 +48,19 @@ def learn_active_sets(
         data = member.original
         if now() > deadline or failures > MAX_FAILURES + len(solved):
             break
-        if engine and engine.solve(data, engine.remembered_guess(data), now()):
+        if engine and engine.solve(data, engine.propose(data), now()):
             solved.append(place)
-            states.append(engine.state.copy())
-            points.append(engine.faces[0].space.vectors[POINT].astype(np.float32))
+            states.append(engine.working_set.copy())
+            points.append(engine.bases.current.space.point.astype(np.float32))
             continue
         failures += 1
-        run, status = trial(member, dataclasses.replace(settings, max_iter=MAX_ITERATIONS), None, deadline - now())
+        run, _ = trial(member, dataclasses.replace(settings, max_iter=MAX_ITERATIONS), None, deadline - now())
         if run.solved and run.best:
-            budget = max(run.whole_work, 0.8 * budget, cold_budget(data) if is_small(data) else 0.0)
-            engine = engine or Engine(data, settings, metric_at(data, run.best.x, run.best.y), 0.0)
-            engine.take_solution(data, run.result(status), FIRST_BUDGETS * budget)
+            budget = max(run.whole_work, 0.8 * budget, cold_budget(data.n, data.nnz) if is_small(data) else 0.0)
+            engine = engine or Engine(
+                data, settings, Base.new(data, regularization_at(data, run.best.x, run.best.y)), 0.0
+            )
+            engine.take_solution(data, run.best.x, run.best.y, FIRST_BUDGETS * WARM_BUDGET * budget)
     if engine is None or len(solved) < max(failures, 2):
         return None, []
     return _summary([members[k] for k in solved], np.array(states), points, engine, budget), solved
@@ -76,15 +80,15 @@ def _tour(members: list[Prepared], shape: tuple[int, int]) -> Iterator[int]:
         yield places[k]
 
 
-def _summary(members: list[Prepared], states: np.ndarray, points: list, engine: Engine, budget: float) -> Experience:
+def _summary(members: list[Prepared], states: np.ndarray, points: list, engine: Engine, budget: float) -> ActiveSets:
     center, data = central(states != 0), members[0].original
     differences = np.count_nonzero((states != 0) != (states[center] != 0), axis=0)
     doubtful = np.flatnonzero((states != states[center]).any(0))
     doubtful = doubtful[np.argsort(-differences[doubtful], kind="stable")].astype(np.int32)
-    experience = Experience(
+    active_sets = ActiveSets(
         usual=states[center].copy(),
         point=points[center].astype(float),
-        metric=np.empty((0, data.n)) if engine.metric is None else engine.metric,
+        metric=np.array(engine.bases.regularization or np.empty((0, data.n))),
         doubtful=doubtful,
         states=np.ascontiguousarray(states[:, doubtful]),
         sketches=np.stack([sketch_of(member.original) for member in members], 1),
@@ -93,13 +97,15 @@ def _summary(members: list[Prepared], states: np.ndarray, points: list, engine: 
         budget=budget,
         guess="usual",
     )
-    face = experience.new_face(data)
+    base = active_sets.new_base(data)
     fixed = all(member.original.Q is data.Q and member.original.A is data.A for member in members)
-    if not (fixed and face.factor_ahead(data, Clock(None))):
-        return experience
-    count = min(len(doubtful), MAX_TABLE)
-    face.track_ahead(data, doubtful[:count])
-    return dataclasses.replace(experience, table=face.space.table[:count, :count].copy(), digest=digest_of(data))
+    if not (fixed and base.factor_ahead(data, Allowance(Clock(None)))):
+        return active_sets
+    count = min(len(doubtful), MAX_CANDIDATES)
+    base.add_candidates(data, doubtful[:count])
+    return dataclasses.replace(
+        active_sets, table=base.space.schur.matrix[:count, :count].copy(), digest=digest_of(data)
+    )
 
 
 class GuessValidation:
@@ -110,13 +116,13 @@ class GuessValidation:
 
     polish = sees_the_end = False
 
-    def __init__(self, experience: Experience, members: list[Prepared], settings: Settings, seconds: float) -> None:
-        self._experience, self._settings = experience, dataclasses.replace(settings, time_limit=None)
+    def __init__(self, active_sets: ActiveSets, members: list[Prepared], settings: Settings, seconds: float) -> None:
+        self._active_sets, self._settings = active_sets, dataclasses.replace(settings, time_limit=None)
         self._cases: list[Prepared] = []
         began = now()
-        kinds = ["usual", "nearest"] + ["descent"] * can_descend(members[0].original)
+        kinds = ["usual", "nearest"] + ["descent"] * (gradient_guess_work(members[0].original) < math.inf)
         works = [[math.inf] * len(kinds)]
-        for member in [member for member in members if experience.fits(member.original)][:MAX_CASES]:
+        for member in [member for member in members if active_sets.fits(member.original)][:MAX_CASES]:
             if not self._cases or now() < began + seconds:
                 self._cases.append(member)
                 works.append([self._work(member, kind) for kind in kinds])
@@ -125,18 +131,21 @@ class GuessValidation:
 
     @property
     def is_clear_win(self) -> bool:
-        """Whether the network should be trained for this method, and not for the loop. A table makes any guess pay."""
-        return self.plain_work < (CLEAR_WIN if self._experience.digest is None else BUDGET)
+        """Whether the network should be trained for this method. With fixed matrices, any guess pays."""
+        return self.plain_work < (CLEAR_WIN if self._active_sets.digest is None else WARM_BUDGET)
 
     def _work(self, member: Prepared, kind: str, guess: Signs | None = None) -> float:
         """A member that the method gives up costs its budget, and then the loop's."""
-        engine, data = self._experience.engine(member.original, self._settings, now())
-        engine.descends = kind == "descent" and can_descend(data)
-        answer = engine.solve(data, self._experience.nearest_state(data) if kind == "nearest" else guess, now())
+        data = member.original
+        engine = self._active_sets.engine(data, self._settings, now(), lambda _: None)
+        engine.guesses.by_gradient = kind == "descent" and gradient_guess_work(data) < math.inf
+        answer = engine.solve(data, self._active_sets.nearest_working_set(data) if kind == "nearest" else guess, now())
         if answer is None:
-            return 1 + BUDGET
-        _, (*_, (_, _, work, _)) = answer
-        return (work + {"nearest": SEARCH_WORK, "descent": descent_work(data)}.get(kind, 0)) / self._experience.budget
+            return 1 + WARM_BUDGET
+        work = engine.outcome.work
+        return (
+            work + {"nearest": SEARCH_WORK, "descent": gradient_guess_work(data)}.get(kind, 0)
+        ) / self._active_sets.budget
 
     def choose(self, candidates: list[Scored]) -> Scored:
         return min(candidates, key=lambda scored: scored.work)
@@ -150,6 +159,6 @@ class GuessValidation:
                 guess = guessed_active_set(member.original, *member.to_original(*predictor.start(member).point))
             works.append(
                 self._work(member, "network", guess)
-                + (predictor.work(member.scaled) + PREPARING) / self._experience.budget
+                + (predictor.work(member.scaled) + PREPARING) / self._active_sets.budget
             )
         return Scored(predictor, float(np.mean(works)), 0.0)

@@ -12,15 +12,12 @@ import torch
 from l2qp.distributed import Ranks
 from l2qp.errors import ProblemError
 from l2qp.learn.batch import Batch
+from l2qp.learn.model import prepare_next
 from l2qp.learn.pattern import Pattern
 from l2qp.learn.predictor import frame_for
-from l2qp.problem.data import sharing
-from l2qp.problem.qp import QP, data_of
+from l2qp.problem.qp import QP
 from l2qp.reduce.prepared import Prepared
-from l2qp.solver.clock import Clock, Stop
-from l2qp.solver.loop import prepare
-from l2qp.solver.run import Run
-from l2qp.solver.settings import Settings
+from l2qp.solver.clock import Stop
 
 MAX_MEMBERS = 2000  # An endless generator is read this far.
 MAX_BYTES = 3e9
@@ -42,13 +39,13 @@ def read_members(problems: Iterable[QP], late: Callable[[], bool] = lambda: Fals
     size, seen = 0.0, 0
     for seen, qp in enumerate(problems, 1):
         last = members[-1] if members else None
-        data = sharing(data_of(qp), last.original) if last else data_of(qp)
         try:
-            prepared = prepare(Run(data, Settings(), Clock(None)), last)
+            prepared = prepare_next(qp, members)
         except Stop:  # Plainly infeasible, so it has nothing to teach.
             prepared = None
         if prepared and prepared.scaled.n:
             members.append(prepared)
+            data = prepared.original
             shared = last is not None and prepared.scaled.Q is last.scaled.Q and prepared.scaled.A is last.scaled.A
             size += BYTES_PER_NONZERO * data.nnz / (MAX_BATCH if shared else 1) + BYTES_PER_ENTRY * (data.n + data.m)
         if seen >= MAX_MEMBERS or (len(members) >= LEAST_MEMBERS and (size > MAX_BYTES or late())):

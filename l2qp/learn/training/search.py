@@ -10,15 +10,15 @@ from l2qp.learn.training.active_sets import GuessValidation
 from l2qp.learn.training.trials import Scored, Validation
 
 # First-order steps first; active-set steps at once; interior-point steps at once, with little smoothing or more.
-OPENINGS = ((False, 0.0), (True, 0.0), (True, 0.3), (True, 3.0))
+FIRST_METHODS = ((False, 0.0), (True, 0.0), (True, 0.3), (True, 3.0))
 WEIGHT_STEP, WEIGHT_STEPS = math.log(3), 4
 GAIN = 1.02  # Work is counted in blocks of steps, so a smaller saving is chance.
-OPENING_TRIALS, WEIGHT_TRIALS = 2, 3  # What each typically costs, in validations, as hopeless ones are dropped early.
+METHOD_TRIALS, WEIGHT_TRIALS = 2, 3  # What each typically costs, in validations, as hopeless ones are dropped early.
 
 
 def search_seconds(validation: Validation | GuessValidation) -> float:
     """The time to leave for one checkpoint and a search."""
-    return validation.seconds * (1 + OPENING_TRIALS * validation.polish + WEIGHT_TRIALS * validation.sees_the_end)
+    return validation.seconds * (1 + METHOD_TRIALS * validation.polish + WEIGHT_TRIALS * validation.sees_the_end)
 
 
 class Search:
@@ -30,13 +30,13 @@ class Search:
         self.best, self._validation, self._seconds_left = best, validation, seconds_left
 
     def run(self) -> Scored:
-        self._choose_opening()
+        self._choose_first_method()
         if self._validation.sees_the_end:
             before = self.best
             self._shift_weight(WEIGHT_STEP, WEIGHT_STEPS)
             self._shift_weight(WEIGHT_STEP / 2, 1)
             if self.best is not before:
-                self._choose_opening()
+                self._choose_first_method()
         return self.best
 
     def _improves(self, **changes: Any) -> bool:
@@ -47,9 +47,9 @@ class Search:
         self.best = scored
         return True
 
-    def _choose_opening(self) -> None:
+    def _choose_first_method(self) -> None:
         present = self.best.predictor.eager, self.best.predictor.smoothing
-        for eager, smoothing in OPENINGS:
+        for eager, smoothing in FIRST_METHODS:
             if self._validation.polish and (eager, smoothing) != present:
                 self._improves(eager=eager, smoothing=smoothing)
 

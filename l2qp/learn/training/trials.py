@@ -6,17 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from l2qp import routes
 from l2qp.jit import Vector
 from l2qp.jit.kernels import now
 from l2qp.learn.predictor import Predictor
 from l2qp.optimality.measure import Evaluator
 from l2qp.reduce.prepared import Memory, Prepared
-from l2qp.solver import loop
 from l2qp.solver.clock import Clock
 from l2qp.solver.result import Status
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
 from l2qp.solver.start import Start
+from l2qp.solver.task import Task
 
 MAX_ITERATIONS = 20_000
 PILOTS = 16
@@ -32,7 +33,7 @@ def trial(member: Prepared, settings: Settings, start: Start | None, seconds: fl
     """On the CPU, as the work is counted, and the training has the GPU's memory."""
     run = Run(member.original, dataclasses.replace(settings, device="cpu"), Clock(seconds))
     member.memory = Memory()  # Each trial pays for its own analysis, as a user's solve would.
-    status = loop.solve(run, lambda _: [start] if start else [], lambda _: member)
+    status = routes.solve(Task.around(run, member, [start] if start else [])).status
     member.memory = Memory()
     return run, status
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Mask, Table, Vector, helper, lean_kernel, unchecked
+from l2qp.jit import Mask, Vector, helper, lean_kernel, unchecked
 from l2qp.linalg.system import System
-from l2qp.optimality.measure import fill_products
+from l2qp.optimality.products import Products, fill_products, gradient_at, new_products
 from l2qp.problem.data import Data
 
 REGULARIZATION_PER_ERROR = 1e-3
@@ -21,10 +21,17 @@ TOLERANCE = 1e-10
 ROUNDING = 1e-15
 FROZEN = 1e40  # A diagonal entry that pins its unknown, when the system of the whole problem stands in for the face's.
 
-POINT, PRODUCT, SIDE, WEIGHTS = range(4)
+
+class Step(NamedTuple):
+    point: Vector  # [x; y]
+    products: Products
+    side: Vector  # The right-hand side of the Newton system.
+    weights: Vector  # Of its entries, in the norm that refinement minimises.
 
 
 class Face(NamedTuple):
+    """A guess of the active set. The points that keep these constraints active form a face of the feasible set."""
+
     lower: Mask  # Variables at their lower bound.
     upper: Mask
     rows: Mask  # Active rows.
@@ -39,12 +46,13 @@ class Face(NamedTuple):
 
 @unchecked
 @lean_kernel
-def _guess(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, weight: float, face: Face) -> float:
+def _guess(data: Data, x: Vector, y: Vector, products: Products, weight: float, face: Face) -> float:
     """Mark what a projected gradient step would make active. Returns that step's length relative to the point."""
     moved = size = 0.0
-    fill_products(data, x, y, pulls, Ax)
+    fill_products(data, x, y, products)
+    Ax = products.Ax
     for j in range(len(x)):
-        trial = x[j] - (pulls[0, j] + data.c[j] - pulls[1, j]) / weight
+        trial = x[j] - gradient_at(data, products, j) / weight
         face.lower[j], face.upper[j] = trial <= data.l[j], trial >= data.u[j]
         moved += (min(max(trial, data.l[j]), data.u[j]) - x[j]) ** 2
         size += x[j] ** 2
@@ -57,25 +65,26 @@ def _guess(data: Data, x: Vector, y: Vector, pulls: Table, Ax: Vector, weight: f
 
 @unchecked
 @lean_kernel
-def _pose(data: Data, newton: Table, pulls: Table, face: Face, weight: float, whole: bool) -> tuple[int, float]:
-    """Move POINT onto the face, and write the right-hand side and its weights, without the gaps unless `whole`.
+def _pose(data: Data, step: Step, face: Face, weight: float, whole: bool) -> tuple[int, float]:
+    """Move the point onto the face, and write the right-hand side and its weights, without the gaps unless `whole`.
 
     Returns their length, and the rounding noise in the weighted residual.
     """
-    n, point, Ax, count, terms, sides = len(data.c), newton[POINT], newton[PRODUCT], 0, 0.0, 0.0
+    n, point, count, terms, sides = len(data.c), step.point, 0, 0.0, 0.0
+    Qx, Aty, Ax = step.products.Qx, step.products.Aty, step.products.Ax
     for j in range(n):
         point[j] = data.u[j] if face.upper[j] else data.l[j] if face.lower[j] else point[j]
     for i in range(len(data.b)):
         point[n + i] *= face.rows[i]
-    fill_products(data, point[:n], point[n:], pulls, Ax[: len(data.b)])
+    fill_products(data, point[:n], point[n:], step.products)
     for k in range(len(point)):
         if _is_unknown(face, k):
-            side = pulls[1, k] - pulls[0, k] - data.c[k] if k < n else data.b[k - n] - Ax[k - n]
-            term, scale = (abs(pulls[0, k]) + abs(pulls[1, k]), 1 / weight) if k < n else (Ax[k - n], weight)
-            newton[SIDE, count], newton[WEIGHTS, count] = side, scale
+            side = Aty[k] - Qx[k] - data.c[k] if k < n else data.b[k - n] - Ax[k - n]
+            term, scale = (abs(Qx[k]) + abs(Aty[k]), 1 / weight) if k < n else (Ax[k - n], weight)
+            step.side[count], step.weights[count] = side, scale
             count, terms, sides = count + 1, terms + scale * term * term, sides + scale * side * side
         elif whole:
-            newton[SIDE, count] = newton[WEIGHTS, count] = 0.0
+            step.side[count] = step.weights[count] = 0.0
             count += 1
     return count, ROUNDING * np.sqrt(max(terms, sides))
 
@@ -110,17 +119,16 @@ class ActiveSet:
 
     def __init__(self, data: Data, x: Vector, y: Vector, weight: float) -> None:
         n, m = len(x), len(y)
-        self.data, self.weight, self._vectors = data, weight, np.empty((WEIGHTS + 1, n + m))
-        point = self._vectors[POINT]
-        point[:n], point[n:] = x, y
-        self.x, self.y, self._pulls, self._Ax = point[:n], point[n:], np.empty((2, n)), self._vectors[PRODUCT, :m]
+        self.data, self.weight, point = data, weight, np.concatenate([x, y])
+        self._step = Step(point, new_products(n, m), side=np.empty(n + m), weights=np.empty(n + m))
+        self.x, self.y = point[:n], point[n:]
         self.error = 0.0
         self.regularization = 0.0
 
     def guess(self) -> Face:
         data = self.data
         face = Face(np.empty(data.n, bool), np.empty(data.n, bool), np.empty(data.m, bool))
-        self.error = _guess(data, self.x, self.y, self._pulls, self._Ax, self.weight, face)
+        self.error = _guess(data, self.x, self.y, self._step.products, self.weight, face)
         return face
 
     def wanted_regularization(self) -> float:
@@ -131,9 +139,9 @@ class ActiveSet:
 
         An `exact` step has no proximal term, so it suits only a face that is likely to be the last.
         """
-        vectors, weight = self._vectors, self.weight
-        whole = system.size == vectors.shape[1]
-        size, noise = _pose(self.data, vectors, self._pulls, face, weight, whole)
+        step, weight = self._step, self.weight
+        whole = system.size == len(step.point)
+        size, noise = _pose(self.data, step, face, weight, whole)
         wanted = REGULARIZATION_RANGE[0] if exact else self.wanted_regularization()
         refactor = refactor or (exact and self.regularization > STALE * wanted)
         regularization = wanted if refactor else self.regularization
@@ -143,11 +151,11 @@ class ActiveSet:
                 _fill_shifts(face, whole, regularization * weight, regularization / weight, shifts)
             if not refactor or system.factor(shifts):
                 if exact:
-                    solution, error = system.solve_unshifted(vectors[SIDE, :size], vectors[WEIGHTS, :size], noise), 0.0
+                    solution, error = system.solve_unshifted(step.side[:size], step.weights[:size], noise), 0.0
                 else:
-                    solution, error = system.solve(vectors[SIDE, :size], TOLERANCE)
+                    solution, error = system.solve(step.side[:size], TOLERANCE)
                 if error < system.useless_error:
-                    _move(face, solution, vectors[POINT])
+                    _move(face, solution, step.point)
                     return True
             regularization, refactor = 100 * regularization, True
         return False

@@ -10,7 +10,7 @@ from l2qp.optimality.stopping import count_inequalities, is_refined
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver.newton import policy
 from l2qp.solver.newton.active_set import ActiveSet, Face
-from l2qp.solver.newton.interior_point import EXCESS, GAP, LENGTH, OBJECTIVE, InteriorPoint
+from l2qp.solver.newton.interior_point import InteriorPoint
 from l2qp.solver.newton.systems import Systems
 from l2qp.solver.primal_weight import default_weight
 from l2qp.solver.run import Excess, Judged, Run
@@ -74,8 +74,8 @@ class Finish:
             other.interior_point(cold_start(prepared).point, default_weight(prepared.scaled), widest * attempts**3)
             self.failures += other.failures
 
-    def _interior_point_from_nothing(self) -> None:
-        self.interior_point(cold_start(self.prepared).point, default_weight(self.data), 0.0, bold=True)
+    def _interior_point_from_nothing(self, weight: float | None = None) -> None:
+        self.interior_point(cold_start(self.prepared).point, weight or default_weight(self.data), 0.0, bold=True)
 
     def attempt_at_start(self, start: Start, weight: float, step_work: float) -> None:
         """Try the finish at once, from a start that is likely to be good."""
@@ -88,17 +88,18 @@ class Finish:
             self._active_set(start.point, weight, budget)
         self._work = self.run.work
 
-    def attempt_before_steps(self, start: Start, weight: float, block_work: float) -> None:
-        """Go to the interior-point method at once if one of its steps costs less than a block of first-order ones."""
-        if self._systems.step_cost() < block_work and self._systems.whole().step_work(3) < block_work:
-            self.run.clock.enter("finish")
-            if start.eager and not start.smoothing:
-                self.interior_point(start.point, weight, policy.first_smoothing(0.0), bold=True)
-            elif start.kind == "cold":
-                self.interior_point(start.point, weight, 0.0, bold=True)
-            else:  # The start is not known to suit this method, or has failed it already.
-                self._interior_point_from_nothing()
-            self.failures, self._work = 0, self.run.work  # The solve goes on as if nothing had been tried.
+    def steps_cost_less(self, work: float) -> bool:
+        """Whether one interior-point step does. The first test needs no analysis of the system."""
+        return self._systems.step_cost() < work and self._systems.whole().step_work(3) < work
+
+    def attempt_before_steps(self, start: Start, weight: float) -> None:
+        """Go to the interior-point method at once."""
+        self.run.clock.enter("finish")
+        if start.eager and not start.smoothing:
+            self.interior_point(start.point, weight, policy.first_smoothing(0.0), bold=True)
+        else:  # The start is not known to suit this method, or has failed it already.
+            self._interior_point_from_nothing(weight if start.kind == "cold" else None)
+        self.failures, self._work = 0, self.run.work  # The solve goes on as if nothing had been tried.
 
     def refine(self, point: Point, weight: float) -> None:
         """Make an answer that meets the tolerance exact, if that is cheap."""
@@ -147,8 +148,9 @@ class Finish:
                 break
             self._systems.remember(face, system, newton)
             counts = not run.solved  # Refining an answer that is already optimal is not an iteration.
-            _, _, _, measured, excess, _ = self._offer(newton.x, newton.y)
-            run.record("finish", [measured], iterations=counts)
+            judged = self._offer(newton.x, newton.y)
+            excess = judged.excess
+            run.record("finish", [judged.measured], iterations=counts)
             if self._is_done() or count + 1 == most or (run.solved and excess.residual > policy.FAR_EXCESS):
                 break
             previous, face = face, newton.guess()
@@ -186,8 +188,12 @@ class Finish:
         """Only the last point, if its residuals pass, is judged on the original data."""
         run = self.run
         log = newton.advance(count if run.solved else run.allowance(count), progress.goal)
-        run.record("finish", [row[OBJECTIVE:] for row in log], iterations=not run.solved)
-        for row in log:
-            is_judged = row[EXCESS] <= 1 and row is log[-1]
-            excess = self._offer(*newton.point()).excess if is_judged else Excess(max(row[EXCESS], 1.0))
-            progress.note_step(row[LENGTH], row[GAP], excess)
+        run.record(
+            "finish",
+            [(step.objective, step.primal_residual, step.dual_residual, step.gap) for step in log],
+            iterations=not run.solved,
+        )
+        for step in log:
+            is_judged = step.excess <= 1 and step is log[-1]
+            excess = self._offer(*newton.point()).excess if is_judged else Excess(max(step.excess, 1.0))
+            progress.note_step(step.length, step.complementarity, excess)

@@ -8,21 +8,25 @@ Later ones take one length, and keep the residuals in step with μ. If those fal
 problems whose feasible set has no interior.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from l2qp.jit import Table, Vector, helper, lean_kernel, subroutine, unchecked, unsigned
+from l2qp.jit import Scalars, Table, Vector, helper, lean_kernel, subroutine, unchecked, unsigned, write_row
 from l2qp.linalg import ldl as factors
 from l2qp.linalg.ldl import SHIFTS, Ldl
 from l2qp.linalg.refinement import solve_refined
 from l2qp.linalg.sparse import copy
 from l2qp.linalg.system import Direct
-from l2qp.optimality.measure import from_products
-from l2qp.optimality.residuals import excess, relative
+from l2qp.optimality.measure import Measured, measured_from, residuals_of
+from l2qp.optimality.residuals import Residuals, excess
+from l2qp.optimality.stopping import Tolerance
 from l2qp.problem.data import Data
 from l2qp.reduce.prepared import Prepared
+from l2qp.reduce.scaling import Scaling
 from l2qp.solver.newton import pairs
 from l2qp.solver.newton.active_set import Face
-from l2qp.solver.newton.pairs import BEST, DS, DZ, KEPT, POINT, SIDE, SIGN, START, STEP, VALUES, S, State, Z
+from l2qp.solver.newton.pairs import State
 
 FIRST_REGULARIZATION, LEAST_REGULARIZATION = 1e-8, 1e-16  # The root of the rounding unit, and the unit.
 BIAS_SHARE = 1e-3  # A proximal term may account for this share of the gap.
@@ -39,99 +43,138 @@ CREEPING, CREEPING_STEPS, MAX_LEAPS = 0.15, 2, 2
 CORRECTORS, LONG_ENOUGH = 2, 0.7  # Gondzio's, for a step that is shorter.
 NEAR_THE_END = 100.0
 
-# Entries of the state's `numbers`: what is given, what is counted, and a primal and a dual one of the last three.
-WEIGHT, SMOOTHING, IS_BOLD, OFFSET, EPS_ABS, EPS_REL, LEAST_EXCESS = range(7)
-STEPS, SHORT_STEPS, LEAPS, REFINES, FACTORIZATIONS, SOLVES = range(7, 13)
-SIZE, FLOOR, BIAS = 13, 15, 17
-FRESH = (np.inf, *[0.0] * 6, *[FIRST_REGULARIZATION] * 2, *[LEAST_REGULARIZATION] * 2, 0.0, 0.0)
-# Columns of the log, which has a row per step.
-LENGTH, GAP, EXCESS, OBJECTIVE, RESIDUALS = range(5)
+
+class ProximalTerm(Scalars):
+    """On the primal or the dual variables. It keeps the Newton system solvable, and biases the step."""
+
+    size: float
+    floor: float  # The least size that is safe, as far as failed factorisations have shown.
+    bias: float  # What it added to the gap in the last step.
+
+
+class Progress(Scalars):
+    steps: int
+    short_steps: int  # In a row.
+    leaps: int
+    needs_refinement: bool  # Whether the last checked solve did.
+    least_excess: float
+    factorizations: int  # These two are counted since the last call.
+    solves: int
+
+
+class Control(NamedTuple):
+    """What an attempt is given, and the numbers that steer it."""
+
+    weight: float
+    smoothing: float
+    is_bold: bool
+    objective_offset: float
+    eps_abs: float
+    eps_rel: float
+    primal: ProximalTerm
+    dual: ProximalTerm
+    progress: Progress
+
+
+class StepReport(NamedTuple):
+    length: float
+    complementarity: float  # The sum of all sz.
+    excess: float
+    objective: float
+    primal_residual: float
+    dual_residual: float
+    gap: float
 
 
 @subroutine
-def _regularize_more(numbers: Vector, both: bool) -> None:
+def _regularize_more(control: Control, both: bool) -> None:
     """After a failed factorisation, raise the proximal term that matters less.
 
     Problems that need one of them tiny are then solved without making the system singular to working precision.
     """
-    least = min(numbers[BIAS], numbers[BIAS + 1])
-    for k in range(2):
-        if both or not numbers[BIAS + k] > 30 * least:
-            numbers[SIZE + k] = numbers[FLOOR + k] = 100 * numbers[SIZE + k]
-            numbers[BIAS + k] *= 100
+    least = min(control.primal.bias, control.dual.bias)
+    for term in (control.primal, control.dual):
+        if both or not term.bias > 30 * least:
+            term.size = term.floor = 100 * term.size
+            term.bias *= 100
 
 
 @helper
-def _regularize_less(numbers: Vector, k: int, bias: float, gap: float) -> None:
+def _regularize_less(term: ProximalTerm, bias: float, gap: float) -> None:
     """A proximal term falls only while it is what holds the gap up."""
-    numbers[BIAS + k], numbers[FLOOR + k] = bias, max(0.5 * numbers[FLOOR + k], LEAST_REGULARIZATION)
+    term.bias = bias
+    term.floor = max(0.5 * term.floor, LEAST_REGULARIZATION)
     cut = min(max(BIAS_SHARE * gap / (bias + 1e-300), FASTEST_CUT), 1.0)
-    numbers[SIZE + k] = max(cut * numbers[SIZE + k], numbers[FLOOR + k])
+    term.size = max(cut * term.size, term.floor)
 
 
 @subroutine
-def _begin(data: Data, state: State, smoothing: float) -> None:
+def _begin(data: Data, state: State, control: Control, smoothing: float) -> None:
     """Round the kinks over so many times the start's error."""
-    copy(state.vectors[START], state.vectors[POINT])
+    copy(state.start, state.point)
     pairs.evaluate(data, state)
-    error, size = pairs.distance_to_optimum(data, state, state.numbers[WEIGHT])
-    pairs.center(data, state, state.numbers[WEIGHT], max(max(smoothing * error, LEAST_RADIUS * size), 1e-30))
+    error, size = pairs.distance_to_optimum(data, state, control.weight)
+    pairs.center(data, state, control.weight, max(max(smoothing * error, LEAST_RADIUS * size), 1e-30))
 
 
 @subroutine
-def _solve(ldl: Ldl, state: State, tolerance: float) -> float:
+def _solve(ldl: Ldl, state: State, control: Control, tolerance: float) -> float:
     """While the factors have needed no refinement, only a corrector now and then is checked."""
-    numbers, out = state.numbers, state.vectors[STEP]
-    if tolerance and not numbers[REFINES] and (tolerance > CORRECTOR_TOLERANCE or (numbers[STEPS] + 1) % CHECK_SPACING):
-        factors.solve(ldl, state.vectors[SIDE], out)
-        numbers[SOLVES] += 1
+    progress, out = control.progress, state.step
+    if (
+        tolerance
+        and not progress.needs_refinement
+        and (tolerance > CORRECTOR_TOLERANCE or (progress.steps + 1) % CHECK_SPACING)
+    ):
+        factors.solve(ldl, state.side, out)
+        progress.solves += 1
         return 0.0
-    error, solves = solve_refined(ldl, state.vectors[SIDE], tolerance, out)
-    numbers[SOLVES], numbers[REFINES] = numbers[SOLVES] + solves, solves > 1
+    error, solves = solve_refined(ldl, state.side, tolerance, out)
+    progress.solves += solves
+    progress.needs_refinement = solves > 1
     return error
 
 
 @subroutine
-def _predict(data: Data, ldl: Ldl, state: State) -> float:
+def _predict(data: Data, ldl: Ldl, state: State, control: Control) -> float:
     """Factor, and write the step that aims at sz = 0. Returns μ, or NaN if the numbers break down."""
-    numbers = state.numbers
     for failures in range(MAX_FAILURES):
-        rho, delta = numbers[SIZE] * numbers[WEIGHT], numbers[SIZE + 1] / numbers[WEIGHT]
+        rho, delta = control.primal.size * control.weight, control.dual.size / control.weight
         mu = pairs.linearize(data, state, rho, delta, ldl.vectors[SHIFTS])
         if state.size and not 0 < mu < np.inf:
             break
         pairs.aim(state, 0.0, 1.0)
-        numbers[FACTORIZATIONS] += 1
+        control.progress.factorizations += 1
         tolerance = PREDICTOR_TOLERANCE if state.size else 0.0
-        if factors.factor(ldl) and _solve(ldl, state, tolerance) < USELESS_ERROR:
+        if factors.factor(ldl) and _solve(ldl, state, control, tolerance) < USELESS_ERROR:
             return mu
-        _regularize_more(numbers, failures >= 2)
+        _regularize_more(control, failures >= 2)
     return np.nan
 
 
 @subroutine
-def _leap(data: Data, ldl: Ldl, state: State, mu: float) -> float:
+def _leap(data: Data, ldl: Ldl, state: State, control: Control, mu: float) -> float:
     """Mehrotra's start: take the whole predicted step, lift the pairs until they are positive, and predict anew.
 
     That finds the scale of the solution, towards which ordinary steps can only creep.
     """
-    weight = state.numbers[WEIGHT]
+    weight = control.weight
     pairs.complete(state, 1.0)
     pairs.move(state, len(data.c), 1.0, 1.0)
     pairs.lift(state, weight, LEAST_RADIUS * np.sqrt(mu / weight))
     pairs.evaluate(data, state)
-    return _predict(data, ldl, state)
+    return _predict(data, ldl, state, control)
 
 
 @subroutine
-def _open(data: Data, ldl: Ldl, state: State) -> float:
+def _find_start(data: Data, ldl: Ldl, state: State, control: Control) -> float:
     """Find a start whose first step is not blocked, and predict that step."""
-    smoothing = state.numbers[SMOOTHING]
+    smoothing = control.smoothing
     for _ in range(1 + RECENTERINGS):
-        _begin(data, state, smoothing or 1.0)
-        mu = _predict(data, ldl, state)
+        _begin(data, state, control, smoothing or 1.0)
+        mu = _predict(data, ldl, state, control)
         if mu > 0 and not smoothing:
-            return _leap(data, ldl, state, mu)
+            return _leap(data, ldl, state, control, mu)
         primal, dual = pairs.complete(state, 1.0)
         if not (mu > 0 and min(primal, dual) < BLOCKED):
             break
@@ -140,74 +183,82 @@ def _open(data: Data, ldl: Ldl, state: State) -> float:
 
 
 @subroutine
-def _correct(ldl: Ldl, state: State, mu: float) -> tuple[float, float]:
+def _correct(ldl: Ldl, state: State, control: Control, mu: float) -> tuple[float, float]:
     """Turn the predicted step into the one to take. Returns its primal and dual lengths, or 0 if it is useless."""
-    numbers = state.numbers
     primal, dual = pairs.complete(state, 1.0)
     centering = min(pairs.gap_after(state, primal, dual) / (state.size * mu), 1.0) ** 3
-    target = min(max(centering * mu, BIAS_SHARE * max(numbers[BIAS], numbers[BIAS + 1]) / state.size), mu)
-    share = 1.0 if numbers[IS_BOLD] else 1 - centering
+    target = min(max(centering * mu, BIAS_SHARE * max(control.primal.bias, control.dual.bias) / state.size), mu)
+    share = 1.0 if control.is_bold else 1 - centering
     pairs.aim(state, target, share)
-    if not _solve(ldl, state, CORRECTOR_TOLERANCE) < USELESS_ERROR:
+    if not _solve(ldl, state, control, CORRECTOR_TOLERANCE) < USELESS_ERROR:
         return 0.0, 0.0
     primal, dual = pairs.complete(state, share)
-    for _ in range(CORRECTORS if numbers[IS_BOLD] else 0):
+    for _ in range(CORRECTORS if control.is_bold else 0):
         if min(primal, dual) > LONG_ENOUGH:
             break
-        copy(state.vectors[STEP], state.vectors[KEPT])
+        copy(state.step, state.earlier_step)
         pairs.recenter(state, min(2 * primal + 0.1, 1.0), min(2 * dual + 0.1, 1.0), target, share)
-        _solve(ldl, state, PREDICTOR_TOLERANCE)
+        _solve(ldl, state, control, PREDICTOR_TOLERANCE)
         before, (primal, dual) = primal + dual, pairs.complete(state, share)
         if not primal + dual > before:
             primal, dual = pairs.take_back(state, share)
             break
-    if not numbers[IS_BOLD]:
+    if not control.is_bold:
         primal = dual = min(primal, dual)
     inside = min(max(1 - centering, TO_BOUNDARY[0]), TO_BOUNDARY[1])
     return inside * primal, inside * dual
 
 
 @subroutine
-def _measure(data: Data, state: State, D: Vector, E: Vector, row: Vector) -> None:
-    """The residuals before scaling. The point is kept if it is the best so far."""
-    n, numbers, point = len(data.c), state.numbers, state.vectors[POINT]
-    found = from_products(data, point[:n], point[n:], state.pulls, state.vectors[VALUES, n:], D, E)
-    primal = found[0]
+def _measure(data: Data, state: State, control: Control, scaling: Scaling) -> tuple[float, Measured]:
+    """The excess and the residuals before scaling. The point is kept if it is the best so far."""
+    n, point, offset = len(data.c), state.point, control.objective_offset
+    primal, primal_size, dual, dual_size, P, D = residuals_of(
+        data, point[:n], point[n:], state.products, scaling.D, scaling.E
+    )
     for j in range(n):
-        primal = max(primal, max(data.l[j] - point[j], point[j] - data.u[j]) / D[j])
-    found = primal, found[1], found[2], found[3], found[4] + numbers[OFFSET], found[5] + numbers[OFFSET]
-    row[EXCESS], row[OBJECTIVE] = excess(found, numbers[EPS_ABS], numbers[EPS_REL]), found[4]
-    row[RESIDUALS], row[RESIDUALS + 1], row[RESIDUALS + 2] = relative(found)
-    if row[EXCESS] < numbers[LEAST_EXCESS]:
-        numbers[LEAST_EXCESS] = row[EXCESS]
-        copy(point, state.vectors[BEST])
+        primal = max(primal, max(data.l[j] - point[j], point[j] - data.u[j]) / scaling.D[j])
+    residuals = Residuals(primal, primal_size, dual, dual_size, P + offset, D + offset)
+    found = excess(residuals, control.eps_abs, control.eps_rel)
+    if found < control.progress.least_excess:
+        control.progress.least_excess = found
+        copy(point, state.best)
+    return found, measured_from(residuals)
 
 
 @unchecked
 @lean_kernel
-def _advance(data: Data, ldl: Ldl, state: State, D: Vector, E: Vector, goal: float, log: Table) -> tuple[int, bool]:
+def _advance(
+    data: Data, ldl: Ldl, state: State, control: Control, scaling: Scaling, goal: float, log: Table
+) -> tuple[int, bool]:
     """A step for each row of the log, as `InteriorPoint.advance` says. Returns how many, and whether more can be."""
-    numbers, steps, failures = state.numbers, 0, 0
+    progress, steps, failures = control.progress, 0, 0
     while steps < len(log):
-        mu = _predict(data, ldl, state) if numbers[STEPS] else _open(data, ldl, state)
-        if mu > 0 and numbers[IS_BOLD] and numbers[SHORT_STEPS] >= CREEPING_STEPS and numbers[LEAPS] < MAX_LEAPS:
-            mu, numbers[SHORT_STEPS], numbers[LEAPS] = _leap(data, ldl, state, mu), 0, numbers[LEAPS] + 1
+        mu = _predict(data, ldl, state, control) if progress.steps else _find_start(data, ldl, state, control)
+        if mu > 0 and control.is_bold and progress.short_steps >= CREEPING_STEPS and progress.leaps < MAX_LEAPS:
+            mu = _leap(data, ldl, state, control, mu)
+            progress.short_steps = 0
+            progress.leaps += 1
         if not mu >= 0 or failures == MAX_FAILURES:
             return steps, False
-        primal, dual = _correct(ldl, state, mu) if state.size else (1.0, 1.0)
+        primal, dual = _correct(ldl, state, control, mu) if state.size else (1.0, 1.0)
         if not min(primal, dual) > 0:
-            _regularize_more(numbers, failures >= 2)
+            _regularize_more(control, failures >= 2)
             failures += 1
             continue
-        row, gap = log[steps], pairs.gap_after(state, primal, dual)
+        gap = pairs.gap_after(state, primal, dual)
         primal_bias, dual_bias = pairs.move(state, len(data.c), primal, dual)
-        _regularize_less(numbers, 0, numbers[SIZE] * numbers[WEIGHT] * primal_bias, gap)
-        _regularize_less(numbers, 1, numbers[SIZE + 1] / numbers[WEIGHT] * dual_bias, gap)
+        _regularize_less(control.primal, control.primal.size * control.weight * primal_bias, gap)
+        _regularize_less(control.dual, control.dual.size / control.weight * dual_bias, gap)
         pairs.evaluate(data, state)
-        _measure(data, state, D, E, row)
-        row[LENGTH], row[GAP], numbers[STEPS], steps = min(primal, dual), gap, numbers[STEPS] + 1, steps + 1
-        numbers[SHORT_STEPS] = numbers[SHORT_STEPS] + 1 if row[LENGTH] < CREEPING and row[EXCESS] > NEAR_THE_END else 0
-        if row[EXCESS] <= 1 and gap <= goal:
+        found, (objective, primal_residual, dual_residual, relative_gap) = _measure(data, state, control, scaling)
+        report = StepReport(min(primal, dual), gap, found, objective, primal_residual, dual_residual, relative_gap)
+        write_row(report, log[steps])
+        steps += 1
+        progress.steps += 1
+        is_creeping = report.length < CREEPING and report.excess > NEAR_THE_END
+        progress.short_steps = progress.short_steps + 1 if is_creeping else 0
+        if report.excess <= 1 and gap <= goal:
             break
     return steps, True
 
@@ -219,10 +270,10 @@ def _mark_face(data: Data, state: State, face: Face) -> None:
     for i in range(len(data.b)):
         face.rows[i] = True
     for k in range(state.size):
-        tight, place = table[DS, k] * table[Z, k] < table[DZ, k] * table[S, k], unsigned(state.place[k])
+        tight, place = table.ds[k] * table.z[k] < table.dz[k] * table.s[k], unsigned(state.pairs.place[k])
         if k >= state.bounds:
-            face.rows[state.place[k] - n] = tight
-        elif table[SIGN, k] > 0:
+            face.rows[state.pairs.place[k] - n] = tight
+        elif table.sign[k] > 0:
             face.lower[place] = tight
         else:
             face.upper[place] = tight
@@ -239,31 +290,42 @@ class InteriorPoint:
         weight: float,
         smoothing: float,
         bold: bool,
-        tolerance: tuple[float, float],
+        tolerance: Tolerance,
     ) -> None:
         self._data, self._scaling, self._system = prepared.scaled, prepared.scaling, system
-        numbers = np.array((weight, smoothing, bold, prepared.presolve.offset, *tolerance, *FRESH))
-        self._state = pairs.new_state(self._data, numbers)
-        n, origin = len(start[0]), self._state.vectors[START]
-        origin[:n], origin[n:] = start
+        self._control = Control(
+            weight=weight,
+            smoothing=smoothing,
+            is_bold=bold,
+            objective_offset=prepared.presolve.offset,
+            eps_abs=tolerance.absolute,
+            eps_rel=tolerance.relative,
+            primal=ProximalTerm(size=FIRST_REGULARIZATION, floor=LEAST_REGULARIZATION),
+            dual=ProximalTerm(size=FIRST_REGULARIZATION, floor=LEAST_REGULARIZATION),
+            progress=Progress(least_excess=np.inf),
+        )
+        self._state = pairs.new_state(self._data)
+        np.concatenate(start, out=self._state.start)
         self.is_broken = False
 
-    def advance(self, count: int, goal: float) -> list[list[float]]:
-        """Up to so many steps, ending early once the residuals pass with the gap at its goal. Returns their log."""
-        system, state, log = self._system, self._state, np.empty((count, RESIDUALS + 3))
+    def advance(self, count: int, goal: float) -> list[StepReport]:
+        """Up to so many steps, ending early once the residuals pass with the complementarity at its goal."""
+        system, progress, log = self._system, self._control.progress, np.empty((count, len(StepReport._fields)))
         meter, ldl, system.shifts = system.meter, system.factors, None
         steps, sound = meter.call(
-            system.factor_work, lambda: _advance(self._data, ldl, state, *self._scaling, goal, log)
+            system.factor_work, lambda: _advance(self._data, ldl, self._state, self._control, self._scaling, goal, log)
         )
-        factorizations, solves = state.numbers[FACTORIZATIONS : SOLVES + 1].tolist()
-        state.numbers[FACTORIZATIONS : SOLVES + 1], self.is_broken = 0.0, not sound
-        meter.factorizations += int(factorizations)
-        meter.work += factorizations * system.factor_work + solves * (system.solve_work + system.product_work)
-        return log[:steps].tolist()
+        self.is_broken = not sound
+        meter.factorizations += progress.factorizations
+        meter.work += progress.factorizations * system.factor_work + progress.solves * (
+            system.solve_work + system.product_work
+        )
+        progress.factorizations = progress.solves = 0
+        return list(map(StepReport._make, log[:steps].tolist()))
 
     def point(self, best: bool = False) -> tuple[Vector, Vector]:
         """The present one, or the one with the least residuals."""
-        v, n = self._state.vectors[BEST if best else POINT], len(self._data.c)
+        v, n = self._state.best if best else self._state.point, len(self._data.c)
         return v[:n], v[n:]
 
     def face(self) -> Face:

@@ -136,7 +136,7 @@ class Proofs:
             if prepared.scaled.n and not run.solved:
                 method(prepared, run)
         assert run.best is not None
-        return run.best.x, run.best.y, run.best.measured[0]
+        return run.best.x, run.best.y, run.best.measured.objective
 
 
 def _least_violation(data: Data) -> Data:

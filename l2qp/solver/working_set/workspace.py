@@ -1,106 +1,182 @@
-"""All that the working-set method keeps for one factored face, as one record that kernels take.
+"""All that the working-set method keeps for one factored base, as one record that kernels take.
 
 Variables and rows are numbered together, the variables first. Each is a constraint with a range, a value (xⱼ or
 (Ax)ᵢ) and a multiplier (zⱼ or yᵢ). Two rows that are each other's negative are one constraint, the first.
 """
 
-from typing import NamedTuple
+import enum
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Indices, Mask, Signs, Table, WideIndices
+from l2qp.jit import Indices, Mask, Scalars, Signs, Table, Vector
 from l2qp.linalg.triangular import NO_FACTORS, Factors
+from l2qp.optimality.products import Products
+from l2qp.optimality.stopping import Terms, new_terms
 
-# Rows of `vectors`, with an entry per constraint. POINT is [x; y], and IMAGE is [Qx + c − Aᵀy; Ax].
-LOW, HIGH, UNIT, STIFFNESS, PROXIMAL, TIED, POINT, IMAGE, INPUT, MOVE, SIDE, PIVOTS = range(12)
-# Rows of `lines`, with an entry per slot of the table.
-GIVEN, RESULT, COLUMN, BELOW, ABOVE, SHORT, WEIGHTS, BOTTOM, TOP = range(9)
-# Entries of `counts`. FACTORED is the size of the factors, or −1. NEW_Q and NEW_A say that a matrix has been replaced.
-TRACKED, CHANGED, FACTORED, NEW_Q, NEW_A, HAS_IMAGE, WANTED = range(7)
-# Those of one solve. FEWEST is of violations before a block step, and PIVOT_WORK is what a nearer face could save.
-FEWEST, CHANGES, FACTORIZATIONS, WORK, PIVOT_WORK = range(7, 12)
+NO_OPPOSITE, SECOND_OF_PAIR = -1, -2
+NO_SLOT = -1
+FIRST_CAPACITY = 32  # Of the Schur complement.
 
-NO_PARTNER, SECOND = -1, -2
-UNTRACKED = -1
-FIRST_CAPACITY = 32
+
+class Ending(enum.IntEnum):
+    """How a kernel of the method ends."""
+
+    SOLVED = 0
+    FAILED = 1
+    SINGULAR = 2  # Q was taken to be positive definite, and is not.
+    # After the next three, the kernel can be called again and goes on where it was.
+    PAUSED = 3  # It has done the work that the call allowed.
+    NEEDS_FACTORS = 4  # Of a base with `State.wanted_size` unknowns, which do not fit the dense matrix.
+    NEEDS_CAPACITY = 5  # For `State.wanted_size` candidates.
+    GO_ON = 6  # Only between the steps of a solve.
+
+
+class Regularization(NamedTuple):
+    """For a Q that may be singular, with an entry for each variable."""
+
+    stiffness: Vector  # It stands in for the variable's curvature where that is less.
+    proximal_weight: Vector  # Of the variable's proximal term, relative to that curvature.
+    is_tied: Vector  # 1 if many variables share its cost, so that the solution is not unique.
+
+
+class Schur(NamedTuple):
+    """Each candidate has a slot. schur.py explains its input and its output."""
+
+    candidates: Indices  # The constraint in each slot.
+    matrix: Table  # Row k is the effect of input k on all outputs.
+    differing: Indices  # The slots on which the working set differs from the base.
+    G: Table  # With R, the QR factors of the block of the matrix on those slots.
+    R: Table
+    queue: Indices  # The constraints that are about to become candidates.
+    inputs: Vector
+    outputs: Vector
+    low: Vector  # The range, counted from the present value.
+    high: Vector
+    low_margin: Vector  # The widened margins of the two sides, on the way along the path.
+    high_margin: Vector
+    column: Vector
+    block_side: Vector  # The right-hand side and the solution of a system with the factored block.
+    block_solution: Vector
+
+
+class State(Scalars):
+    """What lasts from one solve to the next."""
+
+    candidates: int
+    differing: int
+    is_factored: bool
+    unknowns: int  # Of the base.
+    has_new_Q: bool
+    has_new_A: bool
+    has_image: bool  # Whether `image` and `products` are those of the present point.
+    wanted_size: int
+
+
+class Outcome(Scalars):
+    """What one solve has spent so far, and at its end what it found."""
+
+    changes: int
+    factorizations: int
+    work: int
+    pivot_work: int  # The part of the work that a base nearer to the solution would have saved.
+    fewest_violations: int  # Before any block step so far. At 0, no block step is taken.
+    objective: float
+    primal_residual: float
+    dual_residual: float
+    gap: float
 
 
 class Workspace(NamedTuple):
-    state: Signs  # The working set: 1 at the lower side, −1 at the upper one, else 0.
-    held: Mask  # What is active on the factored face.
-    partner: (
-        Indices  # Of each row: the one that gives its upper side, NO_PARTNER, or SECOND if it is such a row itself.
-    )
-    vectors: Table
-    products: Table  # Qx and Aᵀy, and three spare rows.
-    counts: WideIndices
-    unknowns: Indices  # The free variables and active rows of the face.
-    dense: Table  # The factors are here if they fit, and else in `sparse`.
+    working_set: Signs  # 1 at the lower side, −1 at the upper one, else 0.
+    in_base: Mask
+    opposite: Indices  # Of each row: the row that gives its upper side, NO_OPPOSITE or SECOND_OF_PAIR.
+    low: Vector
+    high: Vector
+    unit: Vector  # How far the constraint's value would give way to a unit of energy.
+    point: Vector  # [x; y]
+    image: Vector  # [Qx + c − Aᵀy; Ax]
+    products: Products  # Its Ax is the end of `image`.
+    terms: Terms
+    inputs: Vector  # What `kkt.respond` is given, and the move that it finds.
+    move: Vector
+    violations: Vector
+    side: Vector  # The right-hand side of the base's KKT system.
+    row: Vector  # Work space, with an entry for each variable.
+    unknowns: Indices  # The free variables and active rows of the base.
+    dense: Table  # The factors are here and in `inverse_pivots` if they fit, and else in `sparse`.
+    inverse_pivots: Vector
     sparse: Factors
-    slot: Indices  # Of each constraint in the table, or UNTRACKED.
-    tracked: Indices  # The constraint in each slot.
-    table: Table
-    changed: Indices  # The slots on which the working set differs from the face, and then room for a queue.
-    G: Table  # With R, the QR factors of the table's block on those.
-    R: Table
-    lines: Table
-    definite: bool  # Whether Q is taken to be positive definite, and so gets no proximal term.
+    slot: Indices  # Of each constraint in the Schur complement, or NO_SLOT.
+    schur: Schur
+    regularization: Regularization
+    is_definite: bool  # Whether Q is taken to be positive definite, and so gets no regularisation.
+    state: State
+    outcome: Outcome
 
 
-def allocate(n: int, m: int, dense: int, metric: Table | None) -> Workspace:
-    """With an empty working set. The metric's rows are STIFFNESS, which stands in for a variable's curvature where that
-    is less; PROXIMAL, the weight of its proximal term relative to that; and TIED, 1 if many share its cost. Without
-    a metric, Q must be positive definite.
-    """
-    counts, vectors = np.zeros(PIVOT_WORK + 1, np.int64), np.zeros((PIVOTS + 1, n + m))
-    counts[FACTORED], counts[NEW_Q], counts[NEW_A] = -1, 1, 1
-    if metric is not None:
-        vectors[STIFFNESS : TIED + 1, :n] = metric
+def allocate(n: int, m: int, dense_size: int, regularization: Regularization | None) -> Workspace:
+    """With an empty working set. Without a regularisation, Q must be positive definite."""
+    low, high, unit, point, image, inputs, move, violations, side, inverse_pivots = np.zeros((10, n + m))
+    Qx, Aty, row, zeros = np.zeros((4, n))
     return Workspace(
-        state=np.zeros(n + m, np.int8),
-        held=np.zeros(n + m, bool),
-        partner=np.empty(m, np.int32),
-        vectors=vectors,
-        products=np.empty((5, n)),
-        counts=counts,
+        working_set=np.zeros(n + m, np.int8),
+        in_base=np.zeros(n + m, bool),
+        opposite=np.empty(m, np.int32),
+        low=low,
+        high=high,
+        unit=unit,
+        point=point,
+        image=image,
+        products=Products(Qx=Qx, Aty=Aty, Ax=image[n:]),
+        terms=new_terms(n),
+        inputs=inputs,
+        move=move,
+        violations=violations,
+        side=side,
+        row=row,
         unknowns=np.empty(n + m, np.int32),
-        dense=np.empty((dense, dense)),
+        dense=np.empty((dense_size, dense_size)),
+        inverse_pivots=inverse_pivots,
         sparse=NO_FACTORS,
-        slot=np.full(n + m, UNTRACKED, np.int32),
-        definite=metric is None,
-        **_table_parts(min(FIRST_CAPACITY, n + m)),
+        slot=np.full(n + m, NO_SLOT, np.int32),
+        schur=_new_schur(min(FIRST_CAPACITY, n + m)),
+        regularization=regularization or Regularization(stiffness=zeros, proximal_weight=zeros, is_tied=zeros),
+        is_definite=regularization is None,
+        state=State(has_new_Q=True, has_new_A=True),
+        outcome=Outcome(),
     )
 
 
-def _table_parts(capacity: int) -> dict:
-    return {
-        "tracked": np.empty(capacity, np.int32),
-        "table": np.empty((capacity, capacity)),
-        "changed": np.empty(2 * capacity, np.int32),
-        "G": np.empty((capacity, capacity)),
-        "R": np.empty((capacity, capacity)),
-        "lines": np.empty((TOP + 1, capacity)),
-    }
+def _new_schur(capacity: int) -> Schur:
+    candidates, differing, queue = np.empty((3, capacity), np.int32)
+    matrix, G, R = np.empty((3, capacity, capacity))
+    return Schur(candidates, matrix, differing, G, R, queue, *np.empty((9, capacity)))
 
 
-def with_capacity(old: Workspace, capacity: int) -> Workspace:
-    """With a table of its own, of this many slots."""
-    new, (tracked, changed) = old._replace(**_table_parts(capacity)), old.counts[: CHANGED + 1].tolist()
-    new.tracked[:tracked], new.table[:tracked, :tracked] = old.tracked[:tracked], old.table[:tracked, :tracked]
-    block = np.s_[:changed, :changed]
-    new.changed[:changed], new.G[block], new.R[block] = old.changed[:changed], old.G[block], old.R[block]
-    return new
+def with_capacity(w: Workspace, capacity: int) -> Workspace:
+    """With a Schur complement of its own, which has this many slots."""
+    old, new = w.schur, _new_schur(capacity)
+    slots, block = slice(w.state.candidates), slice(w.state.differing)
+    new.candidates[slots] = old.candidates[slots]
+    new.matrix[slots, slots] = old.matrix[slots, slots]
+    new.differing[block] = old.differing[block]
+    new.G[block, block] = old.G[block, block]
+    new.R[block, block] = old.R[block, block]
+    return w._replace(schur=new)
 
 
 def copied(old: Workspace) -> Workspace:
-    """Only the sparse factors are shared, as no kernel writes to them."""
-    names = "state", "held", "partner", "vectors", "products", "counts", "unknowns", "dense", "slot"
-    return with_capacity(old, len(old.tracked))._replace(**{name: getattr(old, name).copy() for name in names})
-
-
-def size_in_bytes(workspace: Workspace) -> int:
-    return sum(
-        part.nbytes
-        for part in (*workspace, *workspace.sparse, *workspace.sparse.lower, *workspace.sparse.upper)
-        if isinstance(part, np.ndarray)
+    """Of the factored base, without its point. The sparse factors are shared, as no kernel writes to them."""
+    new = allocate(len(old.row), len(old.opposite), 0, None if old.is_definite else old.regularization)
+    for name in ("working_set", "in_base", "opposite", "unit", "unknowns", "inverse_pivots", "slot"):
+        getattr(new, name)[:] = getattr(old, name)
+    new = new._replace(
+        dense=old.dense.copy(), sparse=old.sparse, schur=old.schur, state=State.from_buffer_copy(old.state)
     )
+    new.state.has_image = False
+    return with_capacity(new, len(old.schur.candidates))
+
+
+def size_in_bytes(record: Any) -> int:
+    return sum(map(size_in_bytes, record)) if isinstance(record, tuple) else getattr(record, "nbytes", 0)

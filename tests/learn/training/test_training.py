@@ -12,8 +12,8 @@ import l2qp
 from l2qp.learn.model import predictor_of
 from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Tally
-from l2qp.learn.training import course as training
 from l2qp.learn.training import descent, members
+from l2qp.learn.training import trainer as training
 from l2qp.learn.training.search import Search
 from l2qp.learn.training.trials import Scored
 from l2qp.solver.settings import Settings
@@ -112,7 +112,7 @@ def test_new_checkpoints_are_searched_before_they_lose_to_the_given_model(monkey
     assert kept is seen[7] and kept.weights is seen[1].weights
 
 
-def test_the_search_finds_the_best_opening_and_weight():
+def test_the_search_finds_the_best_first_method_and_weight():
     class Bowl:
         polish = sees_the_end = True
 

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import l2qp
-from l2qp.solver.working_set import engine, face
-from l2qp.solver.working_set.workspace import SECOND, TRACKED
+from l2qp.solver.working_set import rounds
+from l2qp.solver.working_set.workspace import SECOND_OF_PAIR, Ending
 from tests.reference import assert_optimal, changed, planted, seeds
 
 GRID = l2qp.families.dispatch(300, count=400)
@@ -25,7 +25,7 @@ def stream(problems, **options):
 
 
 def engine_of(solver):
-    return solver._session.engine
+    return solver._session.carried.stream.engine
 
 
 def assert_agrees_with_the_loop(qp, result):
@@ -69,7 +69,7 @@ def test_a_solver_learns_which_member_is_nearest():
     assert all(map(by_working_set, results[3:]))
     early, late = (np.mean([result.iterations for result in part]) for part in (results[1:6], results[-100:]))
     assert late < 0.5 * early
-    assert engine_of(solver).faces[0].space.counts[TRACKED] < 0.2 * (GRID[0].n + GRID[0].m)
+    assert engine_of(solver).bases.current.space.state.candidates < 0.2 * (GRID[0].n + GRID[0].m)
     for k in (5, 200, 399):
         assert_agrees_with_the_loop(GRID[k], results[k])
 
@@ -88,13 +88,13 @@ def test_the_memory_limit_is_kept(limit):
         assert engine_of(solver).size_in_bytes <= limit < engine_of(stream(GRID[:60])[0]).size_in_bytes
 
 
-def test_a_stream_that_jumps_gets_a_face_for_each_regime():
+def test_a_stream_that_jumps_gets_a_base_for_each_regime():
     rng, n = np.random.default_rng(0), 300
     root, centers = rng.normal(size=(2 * n, n)), 30 * rng.normal(size=(2, n))
     base = l2qp.QP(root.T @ root / n, centers[0], np.ones(n), -1, l=0)
     problems = [changed(base, c=centers[int(k >= 10)] + 10 * rng.normal(size=n)) for k in range(80)]
     solver, results = stream([*problems, problems[5]])
-    assert len(engine_of(solver).faces) > 1 and results[-1].iterations == results[-1].factorizations == 0
+    assert engine_of(solver).bases.others and results[-1].iterations == results[-1].factorizations == 0
     assert_agrees_with_the_loop(problems[-1], results[-2])
 
 
@@ -104,10 +104,10 @@ def test_where_sets_never_repeat_gradient_steps_give_the_guess():
     base = l2qp.QP(blur @ blur + 0.1 * sp.eye_array(n), np.zeros(n), l=0)
     problems = [changed(base, c=rng.normal(size=n)) for _ in range(8)]
     solver, results = stream(problems)
-    assert engine_of(solver).descends and by_working_set(results[-1]) and results[-1].iterations < 10
+    assert engine_of(solver).guesses.by_gradient and by_working_set(results[-1]) and results[-1].iterations < 10
     assert_agrees_with_the_loop(problems[-1], results[-1])
     solver.solve()
-    assert not engine_of(solver).descends
+    assert not engine_of(solver).guesses.by_gradient
 
 
 def test_opposite_rows_are_one_range_and_each_gets_its_own_multiplier():
@@ -122,7 +122,7 @@ def test_opposite_rows_are_one_range_and_each_gets_its_own_multiplier():
         solver.update(b=b)
         result = solver.solve()
         assert by_working_set(result) and result.y == pytest.approx(y, abs=1e-10)
-    assert list(engine_of(solver).faces[0].space.partner) == [2, -1, SECOND]
+    assert list(engine_of(solver).bases.current.space.opposite) == [2, -1, SECOND_OF_PAIR]
     solver.update(b=[5, -9, -4])
     assert solver.solve().status == "infeasible"
     solver.update(b=[-5, -9, -10], I_y=[False, True, True])
@@ -135,7 +135,7 @@ def test_fifty_thousand_constraints():
     base = l2qp.QP(np.eye(n), np.zeros(n), A, -rng.uniform(1, 9, m))
     problems = [changed(base, c=np.ones(n) + 0.2 * rng.normal(size=n)) for _ in range(5)]
     solver, results = stream(problems)
-    assert all(map(by_working_set, results[1:])) and engine_of(solver).faces[0].space.counts[TRACKED] < 1000
+    assert all(map(by_working_set, results[1:])) and engine_of(solver).bases.current.space.state.candidates < 1000
     assert_agrees_with_the_loop(problems[-1], results[-1])
 
 
@@ -147,12 +147,12 @@ def test_with_changing_dense_matrices_it_factors_only_the_free_variables():
         result = solver.solve()
         assert by_working_set(result)
         assert_agrees_with_the_loop(solver.qp, result)
-    assert engine_of(solver).faces[0].space.held.sum() > 100
+    assert engine_of(solver).bases.current.space.in_base.sum() > 100
 
 
 def test_a_method_that_keeps_failing_is_tried_ever_more_rarely(monkeypatch):
     calls = []
-    monkeypatch.setattr(engine, "solve_in_kernel", lambda *_: calls.append(1) or (face.rounds.FAILED,))
+    monkeypatch.setattr(rounds, "solve", lambda *_: calls.append(1) or Ending.FAILED)
     solver = l2qp.Solver(l2qp.QP(np.eye(2), [1, -1], l=0))
     assert [solver.solve().status for _ in range(40)] == ["optimal"] * 40 and len(calls) == 7
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from l2qp.jit import Mask, Table, Vector
 from l2qp.linalg.sparse import diagonal
-from l2qp.optimality.measure import Evaluator, from_products
-from l2qp.optimality.residuals import Residuals
+from l2qp.optimality.measure import Evaluator, residuals_of
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver.first_order.cpu.operators import lay_out
 from l2qp.solver.first_order.cpu.sweep import Sweep, most_threads, plan_sweep
@@ -52,7 +51,8 @@ class CpuIterates:
 
     def share_scratch(self, scratch: Table) -> None:
         """Let the checks use two vectors that the steps need only while they run."""
-        self._evaluator.pulls = scratch
+        Qx, Aty = scratch
+        self._evaluator.products = self._evaluator.products._replace(Qx=Qx, Aty=Aty)
 
     def _lay_out(self, rows: Mask) -> None:
         data, earlier = self.data, self.sweep
@@ -67,9 +67,7 @@ class CpuIterates:
         x, y, evaluator = self.xs[which], self.ys[which], self._evaluator
         self._last_read = which
         scaled = evaluator.measure(x, y)
-        return Reading(
-            scaled, Residuals(*from_products(self.data, x, y, evaluator.pulls, evaluator.Ax, *self._scaling))
-        )
+        return Reading(scaled, residuals_of(self.data, x, y, evaluator.products, *self._scaling))
 
     def keep(self, which: int) -> None:
         self._kept[0][:], self._kept[1][:] = self.xs[which], self.ys[which]
@@ -91,7 +89,7 @@ class CpuIterates:
         self._checks += 1
         rebuild = self._single and (error < SINGLE_UNTIL or self._checks > SINGLE_CHECKS)
         self._single &= not rebuild
-        Ax, before, rows = self._evaluator.Ax, self._last_Ax, self.rows
+        Ax, before, rows = self._evaluator.products.Ax, self._last_Ax, self.rows
         if self.data.A.nnz >= LONG_COLUMNS * self.data.n:
             self._last_Ax = Ax.copy()
         if before is not None and self.data.I_y.any():

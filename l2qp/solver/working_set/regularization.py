@@ -4,32 +4,31 @@ import math
 
 import numpy as np
 
-from l2qp.jit import Signs, Table, Vector
+from l2qp.jit import Signs, Vector
 from l2qp.linalg.sparse import diagonal
 from l2qp.problem.data import Data
 from l2qp.reduce.scaling import equilibrate
-from l2qp.solver.working_set.face import is_dense
+from l2qp.solver.working_set.base import is_dense
+from l2qp.solver.working_set.workspace import Regularization
 
-PROXIMAL_WEIGHT = 1e-12  # Relative to the stiffness. It only keeps a face solvable.
-COUPLED_WEIGHT = 1e-9  # Where Q is not diagonal, faces may often be singular, and the table holds its inverse.
+PROXIMAL_WEIGHT = 1e-12  # Relative to the stiffness. It only keeps the KKT system solvable.
+COUPLED_WEIGHT = 1e-9  # Where Q is not diagonal. That system is often singular, and is then inverted at this weight.
 TIE_STIFFNESS, TIE_WEIGHT = 1e3, 1e-9  # A boxed variable without curvature gets a million times that, to settle ties.
 NARROW = 1e3  # A box that is this many times as wide as x is large counts as none.
 MANY_TIES = 100
 
 
 @np.errstate(all="ignore")
-def metric_at(data: Data, x: Vector, y: Vector, definite: bool = True) -> Table | None:
-    """For problems like this one, given its solution. With `definite`, a dense Q is taken to need none."""
+def regularization_at(data: Data, x: Vector, y: Vector, may_be_definite: bool = True) -> Regularization | None:
+    """For problems like this one, given its solution. A dense Q that `may_be_definite` gets none."""
     curvature = diagonal(data.Q)[0]
-    if definite and is_dense(data) and curvature.min() > 0:
+    if may_be_definite and is_dense(data) and curvature.min() > 0:
         return None
     D = equilibrate(data).D
     pull = max(np.square(v / D).sum() for v in (data.A.transposed_dot(y), data.Q.dot(x))) or np.square(data.c / D).sum()
     weight = float(np.sqrt(pull / np.square(x * D).sum()))
-    stiffness, proximal = (
-        (weight if 0 < weight < math.inf else 1.0) * D * D,
-        np.where(np.diff(data.Q.indptr) > 1, COUPLED_WEIGHT, PROXIMAL_WEIGHT),
-    )
+    stiffness = (weight if 0 < weight < math.inf else 1.0) * D * D
+    proximal = np.where(np.diff(data.Q.indptr) > 1, COUPLED_WEIGHT, PROXIMAL_WEIGHT)
     # Where costs tie, the proximal term chooses the solution. If it moves each variable by the same share of its
     # range, they do not reach their bounds one by one.
     widths = data.u - data.l
@@ -38,20 +37,21 @@ def metric_at(data: Data, x: Vector, y: Vector, definite: bool = True) -> Table 
         stiffness[boxed] = TIE_STIFFNESS * np.median((stiffness * widths)[boxed]) / widths[boxed]
         proximal[boxed] = TIE_WEIGHT
     _, groups, sizes = np.unique(np.where(boxed, data.c, np.inf), return_inverse=True, return_counts=True)
-    return np.array([stiffness, proximal, boxed & (sizes[groups] >= MANY_TIES)])
+    return Regularization(stiffness, proximal_weight=proximal, is_tied=1.0 * (boxed & (sizes[groups] >= MANY_TIES)))
 
 
-def with_ties_released(data: Data, metric: Table, state: Signs, z: Vector) -> Signs | None:
+def with_ties_released(data: Data, regularization: Regularization, working_set: Signs, z: Vector) -> Signs | None:
     """The working set without the bounds that hold tied variables for no reason, if they hold most of them.
 
-    At such a vertex of the optimal face, each new member moves tied variables one by one. Inside it they move together.
+    At such a vertex of the set of solutions, each new problem moves tied variables one by one. Inside that set they
+    move together.
     """
-    stiffness, proximal, tied = metric
-    places = np.flatnonzero(tied)
+    stiffness, proximal, is_tied = regularization
+    places = np.flatnonzero(is_tied)
     pull = (stiffness * proximal)[places] * (data.u[places] - data.l[places])
-    idle = places[(state[places] != 0) & (np.abs(z[places]) <= pull)]
+    idle = places[(working_set[places] != 0) & (np.abs(z[places]) <= pull)]
     if len(idle) < MANY_TIES or 2 * len(idle) < len(places):
         return None
-    released = state.copy()
+    released = working_set.copy()
     released[idle] = 0
     return released

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import l2qp
 from l2qp.learn import storage
-from l2qp.learn.model import experience_of, predictor_of
+from l2qp.learn.model import active_sets_of, predictor_of
 from tests.reference import assert_optimal, changed
 from tests.solver.working_set.test_engine import GRID, assert_agrees_with_the_loop, by_working_set, stream
 
@@ -24,7 +24,7 @@ def model():
 
 
 def with_guess(model, guess):
-    return l2qp.Model(predictor_of(model), experience=dataclasses.replace(experience_of(model), guess=guess))
+    return l2qp.Model(predictor_of(model), active_sets=dataclasses.replace(active_sets_of(model), guess=guess))
 
 
 def test_the_first_solve_of_a_saved_model_needs_no_loop(model, tmp_path):
@@ -77,7 +77,7 @@ def test_a_model_does_not_displace_the_working_set_method():
 
 
 def test_without_the_finish_no_active_sets_are_learned():
-    assert experience_of(l2qp.train(GRID[:10], steps=0, polish=False, max_iter=200)) is None
+    assert active_sets_of(l2qp.train(GRID[:10], steps=0, polish=False, max_iter=200)) is None
 
 
 def test_training_for_the_guess_improves_it():

@@ -1,4 +1,4 @@
-"""The course of a training: read, place the family, descend in stages, and tune the best of each."""
+"""A training from start to end: read, place the family, descend in stages, and tune the best of each."""
 
 import dataclasses
 import math
@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from l2qp.devices import fallback_note, reporting_failure
+from l2qp.devices import fallback_note
 from l2qp.distributed import CPU, MAX
-from l2qp.errors import DeviceError, ProblemError
+from l2qp.errors import ProblemError
 from l2qp.jit.kernels import now
-from l2qp.learn.experience import Experience
+from l2qp.learn.active_sets import ActiveSets
 from l2qp.learn.model import Model, decode, encode, predictor_of
 from l2qp.learn.network import PdqpNet, initial_member_weights, initial_weights
 from l2qp.learn.pattern import fit_pattern, majority
@@ -57,7 +57,7 @@ class Training:
         self._scored: list[Scored] = []
         self._least_work = math.inf
         self._searched = 0  # How many of those, from the first, have had their search.
-        self._experience: Experience | None = None
+        self._active_sets: ActiveSets | None = None
         self._guesses: GuessValidation | None = None
         self._labels: dict[int, np.ndarray] = {}  # The members' active sets, if the network is trained to guess them.
         self._continues = False  # Whether the first predictor is a given one, whose weight head is already fitted.
@@ -77,7 +77,7 @@ class Training:
     def model(self) -> Model:
         assert self.best is not None
         earlier = self.plan.model.training_seconds if self.plan.model else 0.0
-        return Model(self.best, tuple(self.history), earlier + self.elapsed(), experience=self._best_experience())
+        return Model(self.best, tuple(self.history), earlier + self.elapsed(), active_sets=self._best_active_sets())
 
     def run(self, problems: Iterable[QP]) -> None:
         plan, ranks = self.plan, self.plan.ranks
@@ -119,12 +119,11 @@ class Training:
         if ranks.device_note:
             warnings.warn(f"l2qp.train: {ranks.device_note}", RuntimeWarning, stacklevel=4)
         try:
-            with reporting_failure():
-                return self._descend(members, stages, ranks.device)
-        except DeviceError as error:
-            if ranks.size > 1 or ranks.device == CPU:
-                raise
-            ranks.device, ranks.device_note = CPU, fallback_note(error, self.plan.device)
+            return self._descend(members, stages, ranks.device)
+        except RuntimeError as error:
+            may_fall_back = ranks.size == 1 and ranks.device != CPU
+            ranks.device_note = fallback_note(error, self.plan.device if may_fall_back else ranks.device)
+            ranks.device = CPU
         self._descend_where_possible(members, stages)
 
     def _learn_active_sets(self) -> None:
@@ -134,13 +133,13 @@ class Training:
             return
         states = np.full((len(members) * ranks.leads, members[0].original.n + members[0].original.m), UNKNOWN, np.int8)
         if ranks.leads:
-            self._experience, solved = learn_active_sets(members, plan.settings, self._seconds(ACTIVE_SETS))
-            if experience := self._experience:
+            self._active_sets, solved = learn_active_sets(members, plan.settings, self._seconds(ACTIVE_SETS))
+            if active_sets := self._active_sets:
                 self._guesses = GuessValidation(
-                    experience, self.members.validation, plan.settings, 2 * self._seconds(ONE_VALIDATION)
+                    active_sets, self.members.validation, plan.settings, 2 * self._seconds(ONE_VALIDATION)
                 )
-                for k, place in enumerate(solved if experience.fits(members[0].original) else ()):
-                    states[place] = experience.state_of(k)
+                for k, place in enumerate(solved if active_sets.fits(members[0].original) else ()):
+                    states[place] = active_sets.working_set_of(k)
         if not ranks.agree(self._guesses is not None and self._guesses.is_clear_win and (states != UNKNOWN).any()):
             return
         for member, state in zip(
@@ -149,15 +148,15 @@ class Training:
             kept = np.concatenate([member.presolve.columns, member.presolve.rows])
             self._labels[id(member)] = state[kept] if len(kept) == len(state) else np.full(kept.sum(), UNKNOWN, np.int8)
 
-    def _best_experience(self) -> Experience | None:
+    def _best_active_sets(self) -> ActiveSets | None:
         """With the guess that took the least work, or None if the loop takes less from the network's point."""
-        if self._experience is None or self._guesses is None:
+        if self._active_sets is None or self._guesses is None:
             return None
         guess, work, network = self._guesses.plain_guess, self._guesses.plain_work, self._least_work
         if self._labels and GAIN * network < work:
             guess, work = "network", network
         rival = math.inf if self._labels else min(network, 1.0)  # Without labels, the network was scored by the loop.
-        return dataclasses.replace(self._experience, guess=guess) if work < rival else None
+        return dataclasses.replace(self._active_sets, guess=guess) if work < rival else None
 
     def shared(self, model: Model) -> Model:
         """The leader's model, on every rank. Only the leader runs the solver, and so only it knows the best."""

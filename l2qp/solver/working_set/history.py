@@ -1,4 +1,4 @@
-"""Earlier members of a stream: a short sketch of each one's vectors, and the working set that solved it."""
+"""Earlier problems of a stream: a short sketch of each one's vectors, and the working set that solved it."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from l2qp.problem.data import Data
 
 PARTS = (0, 96, 192, 208, 224)  # Where the sketches of c, b, l and u begin and end.
 WIDTH = PARTS[-1]
-MAX_MEMBERS = 2000
+MAX_PROBLEMS = 2000
 
 
 @helper
@@ -37,9 +37,9 @@ def sketch_of(data: Data) -> Vector32:
 def _fill_distances(sketches: Table32, sketch: Vector32, scales: Vector32, out: Vector32) -> None:
     for k in range(len(sketch)):
         if scales[k]:
-            line, center, scale = sketches[k], sketch[k], scales[k]
+            values, center, scale = sketches[k], sketch[k], scales[k]
             for member in range(len(out)):
-                out[member] += ((line[member] - center) * scale) ** 2
+                out[member] += ((values[member] - center) * scale) ** 2
 
 
 def distances(sketches: Table32, count: int, sketch: Vector32, scales: Vector32) -> Vector32:
@@ -57,44 +57,44 @@ def scales_of(sketches: Table32) -> Vector32:
 
 
 def central(active: np.ndarray) -> int:
-    """Which of these active sets differs least from the others. Their majority need not be a face at all."""
+    """Which of these active sets differs least from the others. Their majority may contradict itself."""
     varying = active[:, active.any(0) != active.all(0)]
     return int(np.abs(varying - varying.mean(0)).sum(1).argmin())
 
 
-class Members:
-    """The latest ones, so that a stream that drifts or jumps is followed."""
+class History:
+    """The latest problems, so that a stream that drifts or jumps is followed."""
 
     def __init__(self, size: int, most_bytes: float) -> None:
-        capacity = int(min(MAX_MEMBERS, max(most_bytes / (size + 4 * WIDTH), 1)))
-        self._sketches, self.states = np.empty((WIDTH, capacity), np.float32), np.empty((capacity, size), np.int8)
+        capacity = int(min(MAX_PROBLEMS, max(most_bytes / (size + 4 * WIDTH), 1)))
+        self._sketches, self.working_sets = np.empty((WIDTH, capacity), np.float32), np.empty((capacity, size), np.int8)
         self.count, self.scales = 0, np.zeros(WIDTH, np.float32)
 
     def __len__(self) -> int:
-        return min(self.count, len(self.states))
+        return min(self.count, len(self.working_sets))
 
     def distances(self, sketch: Vector32) -> Vector32:
         return distances(self._sketches, len(self), sketch, self.scales)
 
     @property
     def size_in_bytes(self) -> int:
-        return self._sketches.nbytes + self.states.nbytes
+        return self._sketches.nbytes + self.working_sets.nbytes
 
     @property
     def last(self) -> int:
-        return (self.count - 1) % len(self.states)
+        return (self.count - 1) % len(self.working_sets)
 
     def latest(self, count: int) -> np.ndarray:
-        return self.states[(self.last - np.arange(min(count, len(self)))) % len(self.states)]
+        return self.working_sets[(self.last - np.arange(min(count, len(self)))) % len(self.working_sets)]
 
-    def begin_with(self, sketches: Table32, states: np.ndarray) -> None:
-        self.count = count = min(len(states), len(self.states))
-        self._sketches[:, :count], self.states[:count] = sketches[:, -count:], states[-count:]
+    def begin_with(self, sketches: Table32, working_sets: np.ndarray) -> None:
+        self.count = count = min(len(working_sets), len(self.working_sets))
+        self._sketches[:, :count], self.working_sets[:count] = sketches[:, -count:], working_sets[-count:]
         self.scales = scales_of(sketches)
 
-    def add(self, sketch: Vector32, state: Signs) -> None:
-        place = self.count % len(self.states)
-        self._sketches[:, place], self.states[place] = sketch, state
+    def add(self, sketch: Vector32, working_set: Signs) -> None:
+        place = self.count % len(self.working_sets)
+        self._sketches[:, place], self.working_sets[place] = sketch, working_set
         self.count += 1
         if self.count & (self.count - 1) == 0 or not place:  # At each doubling, and each time round.
             self.scales = scales_of(self._sketches[:, : len(self)])

@@ -37,14 +37,10 @@ def _padded(starts: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndar
     return starts, ends - starts
 
 
-def descent_work(data: Data) -> float:
+def gradient_guess_work(data: Data) -> float:
     """Infinite where it does not apply."""
     size = float(_spans(data.Q)[1].sum(dtype=np.int64)) if data.Q.nnz and not data.m else np.inf
     return STEPS * (size / SPEED + 10 * data.n) if data.Q.nnz >= LEAST_DENSITY * size else np.inf
-
-
-def can_descend(data: Data) -> bool:
-    return descent_work(data) < np.inf
 
 
 def envelope_of(Q: Csr) -> Envelope:
@@ -72,8 +68,8 @@ def _add_multiple(out: Vector32, factor: float, v: Vector32) -> None:
 
 
 @kernel
-def descend(Q: Envelope, c: Vector, l: Vector, u: Vector, state: Signs, x: Vector) -> None:
-    """From zero, as another member's solution is no better a start."""
+def take_gradient_steps(Q: Envelope, c: Vector, l: Vector, u: Vector, working_set: Signs, x: Vector) -> None:
+    """From zero, as another problem's solution is no better a start."""
     n = len(x)
     ahead, Qx = np.empty(n), np.empty(n + LANES, np.float32)
     for j in range(n):
@@ -87,4 +83,4 @@ def descend(Q: Envelope, c: Vector, l: Vector, u: Vector, state: Signs, x: Vecto
             new = min(max(ahead[j] - Q.steps[j] * (Q.scale * Qx[j] + c[j]), l[j]), u[j])
             ahead[j], x[j] = new + step / (step + 3) * (new - x[j]), new
     for j in range(n):
-        state[j] = 1 if x[j] <= l[j] else -1 if x[j] >= u[j] else 0
+        working_set[j] = 1 if x[j] <= l[j] else -1 if x[j] >= u[j] else 0

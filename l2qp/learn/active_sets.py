@@ -1,24 +1,27 @@
 """What training learned about the active sets of a family, ready to start the working-set method."""
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Signs, Vector32
+from l2qp.jit import Signs, Table32, Vector32
 from l2qp.linalg.sparse import same
-from l2qp.problem.data import Data, sharing
+from l2qp.problem.data import Data
 from l2qp.reduce.prepared import Prepared
 from l2qp.reduce.presolve import Presolve
+from l2qp.routes import WARM_BUDGET
 from l2qp.solver.clock import Clock
 from l2qp.solver.settings import Settings
-from l2qp.solver.working_set.descent import can_descend
-from l2qp.solver.working_set.engine import BUDGET, Engine
-from l2qp.solver.working_set.face import Face
-from l2qp.solver.working_set.members import WIDTH, distances, scales_of, sketch_of
-from l2qp.solver.working_set.workspace import HAS_IMAGE, POINT, copied, size_in_bytes
+from l2qp.solver.working_set.base import Allowance, Base
+from l2qp.solver.working_set.engine import Engine
+from l2qp.solver.working_set.gradient_guess import gradient_guess_work
+from l2qp.solver.working_set.guesses import Prior
+from l2qp.solver.working_set.history import WIDTH, distances, scales_of, sketch_of
+from l2qp.solver.working_set.workspace import Regularization, copied, size_in_bytes
 
 GUESSES = ("usual", "nearest", "network", "descent")
 PREFIX = "sets_"  # Of its arrays in a model file.
@@ -32,15 +35,15 @@ def digest_of(data: Data) -> int:
 
 
 class Template(NamedTuple):
-    """The usual face, factored for the matrices of `data`. It is only ever copied, so threads can share it."""
+    """The usual working set, factored for the matrices of `data`. It is only ever copied, so threads can share it."""
 
     data: Data
-    face: Face | None
+    base: Base | None
 
 
 @dataclass(frozen=True, eq=False)
-class Experience:
-    """Working sets are numbered as in the working-set method. docs/model-format.md describes the fields."""
+class ActiveSets:
+    """Working sets are numbered as in the working-set method. The fields are named as in docs/model-format.md."""
 
     usual: np.ndarray
     point: np.ndarray
@@ -61,52 +64,51 @@ class Experience:
     def _scales(self) -> Vector32:
         return scales_of(self.sketches)
 
-    def state_of(self, member: int) -> Signs:
+    def working_set_of(self, member: int) -> Signs:
         state = self.usual.copy()
         state[self.doubtful] = self.states[member]
         return state
 
-    def nearest_state(self, data: Data) -> Signs:
-        return self.state_of(int(distances(self.sketches, len(self.states), sketch_of(data), self._scales).argmin()))
+    def nearest_working_set(self, data: Data) -> Signs:
+        return self.working_set_of(
+            int(distances(self.sketches, len(self.states), sketch_of(data), self._scales).argmin())
+        )
 
-    def new_face(self, data: Data) -> Face:
-        return Face.new(data, self.metric if len(self.metric) else None, self.usual)
+    def new_base(self, data: Data) -> Base:
+        return Base.new(data, Regularization._make(self.metric) if len(self.metric) else None, self.usual)
 
-    def _template_for(self, data: Data, settings: Settings, began: float) -> Template | None:
+    def _factored_base(self, data: Data, settings: Settings, began: float) -> Base | None:
         """None unless these are the matrices that all members had."""
-        known = self._cache.get("template")
-        if known:
+        if known := self._cache.get("template"):
             mine = known.data
-            return (
-                known if same(data.A, mine.A) and same(data.Q, mine.Q) and np.array_equal(data.I_y, mine.I_y) else None
-            )
+            is_same = same(data.A, mine.A) and same(data.Q, mine.Q) and np.array_equal(data.I_y, mine.I_y)
+            return known.base if is_same else None
         if self.digest is None or self.digest != digest_of(data):
             return None
-        face = self.new_face(data)
-        if factored := face.factor_ahead(data, Clock(settings.time_limit, began)):
-            face.track_ahead(data, self.doubtful[: len(self.table)], self.table)
-        self._cache["template"] = template = Template(data, face if factored else None)
-        return template
+        base = self.new_base(data)
+        if is_factored := base.factor_ahead(data, Allowance(Clock(settings.time_limit, began))):
+            base.add_candidates(data, self.doubtful[: len(self.table)], self.table)
+        self._cache["template"] = template = Template(data, base if is_factored else None)
+        return template.base
 
-    def engine(self, data: Data, settings: Settings, began: float) -> tuple[Engine, Data]:
-        """One of its own for the caller, and the problem with the matrices that it knows."""
-        template = self._template_for(data, settings, began)
-        if template and template.face and size_in_bytes(template.face.space) <= settings.memory_limit / 2:
-            data, face = sharing(data, template.data), Face(copied(template.face.space))
-            face.cost = template.face.cost
+    def engine(self, data: Data, settings: Settings, began: float, predict: Callable[[Data], Signs | None]) -> Engine:
+        """One of its own for the caller."""
+        shared = self._factored_base(data, settings, began)
+        if shared and size_in_bytes(shared.space) <= settings.memory_limit / 2:
+            base = Base(copied(shared.space), shared.cost)
         else:
-            face = self.new_face(data)
-        face.space.vectors[POINT], face.space.counts[HAS_IMAGE] = self.point, 0
-        engine = Engine(data, settings, self.metric if len(self.metric) else None, BUDGET * self.budget, face)
-        engine.is_warm, engine.descends = True, self.guess == "descent" and can_descend(data)
-        return engine, data
+            base = self.new_base(data)
+        base.move_to(self.point)
+        prior = Prior(predict, self._members, beats_nearest=self.guess == "network")
+        by_gradient = self.guess == "descent" and gradient_guess_work(data) < np.inf
+        return Engine(data, settings, base, WARM_BUDGET * self.budget, prior, by_gradient)
 
-    def teach(self, engine: Engine) -> None:
-        """Give the members to an engine that will go on to others."""
-        if self.guess in ("nearest", "network"):
-            states = np.tile(self.usual, (len(self.states), 1))
-            states[:, self.doubtful] = self.states
-            engine.remember(self.sketches, states)
+    def _members(self) -> tuple[Table32, np.ndarray] | None:
+        if self.guess not in ("nearest", "network"):
+            return None
+        working_sets = np.tile(self.usual, (len(self.states), 1))
+        working_sets[:, self.doubtful] = self.states
+        return self.sketches, working_sets
 
     def prepared(self, data: Data) -> Prepared:
         """For the network. Equal matrices are scaled alike, so reusing their scaling changes no result."""
@@ -122,7 +124,7 @@ class Experience:
         return arrays, {name: value for name, value in values.items() if PREFIX + name not in arrays}
 
     @staticmethod
-    def from_arrays(arrays: dict[str, np.ndarray], config: dict[str, Any]) -> "Experience":
+    def from_arrays(arrays: dict[str, np.ndarray], config: dict[str, Any]) -> "ActiveSets":
         """Raises KeyError, TypeError or ValueError unless every array is as the kernels expect it."""
         mine = {name.removeprefix(PREFIX): array for name, array in arrays.items() if name.startswith(PREFIX)}
         (size,), (members, doubts), (rows, n), tabled = (
@@ -149,4 +151,4 @@ class Experience:
         )
         if not (signs and distinct and settled and members and 0 < n <= size and tabled <= doubts):
             raise ValueError("its description of the active sets is out of range")
-        return Experience(**mine, digest=config["digest"], budget=float(config["budget"]), guess=config["guess"])
+        return ActiveSets(**mine, digest=config["digest"], budget=float(config["budget"]), guess=config["guess"])

@@ -1,0 +1,84 @@
+"""Each method as a function of a task. It returns a result, raises `Stop`, or leaves the task to the next method."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from l2qp.jit import Signs
+from l2qp.jit.kernels import now
+from l2qp.solver.clock import Stop
+from l2qp.solver.first_order.iterates import step_work
+from l2qp.solver.first_order.selection import build_method
+from l2qp.solver.log import Log
+from l2qp.solver.loop import Steps
+from l2qp.solver.result import Result, Status
+from l2qp.solver.start import NO_PREDICTION
+from l2qp.solver.task import Task
+from l2qp.solver.working_set.results import result_of
+
+
+def working_set(task: Task) -> Result | None:
+    """By the engine of the task's stream."""
+    data, settings, carried = task.data, task.settings, task.carried
+    assert carried.stream and carried.stream.engine
+    engine, guessing = carried.stream.engine, now()
+    guess: Signs | None
+    if task.given:
+        start, guess = "user", engine.start_from(data, *task.given)
+    else:
+        guess = engine.propose(data)
+        start = "model" if engine.guesses.is_from_model else "previous" if engine.is_warm else "cold"
+    predicting = now() - guessing if start == "model" else 0.0
+    if settings.time_limit is not None and now() - task.began >= settings.time_limit:
+        return None
+    if (point := engine.solve(data, guess, task.began)) is None:
+        carried.stream.has_failed = True
+        return None
+    carried.stream.back_off.reset()
+    note = NO_PREDICTION if start == "cold" and carried.predict else ""
+    weight = settings.primal_weight or (carried.previous.primal_weight if carried.previous else 1.0)
+    result = result_of(
+        point, engine.outcome, task.qp, start, note, weight, now() - task.began, guessing - task.began, predicting
+    )
+    if settings.verbose:
+        Log().whole(data, settings, result)
+    return result
+
+
+def _stop_if_solved(task: Task) -> None:
+    if task.run.solved:
+        raise Stop(Status.OPTIMAL)
+
+
+@np.errstate(all="ignore")
+def refine_start(task: Task) -> None:
+    _, start, finish = task.scaled
+    if finish:
+        finish.refine(start.point, task.run.weight)
+    _stop_if_solved(task)
+
+
+@np.errstate(all="ignore")
+def newton_from_start(task: Task) -> None:
+    prepared, start, finish = task.scaled
+    assert finish
+    finish.attempt_at_start(start, task.run.weight, step_work(prepared.scaled))
+    _stop_if_solved(task)
+
+
+@np.errstate(all="ignore")
+def interior_point(task: Task) -> None:
+    _, start, finish = task.scaled
+    assert finish
+    finish.attempt_before_steps(start, task.run.weight)
+    _stop_if_solved(task)
+
+
+@np.errstate(all="ignore")  # Diverging iterates overflow, and the checks notice.
+def first_order(task: Task) -> NoReturn:
+    (prepared, start, finish), run = task.scaled, task.run
+    run.clock.enter("setup")
+    run.allowance()
+    method = build_method(prepared, run.settings, run.weight, run.clock)
+    method.load(start.x, start.y)
+    Steps(prepared, run, method, finish).repeat()

@@ -1,0 +1,115 @@
+"""One solve on its way through the methods. What only some of them need is made when the first one asks."""
+
+import contextlib
+import dataclasses
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from l2qp.problem.data import sharing
+from l2qp.problem.qp import QP, wrap
+from l2qp.reduce.prepared import Prepared
+from l2qp.solver import loop
+from l2qp.solver.clock import Clock, Stop
+from l2qp.solver.newton.finish import Finish
+from l2qp.solver.result import Result, Status
+from l2qp.solver.run import Run
+from l2qp.solver.settings import Settings
+from l2qp.solver.start import Point, Start, choose_start
+from l2qp.solver.working_set.stream import Stream
+
+
+@dataclass
+class Carried:
+    """What a session carries from one solve to the next. A solve on its own has none of it."""
+
+    stream: Stream | None = None  # None if the working-set method is ruled out.
+    predict: Callable[[Prepared, Run], list[Start]] | None = None  # None without a model.
+    previous: Result | None = None
+    prepared: Prepared | None = None  # The last problem that was presolved and scaled.
+    abandon: threading.Event | None = None  # Another thread sets it to end the solve.
+
+
+class Scaled(NamedTuple):
+    """What first-order and Newton steps work with."""
+
+    prepared: Prepared
+    start: Start
+    finish: Finish | None
+
+
+class Task:
+    """`began` is when the call began, and `given` is the caller's own start."""
+
+    def __init__(self, qp: QP, settings: Settings, began: float, carried: Carried, given: Point | None = None) -> None:
+        self.qp, self.data, self.settings = qp, qp._data, settings
+        self.began, self.carried, self.given = began, carried, given
+        self._run: Run | None = None
+        self._prepared: Prepared | None = None
+        self._offers: list[Start] | None = None
+        self._scaled: Scaled | None = None
+
+    @staticmethod
+    def around(run: Run, prepared: Prepared | None = None, offers: list[Start] | None = None) -> "Task":
+        """For a caller that has made some of the parts itself."""
+        task = Task(wrap(run.data), run.settings, run.clock.began, Carried())
+        task._run, task._prepared, task._offers = run, prepared, offers
+        return task
+
+    @property
+    def run(self) -> Run:
+        if self._run is None:
+            last = self.carried.prepared
+            data = sharing(self.data, last.original) if last else self.data
+            clock = Clock(self.settings.time_limit, self.began, self.carried.abandon)
+            self._run = Run(data, self.settings, clock, self.qp.constant, self.qp.maximize)
+        return self._run
+
+    @property
+    def scaled(self) -> Scaled:
+        if self._scaled is None:
+            with np.errstate(all="ignore"):
+                run, prepared = self.run, self._prepare(self.run)
+                given = self.given and [Start("user", *prepared.to_scaled(*self.given), near=True, eager=True)]
+                start = choose_start(prepared, run, given or self._other_starts(prepared))
+            if not prepared.scaled.n:  # Presolve fixed every variable, so there is nothing left to improve.
+                raise Stop(Status.OPTIMAL if run.solved else Status.NUMERICAL_ERROR)
+            self._scaled = Scaled(prepared, start, Finish(prepared, run, start.near) if self.settings.polish else None)
+        return self._scaled
+
+    def _prepare(self, run: Run) -> Prepared:
+        if self._prepared is None:
+            self._prepared = loop.prepare(run, self.carried.prepared)
+        return self._prepared
+
+    def _other_starts(self, prepared: Prepared) -> list[Start]:
+        """The model's prediction and the previous solution."""
+        if self._offers is None:
+            predict, previous = self.carried.predict, self.carried.previous
+            self._offers = predict(prepared, self.run) if predict else []
+            if (
+                previous
+                and previous.certificate is None
+                and (len(previous.x), len(previous.y)) == (self.data.n, self.data.m)
+            ):
+                point = prepared.to_scaled(previous.x, previous.y)
+                self._offers.append(Start("previous", *point, previous.primal_weight, near=True, eager=True))
+        return self._offers
+
+    @np.errstate(all="ignore")
+    def is_best_start(self, point: Point) -> bool:
+        """Whether it measures better than zero, the model's prediction and the previous solution."""
+        trial = Run(self.run.data, dataclasses.replace(self.settings, verbose=False), self.run.clock)
+        with contextlib.suppress(Stop):
+            prepared = self._prepare(trial)
+            offer = Start("offered", *prepared.to_scaled(*point))
+            return choose_start(prepared, trial, [offer, *self._other_starts(prepared)]) is offer
+        return False
+
+    def result(self, status: Status) -> Result:
+        """After a time limit, a factorisation may still be running on what was prepared, so that is not kept."""
+        self.carried.prepared = None if status == Status.TIME_LIMIT else self._prepared or self.carried.prepared
+        return self.run.result(status)

@@ -1,0 +1,24 @@
+"""Exponential back-off, so that something that keeps failing costs a bounded share of the work."""
+
+LONGEST_WAIT = 64
+
+
+class BackOff:
+    """After the second failure in a row one turn is skipped, and after each further one twice as many."""
+
+    def __init__(self) -> None:
+        self.turns_to_skip = self._next_wait = 0
+
+    def reset(self) -> None:
+        self.turns_to_skip = self._next_wait = 0
+
+    def note_failure(self) -> None:
+        self.turns_to_skip = self._next_wait
+        self._next_wait = min(2 * self._next_wait or 1, LONGEST_WAIT)
+
+    def skips_turn(self) -> bool:
+        """Each call is a turn."""
+        if not self.turns_to_skip:
+            return False
+        self.turns_to_skip -= 1
+        return True

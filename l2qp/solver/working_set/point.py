@@ -1,0 +1,160 @@
+"""The point of the working-set method: its ranges, its step, what it violates, and the answer that it stands for."""
+
+import numpy as np
+
+from l2qp.jit import Vector, helper, subroutine
+from l2qp.linalg.sparse import copy
+from l2qp.optimality.products import fill_products, gradient_at
+from l2qp.problem.data import Data
+from l2qp.problem.projections import project
+from l2qp.solver.working_set import kkt, schur
+from l2qp.solver.working_set.workspace import NO_OPPOSITE, NO_SLOT, SECOND_OF_PAIR, Ending, Workspace
+
+NOISE = 1e-14  # A smaller violation, relative to the whole point, is rounding.
+
+
+@helper
+def _active_side(w: Workspace, k: int) -> float:
+    return w.low[k] if w.working_set[k] > 0 else w.high[k] if w.working_set[k] < 0 else 0.0
+
+
+@helper
+def value_and_multiplier(w: Workspace, n: int, k: int) -> tuple[float, float]:
+    return (w.point[k], w.image[k]) if k < n else (w.image[k], w.point[k])
+
+
+@subroutine
+def load_ranges(data: Data, w: Workspace) -> bool:
+    """And fit the working set to them. False if one is empty."""
+    n, low, high = len(data.c), w.low, w.high
+    copy(data.l, low)
+    copy(data.u, high)
+    for i in range(len(data.b)):
+        k, other = n + i, w.opposite[i]
+        low[k] = -np.inf if other == SECOND_OF_PAIR else data.b[i]
+        high[k] = data.b[i] if not data.I_y[i] else -data.b[other] if other >= 0 else np.inf
+        if other >= 0 and w.working_set[n + other]:  # A guess from outside names the row that gives the upper side.
+            w.working_set[k] = -1
+    for k in range(len(low)):
+        if not (low[k] <= high[k] and low[k] < np.inf and high[k] > -np.inf):
+            return False
+        if low[k] == high[k]:
+            w.working_set[k] = 1
+        elif w.working_set[k] and abs(_active_side(w, k)) == np.inf:
+            w.working_set[k] = 0
+    return True
+
+
+@subroutine
+def center_ties(data: Data, w: Workspace) -> None:
+    """Where tied variables share what is left, start them mid-range. Else they would drift onto their bounds."""
+    is_tied, sharing = w.regularization.is_tied, False
+    for j in range(len(data.c)):
+        sharing |= (is_tied[j] != 0.0) & (w.working_set[j] == 0)
+    for j in range(len(data.c) if sharing else 0):
+        if is_tied[j] and data.u[j] - data.l[j] < np.inf:
+            w.point[j] = 0.5 * (data.l[j] + data.u[j])
+            w.state.has_image = False
+
+
+@subroutine
+def fill_image(data: Data, w: Workspace) -> None:
+    n = len(data.c)
+    if not w.state.has_image:
+        fill_products(data, w.point[:n], w.point[n:], w.products)
+        w.state.has_image = True
+        w.outcome.work += (len(data.Q.values) // 2 + len(data.A.values)) + 10 * len(w.point)
+    for j in range(n):
+        w.image[j] = gradient_at(data, w.products, j)
+
+
+@subroutine
+def _noise(w: Workspace, n: int) -> float:
+    size = 0.0
+    for j in range(n):
+        size = max(size, abs(w.point[j]) / w.unit[j])
+    return NOISE * size
+
+
+@subroutine
+def _pose_candidates(data: Data, w: Workspace) -> None:
+    """Write their inputs, outputs and ranges after the base's own move. Values are counted from the present ones."""
+    kkt.read_outputs(data, w, w.schur.outputs)
+    for slot in range(w.state.candidates):
+        k = w.schur.candidates[slot]
+        value, multiplier = value_and_multiplier(w, len(data.c), k)
+        scale = schur.scale_of(w, k)
+        w.schur.inputs[slot] = (w.inputs[k] + (0.0 if w.in_base[k] else multiplier)) / scale
+        w.schur.outputs[slot] = (w.schur.outputs[slot] + (multiplier if w.in_base[k] else 0.0)) * scale
+        w.schur.low[slot] = (w.low[k] - value) / w.unit[k]
+        w.schur.high[slot] = (w.high[k] - value) / w.unit[k]
+
+
+@subroutine
+def step(data: Data, w: Workspace, most_changes: int, most_work: int) -> Ending:
+    """Move the point to the solution of the problem that has only the base's constraints and the candidates."""
+    n, point = len(data.c), w.point
+    for k in range(len(point)):
+        present = w.image[k] if kkt.is_unknown(w, n, k) else point[k]
+        w.inputs[k] = 0.0 if kkt.differs_from_base(w, k) else _active_side(w, k) - present
+    kkt.respond(data, w)
+    if w.state.candidates:
+        changes = w.outcome.changes
+        _pose_candidates(data, w)
+        schur.meet_working_set(w)
+        if not schur.follow_path(w, _noise(w, n), most_changes, most_work):
+            return Ending.FAILED if w.outcome.changes >= most_changes else Ending.PAUSED
+        if w.state.differing or w.outcome.changes > changes:
+            for slot in range(w.state.candidates):
+                k = w.schur.candidates[slot]
+                multiplier = 0.0 if w.in_base[k] else w.image[k] if k < n else point[k]
+                w.inputs[k] = w.schur.inputs[slot] * schur.scale_of(w, k) - multiplier
+            kkt.respond(data, w)
+    for j in range(n):
+        point[j] = _active_side(w, j) if w.working_set[j] else point[j] + w.move[j]
+    for k in range(n, len(point)):
+        point[k] = point[k] + w.move[k] if w.working_set[k] else 0.0
+    w.state.has_image = False
+    fill_image(data, w)
+    return Ending.GO_ON
+
+
+@subroutine
+def measure_violations(w: Workspace, n: int) -> tuple[int, float]:
+    """How far the constraints that are not candidates are off, in their units. Returns their number and the worst."""
+    noise, count, worst = _noise(w, n), 0, 0.0
+    for k in range(len(w.working_set)):
+        value, multiplier = value_and_multiplier(w, n, k)
+        if w.working_set[k] == 0:
+            miss = max(w.low[k] - value, value - w.high[k])
+            miss = miss / w.unit[k] if miss > 0.0 else 0.0
+        else:
+            miss = -w.working_set[k] * multiplier * w.unit[k] if w.low[k] < w.high[k] else 0.0
+        w.violations[k] = 0.0
+        if miss > noise and w.slot[k] == NO_SLOT:
+            w.violations[k] = miss
+            count += 1
+            worst = max(worst, miss)
+    return count, worst
+
+
+@subroutine
+def write_answer(data: Data, w: Workspace, x: Vector, y: Vector) -> None:
+    """Within its bounds and signs, and with its products in the workspace."""
+    n, point, is_same = len(x), w.point, True
+    copy(point[:n], x)
+    for i in range(len(y)):
+        if w.opposite[i] != SECOND_OF_PAIR:
+            y[i] = point[n + i]
+            if w.opposite[i] >= 0:
+                y[w.opposite[i]] = -y[i]
+    project(data.l, data.u, data.I_y, x, y)
+    for j in range(n):
+        is_same &= x[j] == point[j]
+        point[j] = x[j]
+    for i in range(len(y)):
+        if w.opposite[i] == NO_OPPOSITE:
+            is_same &= y[i] == point[n + i]
+            point[n + i] = y[i]
+    w.state.has_image &= is_same
+    fill_image(data, w)

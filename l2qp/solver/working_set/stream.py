@@ -1,0 +1,72 @@
+"""What the working-set method keeps of a stream of problems, whichever method solved them."""
+
+import contextlib
+import threading
+from collections.abc import Callable
+from typing import NamedTuple
+
+from l2qp.jit import Vector
+from l2qp.problem.data import Data
+from l2qp.solver.clock import Stop
+from l2qp.solver.settings import Settings
+from l2qp.solver.working_set.back_off import BackOff
+from l2qp.solver.working_set.base import Base
+from l2qp.solver.working_set.engine import Engine
+from l2qp.solver.working_set.regularization import regularization_at
+
+TrainedEngine = Callable[[Data, Settings, float], Engine | None]  # Also given when the solve began.
+
+
+class Solution(NamedTuple):
+    """One that another method found, and the work that the working-set method may spend on a problem like it."""
+
+    data: Data
+    x: Vector
+    y: Vector
+    budget: float
+
+
+class Stream:
+    def __init__(self, settings: Settings, trained: TrainedEngine | None, abandon: threading.Event | None) -> None:
+        self._settings, self._trained, self._abandon = settings, trained, abandon
+        self.engine: Engine | None = None
+        self.back_off = BackOff()
+        self.has_failed = False  # On the present problem.
+        self._solution: Solution | None = None
+
+    def note_solution(self, solution: Solution) -> None:
+        """It is learned only when another problem comes, so that a single solve never pays for that."""
+        self._solution = solution
+        if self.has_failed:  # Where no method finds a solution, this one is not to blame.
+            self.back_off.note_failure()
+
+    def forget(self) -> None:
+        self.engine = self._solution = None
+
+    def begin_with(self, engine: Engine | None) -> None:
+        self.engine = engine
+        self.back_off.reset()
+        if engine:
+            engine.abandon = self._abandon
+
+    def has_guess_for(self, data: Data, began: float) -> bool:
+        """Whether `engine` should try this problem. If not, there is none, or it is backing off after failures."""
+        solution, shape = self._solution, (len(data.c), len(data.b))
+        self._solution, self.has_failed = None, False
+        if solution and (solution.data.n, solution.data.m) != shape:
+            solution = None
+        if self.engine is None or self.engine.shape != shape:
+            self.begin_with(None)
+            with contextlib.suppress(Stop):
+                self.begin_with(self._new_engine(data, solution, began))
+        if self.engine and solution:
+            self.engine.take_solution(*solution)
+        return self.engine is not None and not self.back_off.skips_turn()
+
+    def _new_engine(self, data: Data, solution: Solution | None, began: float) -> Engine | None:
+        if self._trained and (engine := self._trained(data, self._settings, began)):
+            return engine
+        if solution is None:
+            return None
+        regularization = regularization_at(solution.data, solution.x, solution.y)
+        return Engine(solution.data, self._settings, Base.new(solution.data, regularization), solution.budget)
