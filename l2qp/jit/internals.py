@@ -124,13 +124,22 @@ def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any],
     return array._getvalue()
 
 
-def data_and_shape(unboxer: Any, kind: Any, array: Any) -> list[Any]:
-    """Of a NumPy array, without taking a reference to it."""
-    builder, pointer = unboxer.builder, cgutils.voidptr_t
-    adapted = unboxer.context.make_array(kind)(unboxer.context, builder)
-    adapt = declared(builder, "numba_adapt_ndarray", ir.IntType(32), [pointer, pointer])
-    builder.call(adapt, [array, builder.bitcast(adapted._getpointer(), pointer)])
-    return [adapted.data, *cgutils.unpack_tuple(builder, adapted.shape)]
+def _pointer_at(builder: Any, address: Any, offset: int, kind: Any) -> Any:
+    place = builder.gep(builder.bitcast(address, cgutils.voidptr_t), [cgutils.intp_t(offset)])
+    return builder.load(builder.bitcast(place, kind.as_pointer()))
+
+
+def tuple_item(builder: Any, value: Any, place: int) -> Any:
+    """What the macro PyTuple_GET_ITEM does. With a call for each item and array, a record would take a microsecond."""
+    return _pointer_at(builder, value, tuple.__basicsize__ + place * tuple.__itemsize__, value.type)
+
+
+def data_and_shape(builder: Any, array: Any, axes: int) -> list[Any]:
+    """What NumPy's macros PyArray_DATA and PyArray_DIM do. Its ABI fixes the first fields: data, rank and shape."""
+    header, word = object.__basicsize__, tuple.__itemsize__
+    shape = _pointer_at(builder, array, header + 2 * word, cgutils.voidptr_t)
+    lengths = [_pointer_at(builder, shape, axis * word, cgutils.intp_t) for axis in range(axes)]
+    return [_pointer_at(builder, array, header, cgutils.voidptr_t), *lengths]
 
 
 def buffer_address(unboxer: Any, value: Any) -> Any:

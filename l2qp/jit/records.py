@@ -142,12 +142,12 @@ def _write(record: Record, value: Any, words: Any, unboxer: Any) -> None:
     """The caller's tuple keeps the arrays alive."""
     builder = unboxer.builder
     for place, (name, kind) in enumerate(record.members.items()):
-        member, offset = unboxer.pyapi.tuple_getitem(value, place), record.offsets[name]
+        member, offset = internals.tuple_item(builder, value, place), record.offsets[name]
         if isinstance(kind, Record):
             _write(kind, member, _place(builder, words, offset), unboxer)
             continue
         is_array = isinstance(kind, types.Array)
-        parts = internals.data_and_shape(unboxer, kind, member) if is_array else [unboxer.unbox(kind, member).value]
+        parts = internals.data_and_shape(builder, member, kind.ndim) if is_array else [unboxer.unbox(kind, member).value]
         for step, part in enumerate(parts):
             builder.store(part, _place(builder, words, offset + step, part.type))
 

@@ -92,25 +92,22 @@ def same_pattern(left: Csr, right: Csr) -> bool:
 
 
 def same(left: Csr, right: Csr) -> bool:
-    if left is right:
-        return True
-    if (left.columns, len(left.indptr), len(left.values)) != (right.columns, len(right.indptr), len(right.values)):
-        return False
-    return _equal(*left[:3], *right[:3])
+    return left is right or _are_equal(left, right)
 
 
 @unchecked
 @lean_kernel
-def _equal(
-    indptr: Indices, indices: Indices, values: Vector, indptr2: Indices, indices2: Indices, values2: Vector
-) -> bool:
-    differences = 0
-    for i in range(len(indptr)):
-        differences += indptr[i] != indptr2[i]
-    if differences or (len(values) and values[0] != values2[0]):
+def _are_equal(left: Csr, right: Csr) -> bool:
+    count = len(left.values)
+    if left.columns != right.columns or len(left.indptr) != len(right.indptr) or count != len(right.values):
         return False
-    for p in range(len(values)):
-        differences += (indices[p] != indices2[p]) | (values[p] != values2[p])
+    if count and left.values[0] != right.values[0]:
+        return False
+    differences = 0
+    for i in range(len(left.indptr)):
+        differences += left.indptr[i] != right.indptr[i]
+    for p in range(count):
+        differences += (left.indices[p] != right.indices[p]) | (left.values[p] != right.values[p])
     return differences == 0
 
 

@@ -19,25 +19,28 @@ def result_of(
     predict: float = 0.0,
 ) -> Result:
     """The last three are seconds. `qp` gives the objective's constant and sense."""
-    (x, y, z), objective, changes = point, outcome.objective, int(outcome.changes)
-    primal, dual, gap = outcome.primal_residual, outcome.dual_residual, outcome.gap
+    (x, y, z), objective = point, outcome.objective
     if qp is not None:
         objective = -(objective + qp._constant) if qp._maximize else objective + qp._constant
-    return Result(
-        status=Status.OPTIMAL,
-        x=x,
-        y=y,
-        z=z,
-        objective=objective,
-        iterations=changes,
-        factorizations=int(outcome.factorizations),
-        primal_residual=primal,
-        dual_residual=dual,
-        gap=gap,
-        start=start,
-        start_note=start_note,
-        primal_weight=primal_weight,
-        certificate=None,
-        times={"setup": setup, "predict": predict, "steps": 0.0, "finish": total - setup - predict, "total": total},
-        history=[Check(changes, total, "finish", objective, primal, dual, gap)],
+    iterations, factorizations = int(outcome.changes), int(outcome.factorizations)
+    primal_residual, dual_residual, gap = outcome.primal_residual, outcome.dual_residual, outcome.gap
+    times = {"setup": setup, "predict": predict, "steps": 0.0, "finish": total - setup - predict, "total": total}
+    certificate, history = None, [Check(iterations, total, "finish", objective, primal_residual, dual_residual, gap)]
+    return Result(  # By position, as sixteen keywords would add a fifth to a small solve.
+        Status.OPTIMAL,
+        x,
+        y,
+        z,
+        objective,
+        iterations,
+        factorizations,
+        primal_residual,
+        dual_residual,
+        gap,
+        start,
+        start_note,
+        primal_weight,
+        certificate,
+        times,
+        history,
     )
