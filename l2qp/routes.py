@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from l2qp.problem.data import Data
-from l2qp.solver import loop, methods
+from l2qp.solver import conclusion, methods
 from l2qp.solver.clock import Stop
 from l2qp.solver.first_order.iterates import BLOCK, step_work
 from l2qp.solver.result import Result, Status
@@ -116,4 +116,4 @@ def solve(task: Task) -> Result:
 
 def conclude(run: Run, status: Status) -> Status:
     """The final status of a run that was stopped with this one. That may take an auxiliary solve."""
-    return loop.conclude(run, status, lambda auxiliary: solve(Task.around(auxiliary)).status)
+    return conclusion.conclude(run, status, lambda auxiliary: solve(Task.around(auxiliary)).status)

@@ -72,7 +72,11 @@ class Kernel(functools.partial, internals.TypedCallable):
     def compile(self) -> Any:
         """Or take it from the cache. It cannot be called until its callees have their addresses too."""
         if self._dispatcher is None:
-            compiled = internals.compile_once(self.function, self.signature, OPTIONS | self.options, self.cache)
+            try:
+                compiled = internals.compile_once(self.function, self.signature, OPTIONS | self.options, self.cache)
+            except Exception as error:
+                error.add_note(f"This happened while compiling {self.name}.")
+                raise
             self._dispatcher, self._address.value = compiled
         return self._dispatcher
 

@@ -147,7 +147,9 @@ def _write(record: Record, value: Any, words: Any, unboxer: Any) -> None:
             _write(kind, member, _place(builder, words, offset), unboxer)
             continue
         is_array = isinstance(kind, types.Array)
-        parts = internals.data_and_shape(builder, member, kind.ndim) if is_array else [unboxer.unbox(kind, member).value]
+        parts = (
+            internals.data_and_shape(builder, member, kind.ndim) if is_array else [unboxer.unbox(kind, member).value]
+        )
         for step, part in enumerate(parts):
             builder.store(part, _place(builder, words, offset + step, part.type))
 

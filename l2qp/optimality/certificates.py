@@ -6,13 +6,15 @@ is exact for data that differs entry by entry by a relative `TOLERANCE` at most.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Vector, lean_kernel
-from l2qp.linalg.sparse import Csr
-from l2qp.optimality.residuals import absorbed, is_near, violation
+from l2qp.jit import Vector, helper, lean_kernel, portable, subroutine
+from l2qp.linalg.sparse import Csr, diagonal, entries, multiply_transposed
+from l2qp.optimality.lengths import rounding_length
+from l2qp.optimality.residuals import is_near, violation
+from l2qp.optimality.stopping import SHARE, UNDERFLOW, Terms, Tolerance, allowed_for, fill_terms, new_terms
 from l2qp.problem.data import Data
 
 Total = Callable[[Any], Any]  # Completes a sum over rows, where other processes hold further ones.
@@ -21,47 +23,109 @@ TOLERANCE = 1e-10
 CURVATURE = 1e-15  # dᵀQd is second order in the error of d, so it can be held to rounding.
 MARGIN = 1e-10  # The decisive sum must stand this far clear of its terms; a one-point feasible set gives 0.
 REACH = 1e3  # A proof's own error must not matter even for points this many times as far out as the iterate.
+# A contradiction is no proof if it vanishes once each row is widened by this share of its tolerance. The rows are then
+# widened by a few times what it takes, which still leaves them within the tolerance.
+ALLOWANCE_SHARE, WIDENING = 0.25, 3.0
+
+
+class Contradiction(NamedTuple):
+    """Of the rows combined by some y."""
+
+    value: float  # By how much yᵀAx falls short of yᵀb for every x within the bounds. Not positive if it need not.
+    size: float  # Of the terms of that value.
+    allowance: float  # How much of it the tolerance and the rounding of the sides could explain.
 
 
 def _magnitudes(matrix: Csr) -> Csr:
     return matrix._replace(values=np.abs(matrix.values))
 
 
+@helper
+def row_allowance(data: Data, i: int, eps: Tolerance, length: float) -> float:
+    """By how much a row may be missed without the problem being infeasible, given the `rounding_length`."""
+    largest, side = 0.0, abs(data.b[i])
+    for p in entries(data.A, i):
+        largest = max(largest, abs(data.A.values[p]))
+    tolerated = allowed_for(eps, min(side, largest) if largest else SHARE) + 2 * eps.row_precision * side
+    return ALLOWANCE_SHARE * tolerated + length * largest + UNDERFLOW
+
+
 @lean_kernel
-def _absorb(pull: Vector, l: Vector, u: Vector, bounds: Vector) -> float:
-    value = 0.0
-    for j in range(len(pull)):
-        r = absorbed(-pull[j], 1.0 * (l[j] > -np.inf), 1.0 * (u[j] < np.inf))
-        bounds[j] = l[j] if r > 0 else u[j] if r < 0 else 0.0
-        value += r * bounds[j]
-        pull[j] = abs(pull[j] + r)
-    return value
+def fill_widths(data: Data, y: Vector, eps: Tolerance, share: float, out: Vector) -> None:
+    """This share of its allowance for each row that y uses, and 0 for the others."""
+    length = rounding_length(data, eps.absolute)
+    for i in range(len(y)):
+        out[i] = share * row_allowance(data, i, eps, length) if y[i] else 0.0
 
 
-def farkas_terms(data: Data, y: Vector, total: Total = lambda v: v) -> tuple[float, Vector, Vector]:
-    """With r the part of −Aᵀy that the bounds absorb: bᵀy + lᵀr₊ − uᵀr₋, what r leaves over, and the bounds used."""
-    leftover, bounds, used = total(data.A.transposed_dot(y)), np.empty(data.n), y != 0
-    value = total((data.b[used] * y[used]).sum()) + _absorb(leftover, data.l, data.u, bounds)
-    return float(value), leftover, bounds
+@lean_kernel
+def _combine_rows(data: Data, y: Vector, eps: Tolerance, terms: Terms) -> Contradiction:
+    """Without the bounds. It writes Aᵀy into `terms.allowed`, and its terms into `terms.Aty`."""
+    multiply_transposed(data.A, y, terms.allowed)
+    fill_terms(data.A, y, np.inf, terms.Aty)
+    length, value, size, allowance = rounding_length(data, eps.absolute), 0.0, 0.0, 0.0
+    for i in range(len(y)):
+        if y[i]:
+            value += data.b[i] * y[i] if y[i] > 0.0 or not data.I_y[i] else -np.inf
+            size += abs(data.b[i] * y[i])
+            allowance += abs(y[i]) * row_allowance(data, i, eps, length)
+    return Contradiction(value, size, allowance)
+
+
+@subroutine
+def _with_bounds(data: Data, x: Vector, rows: Contradiction, terms: Terms, near_only: bool) -> Contradiction:
+    """Leaving out far bounds keeps rounding in Aᵀy from being multiplied by a huge distance."""
+    value, size = rows.value, rows.size
+    for j in range(len(x)):
+        pull = terms.allowed[j]
+        bound = data.u[j] if pull > 0.0 else data.l[j]
+        if pull and abs(bound) < np.inf and (is_near(bound, x[j]) or not near_only):
+            value -= pull * bound
+            size += abs(bound) * terms.Aty[j]
+        elif abs(pull) <= TOLERANCE * terms.Aty[j]:
+            value -= REACH * abs(pull * x[j])
+        else:
+            return Contradiction(-np.inf, size, rows.allowance)
+    return Contradiction(value, size, rows.allowance)
+
+
+@portable
+def is_proof(found: Contradiction) -> bool:
+    return found.value > found.allowance + MARGIN * found.size
+
+
+@lean_kernel
+def _against_bounds(data: Data, x: Vector, rows: Contradiction, terms: Terms) -> Contradiction:
+    near, every = _with_bounds(data, x, rows, terms, True), _with_bounds(data, x, rows, terms, False)
+    return near if is_proof(near) or not every.value > near.value else every
+
+
+@subroutine
+def contradiction_of(data: Data, y: Vector, x: Vector, eps: Tolerance, terms: Terms) -> Contradiction:
+    """x gives the scale of the variables."""
+    return _against_bounds(data, x, _combine_rows(data, y, eps, terms), terms)
+
+
+def contradiction(data: Data, y: Vector, x: Vector, eps: Tolerance, total: Total = lambda v: v) -> Contradiction:
+    """`contradiction_of`, for Python and for rows that are spread over several processes."""
+    terms = new_terms(data.n)
+    rows = Contradiction._make(map(float, total(_combine_rows(data, y, eps, terms))))
+    terms.allowed[:], terms.Aty[:] = total(terms.allowed), total(terms.Aty)
+    return _against_bounds(data, x, rows, terms)
+
+
+def farkas_terms(data: Data, y: Vector) -> tuple[float, float]:
+    """For a ray that is still rough: its value, and the largest entry of Aᵀy that no bound takes up."""
+    pull, used = data.A.transposed_dot(y), y != 0
+    bounds = np.where(pull > 0, data.u, data.l)
+    is_bounded = np.isfinite(bounds)
+    value = (data.b[used] * y[used]).sum() - (pull[is_bounded] * bounds[is_bounded]).sum()
+    return float(value), float(np.abs(pull[~is_bounded]).max(initial=0.0))
 
 
 def without_far_bounds(data: Data, x: Vector) -> Data:
-    """A relaxation, in which rounding in Aᵀy is not multiplied by a huge distance."""
     l, u = np.where(is_near(data.l, x), data.l, -np.inf), np.where(is_near(data.u, x), data.u, np.inf)
     return data._replace(l=l, u=u)
-
-
-def proves_infeasible(data: Data, y: Vector, x: Vector, total: Total = lambda v: v) -> bool:
-    """Whether no point within the bounds meets the rows combined by y. x gives the scale of the variables."""
-    return _proves_infeasible(without_far_bounds(data, x), y, x, total) or _proves_infeasible(data, y, x, total)
-
-
-def _proves_infeasible(data: Data, y: Vector, x: Vector, total: Total) -> bool:
-    value, leftover, bounds = farkas_terms(data, y, total)
-    terms, used = total(_magnitudes(data.A).transposed_dot(np.abs(y))), y != 0
-    size = total(np.abs(data.b[used] * y[used]).sum()) + (np.abs(bounds) * terms).sum()
-    clear = value > MARGIN * size + REACH * (leftover * np.abs(x)).sum()
-    return bool(clear and (leftover <= TOLERANCE * terms).all() and (y[data.I_y] >= 0).all())
 
 
 def within_recession_cone(data: Data, direction: Vector) -> Vector:
@@ -74,13 +138,14 @@ def row_departures(data: Data, direction: Vector) -> Vector:
     return np.where(data.b > -np.inf, np.abs(violation(data.A.dot(direction), 0.0, data.I_y)), 0.0)
 
 
-def proves_descent(data: Data, direction: Vector) -> bool:
-    """Whether the objective falls without end along the direction, from any feasible point."""
+def proves_descent(data: Data, direction: Vector, eps: Tolerance) -> bool:
+    """Whether the objective falls without end along the direction, and faster than rounding in c could explain."""
     size = np.abs(direction)
+    rounding = MARGIN * np.abs(data.c) + rounding_length(data, eps.absolute) * np.abs(diagonal(data.Q)[0])
     Qd, Q_terms = data.Q.dot(direction), _magnitudes(data.Q).dot(size)
     return bool(
         np.array_equal(direction, within_recession_cone(data, direction))
-        and -(data.c * direction).sum() > MARGIN * (np.abs(data.c) * size).sum()
+        and -(data.c * direction).sum() > (rounding * size).sum()
         and (direction * Qd).sum() <= CURVATURE * (size * Q_terms).sum()
         and (np.abs(Qd) <= TOLERANCE * Q_terms).all()
         and (row_departures(data, direction) <= TOLERANCE * _magnitudes(data.A).dot(size)).all()

@@ -103,7 +103,7 @@ def _judge(
     if residual == 1:
         kkt = max(kkt_excess(data, x, y, products, terms, eps), 1.0) if strict else 1.0
     if kkt == 1:
-        inexactness = kkt_excess(data, x, y, products, terms, Tolerance(0.0, EXACT))
+        inexactness = kkt_excess(data, x, y, products, terms, Tolerance(0.0, EXACT, eps.row_precision, 0.0))
         inexactness = max(inexactness, min(excess(residuals, EXACT_ABSOLUTE, EXACT_RELATIVE), NEARLY_EXACT))
     return Verdict(measured_from(residuals), residual_excess=residual, kkt_excess=kkt, inexactness=inexactness)
 
@@ -122,6 +122,10 @@ class Evaluator:
     def judge(self, x: Vector, y: Vector, z: Vector, eps: Tolerance, strict: bool) -> Verdict:
         """Also writes z. Unless `strict`, the three residuals alone decide."""
         return _judge(self.data, x, y, z, self.products, new_terms(len(x)), eps, strict)
+
+    def passes_at(self, x: Vector, y: Vector, eps: Tolerance) -> bool:
+        """Whether the point that was last measured passes the stopping test at another tolerance."""
+        return kkt_excess(self.data, x, y, self.products, new_terms(len(x)), eps) <= 1
 
     def gradient(self) -> Vector:
         """Qx + c − Aᵀy at the last point."""

@@ -4,7 +4,8 @@ The three residuals are maxima over maxima, so one large number anywhere loosens
 are necessary, and cheap, so they come first. A point that meets them must then pass `kkt_excess`, which holds each row
 and each column to its own terms, and the objective to all that is still violated.
 
-Sizes are taken with x cut off at ±1. They shrink with the variables, but do not grow when the origin moves away.
+Sizes are taken with x cut off at ±1. They shrink with the variables, but do not grow when the origin moves away. The
+allowance for rounding is taken with x cut off at the reach of the data, so it does not grow when the point drifts.
 """
 
 from typing import NamedTuple
@@ -12,19 +13,23 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Vector, helper, lean_kernel, subroutine, unchecked, unsigned, vectorized
-from l2qp.linalg.sparse import Csr, entries, fill, run_start
+from l2qp.linalg.sparse import Csr, diagonal_entry, entries, fill, run_start
+from l2qp.optimality.lengths import reach
 from l2qp.optimality.products import Products
 from l2qp.problem.data import Data
 
 # Where terms cancel or vanish, this share of them, or of the problem's unit, stands in as their size.
 SHARE = 1e-3
 ROUNDING = 4e-15  # Of the terms of a sum. No point in double precision can promise less.
+UNDERFLOW = 1e-300  # Nothing is held to less, as smaller numbers have too few digits.
 SMALL_SIZE, FEW_INEQUALITIES = 1500, 0.1
 
 
 class Tolerance(NamedTuple):
     absolute: float
     relative: float
+    row_precision: float = ROUNDING  # Of the numbers in A and b, which may have been stored in single precision.
+    resolution: float = 0.0  # An error in x that is forgiven outright. It is 0 in the strict test.
 
 
 class Terms(NamedTuple):
@@ -41,14 +46,20 @@ def new_terms(n: int) -> Terms:
 
 
 class Unit(NamedTuple):
-    """The size of a whole vector, at most 1, and the error that its large entries leave in those that vanish."""
+    """Of a whole vector: x, or the gradient."""
 
-    size: float
-    noise: float
+    size: float  # At most 1.
+    noise: float  # The error that its large entries leave in those that vanish.
+    reach: float  # No entry counts as larger.
 
 
 @helper
-def _allowed(eps: Tolerance, size: float) -> float:
+def at_resolution(eps: Tolerance, resolution: float) -> Tolerance:
+    return Tolerance(eps.absolute, eps.relative, eps.row_precision, resolution)
+
+
+@helper
+def allowed_for(eps: Tolerance, size: float) -> float:
     """The absolute part shrinks with the size, so that it never dwarfs it."""
     return eps.absolute * min(size, 1.0) + eps.relative * size
 
@@ -57,11 +68,6 @@ def _allowed(eps: Tolerance, size: float) -> float:
 def _cancellation(eps: Tolerance) -> float:
     """The share of its terms to which a sum is held when they are far above its size: at most twice the digits."""
     return max(eps.relative**2, ROUNDING)
-
-
-@helper
-def _cut(value: float) -> float:
-    return min(max(value, -1.0), 1.0)
 
 
 @helper
@@ -93,17 +99,19 @@ def fill_terms(matrix: Csr, v: Vector, most: float, out: Vector) -> None:
 
 @helper
 def _unit(largest: float, least: float, eps: Tolerance) -> Unit:
-    size = min(max(largest, least), 1.0)
+    size = min(max(max(largest, least), UNDERFLOW), 1.0)
     noise = min(ROUNDING * largest, (eps.absolute + eps.relative) * max(least, 1.0))
-    return Unit(size, _cancellation(eps) * size + noise)
+    return Unit(size=size, noise=_cancellation(eps) * size + noise, reach=largest)
 
 
 @subroutine
-def _length_unit(data: Data, x: Vector, eps: Tolerance) -> Unit:
+def _length_unit(data: Data, x: Vector, y: Vector, products: Products, eps: Tolerance) -> Unit:
     """Of x. Where x vanishes, it is the shortest length that the data names."""
     largest, least = 0.0, np.inf
     for j in range(len(x)):
-        largest, least = max(largest, abs(x[j])), _least(_least(least, data.l[j]), data.u[j])
+        largest = max(largest, abs(x[j]))
+        least = _least(_least(least, data.l[j]), data.u[j])
+    largest = reach(data, x, y, products, largest)
     enough = 1.0 if ROUNDING * largest > eps.absolute + eps.relative else largest if largest < 1.0 else np.inf
     for matrix, side in ((data.Q, data.c), (data.A, data.b)):
         for i in range(len(side)):
@@ -114,11 +122,12 @@ def _length_unit(data: Data, x: Vector, eps: Tolerance) -> Unit:
 
 
 @subroutine
-def _price_unit(data: Data, Qx: Vector, pull_terms: Vector, length: float, eps: Tolerance) -> Unit:
+def _price_unit(data: Data, Qx: Vector, Aty_terms: Vector, length: float, eps: Tolerance) -> Unit:
     """Of the gradient. Costs that only a bound answers, as that of an idle penalty, cannot raise it."""
     largest, least = 0.0, np.inf
     for j in range(len(Qx)):
-        largest, least = max(largest, max(pull_terms[j], abs(Qx[j]))), _least(least, data.c[j])
+        largest = max(largest, max(Aty_terms[j], abs(Qx[j])))
+        least = _least(least, data.c[j])
     for p in range(len(data.Q.values)):
         if least <= largest:  # A smaller one would change nothing.
             break
@@ -127,40 +136,48 @@ def _price_unit(data: Data, Qx: Vector, pull_terms: Vector, length: float, eps: 
 
 
 @subroutine
+def _least_curvature(Q: Csr) -> float:
+    least = np.inf
+    for j in range(Q.columns):
+        least = _least(least, diagonal_entry(Q, j))
+    return least if least < np.inf else 0.0
+
+
+@subroutine
 def _columns(
     data: Data, x: Vector, products: Products, terms: Terms, length: Unit, eps: Tolerance
 ) -> tuple[float, float, float]:
-    """Fill in the terms, given |A|ᵀ|y|.
-
-    Returns the worst excess, the columns' part of the gap, and the gap that is allowed.
-    """
-    Q_terms, cut_terms = terms.Qx, terms.cut_Qx
-    price, largest, quadratic = _price_unit(data, products.Qx, terms.Aty, length.size, eps), 0.0, 0.0
-    fill_terms(data.Q, x, np.inf, Q_terms)
+    """Fill in the terms, given |A|ᵀ|y|. Returns the worst excess, the columns' part of the gap, and the allowed gap."""
+    price, cut = _price_unit(data, products.Qx, terms.Aty, length.size, eps), min(length.reach, 1.0)
+    fill_terms(data.Q, x, length.reach, terms.Qx)
+    cut_Qx = terms.Qx
+    if length.reach > 1.0:
+        cut_Qx = terms.cut_Qx
+        fill_terms(data.Q, x, cut, cut_Qx)
+    quadratic = 0.0
     for j in range(len(x)):
-        largest = max(largest, abs(x[j]))
-        quadratic += x[j] * products.Qx[j] + ROUNDING * abs(x[j]) * Q_terms[j]
-    if largest > 1.0:
-        fill_terms(data.Q, x, 1.0, cut_terms)
-    else:
-        cut_terms = Q_terms
+        quadratic += x[j] * products.Qx[j] + ROUNDING * abs(x[j]) * terms.Qx[j]
     # A singular Q that was computed in single precision can be indefinite, and then has no more digits than that.
     curved_share = 1.0 if quadratic < 0.0 else SHARE
+    least_curvature = _least_curvature(data.Q) if eps.resolution else 0.0
     worst = gap = slopes = all_slopes = curvature = objective = 0.0
     for j in range(len(x)):
-        slope, curved, total = products.Qx[j] + data.c[j], cut_terms[j], abs(data.c[j]) + terms.Aty[j] + Q_terms[j]
-        size = abs(slope) + terms.Aty[j] + curved_share * curved + (0.0 if data.c[j] else SHARE * price.size)
-        terms.allowed[j] = _allowed(eps, size) + _cancellation(eps) * total + price.noise
-        gradient, extent = slope - products.Aty[j], min(abs(x[j]), 1.0)
-        room = x[j] - data.l[j] if gradient > 0 else data.u[j] - x[j]
-        worst = max(worst, abs(gradient) * min(room / length.size, 1.0) / terms.allowed[j])
-        harmless = ROUNDING * total + curved_share * _allowed(eps, curved)  # Curvature soon stops so slight a descent.
-        gap += max(abs(gradient) - harmless, 0.0) * min(room, max(extent, SHARE * length.size))
-        slopes, all_slopes = slopes + abs(slope) * extent, all_slopes + abs(slope * x[j])
-        curvature += curved * extent
+        slope, all_terms = products.Qx[j] + data.c[j], abs(data.c[j]) + terms.Aty[j] + terms.Qx[j]
+        size = abs(slope) + terms.Aty[j] + curved_share * cut_Qx[j] + (0.0 if data.c[j] else SHARE * price.size)
+        forgiven = eps.resolution * max(diagonal_entry(data.Q, j), least_curvature) if eps.resolution else 0.0
+        terms.allowed[j] = allowed_for(eps, size) + _cancellation(eps) * all_terms + price.noise + forgiven + UNDERFLOW
+        gradient, extent = slope - products.Aty[j], min(abs(x[j]), cut)
+        to_bound = max((x[j] - data.l[j] if gradient > 0 else data.u[j] - x[j]) - eps.resolution, 0.0)
+        worst = max(worst, abs(gradient) * min(to_bound / length.size, 1.0) / terms.allowed[j])
+        # Curvature soon stops a slight descent.
+        harmless = ROUNDING * all_terms + curved_share * allowed_for(eps, cut_Qx[j]) + forgiven
+        gap += max(abs(gradient) - harmless, 0.0) * min(to_bound, max(extent, SHARE * length.size))
+        slopes += abs(slope) * extent
+        all_slopes += abs(slope) * min(abs(x[j]), length.reach)
+        curvature += cut_Qx[j] * extent
         objective += (0.5 * products.Qx[j] + data.c[j]) * x[j]
-    allowed = _allowed(eps, min(slopes, max(abs(objective), SHARE * all_slopes)))
-    return worst, gap, allowed + _cancellation(eps) * (all_slopes + curvature + price.size * length.size)
+    allowed = allowed_for(eps, min(slopes, max(abs(objective), SHARE * all_slopes)))
+    return worst, gap, allowed + _cancellation(eps) * (all_slopes + curvature + price.size * length.size) + UNDERFLOW
 
 
 @subroutine
@@ -168,31 +185,36 @@ def _rows(
     data: Data, x: Vector, y: Vector, Ax: Vector, gradients: Vector, length: Unit, eps: Tolerance
 ) -> tuple[float, float]:
     """The worst excess, and the rows' part of the gap, given the gradient that each column may have."""
-    worst = gap = 0.0
+    worst, gap, cut = 0.0, 0.0, min(length.reach, 1.0)
     for i in range(len(y)):
         b = data.b[i]
         slack = Ax[i] - b
         if data.I_y[i] and slack >= 0.0 and y[i] == 0.0:
             continue
-        terms, cut_sum, cut_terms, smallest, largest, weight = abs(b), 0.0, 0.0, np.inf, 0.0, 0.0
+        terms, cut_sum, cut_terms, smallest, largest = abs(b), 0.0, 0.0, np.inf, 0.0
         for p in entries(data.A, i):
-            j, a = unsigned(data.A.indices[p]), data.A.values[p]
-            terms += abs(a * x[j])
-            cut_sum += a * _cut(x[j])
-            cut_terms += abs(a * _cut(x[j]))
+            value, a = x[unsigned(data.A.indices[p])], data.A.values[p]
+            cut_term = a * min(max(value, -cut), cut)
+            terms += abs(a) * min(abs(value), length.reach)
+            cut_sum += cut_term
+            cut_terms += abs(cut_term)
             smallest, largest = min(smallest, abs(a)), max(largest, abs(a))
-            weight = max(weight, abs(a) / gradients[j])
         size = min(abs(cut_sum) + SHARE * cut_terms, abs(b) + SHARE * terms)
         if not largest:  # An empty row has no units, and its side is often the rounding of some other sum.
             size = SHARE
         elif not b:
             size += min(SHARE * smallest * length.size, 1.0)
-        noise = _cancellation(eps) * terms + (np.sqrt(smallest * largest) * length.noise if largest else 0.0)
-        excess = abs(slack) / (_allowed(eps, size) + noise + 1e-300)
-        if data.I_y[i] and slack > 0.0:  # Then it is the multiplier that must be too small for any column to notice.
-            excess = min(excess, y[i] * weight * min(slack / (largest * length.size + 1e-300), 1.0))
+        noise = max(_cancellation(eps), eps.row_precision) * terms
+        noise += np.sqrt(smallest * largest) * length.noise if largest else 0.0
+        miss = max(abs(slack) - eps.resolution * largest, 0.0)
+        excess = miss / (allowed_for(eps, size) + noise + UNDERFLOW)
+        if data.I_y[i] and slack > 0.0 and excess > worst:  # Then its multiplier may be too small to be noticed.
+            weight = 0.0
+            for p in entries(data.A, i):
+                weight = max(weight, abs(data.A.values[p]) / gradients[unsigned(data.A.indices[p])])
+            excess = min(excess, y[i] * weight * min(miss / (largest * length.size + UNDERFLOW), 1.0))
         worst = max(worst, excess)
-        gap += abs(y[i]) * max(abs(slack) - ROUNDING * terms, 0.0)
+        gap += abs(y[i]) * max(miss - eps.row_precision * terms, 0.0)
     return worst, gap
 
 
@@ -227,7 +249,7 @@ def kkt_parts(
 
     The point keeps its bounds and signs, and its products are finite. `terms.Aty` must be filled in.
     """
-    length = _length_unit(data, x, eps)
+    length = _length_unit(data, x, y, products, eps)
     worst_column, column_gap, allowed_gap = _columns(data, x, products, terms, length, eps)
     worst_row, row_gap = _rows(data, x, y, products.Ax, terms.allowed, length, eps)
     return max(worst_column, worst_row), column_gap / allowed_gap, row_gap / allowed_gap

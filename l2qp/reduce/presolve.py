@@ -10,12 +10,11 @@ import numpy as np
 
 from l2qp.jit import Indices, Mask, Vector, lean_kernel, signed, subroutine, unchecked
 from l2qp.linalg.sparse import add_row, entries, multiply_transposed, row_dot
+from l2qp.optimality.lengths import SUM_ROUNDING, longest_length
 from l2qp.optimality.stopping import SHARE
 from l2qp.problem.data import Data
 
 SWEEPS = 4  # Later sweeps find too little to pay for themselves.
-ROUNDING = 1e-13  # A row missed by this share of its terms is missed by rounding only.
-LONGEST = 1e4  # So a far bound excuses a miss of at most 1e-9 in x, which the stopping test allows too.
 LEVELS = {"full": 0, "bounds": 1, "rows": 2}
 FULL, BOUNDS, ROWS = LEVELS.values()
 
@@ -35,25 +34,11 @@ UNCHANGED = Reduction(*[np.empty(0, kind) for kind in (bool, bool, float, float,
 
 
 @subroutine
-def _longest_length(data: Data) -> float:
-    """Of those that the bounds and the sides name, up to a limit. A side far below it may be the rounding of a zero."""
-    length = 0.0
-    for j in range(len(data.c)):
-        for bound in (data.l[j], data.u[j]):
-            length = max(length, abs(bound)) if abs(bound) < np.inf else length
-    for i in range(len(data.b)):
-        if length < LONGEST and abs(data.b[i]) < np.inf:
-            for p in entries(data.A, i):
-                length = max(length, abs(data.b[i] / data.A.values[p]))
-    return min(length, LONGEST)
-
-
-@subroutine
 def _sweep(data: Data, reduction: Reduction, slack: float, bounds_only: bool) -> tuple[int, float]:
     """Returns a row that cannot be met within `slack`, or -1, with the sign of its multiplier."""
     A, rows, l, u, owners, log = data.A, reduction.rows, reduction.l, reduction.u, reduction.owners, reduction.log
     conflict, conflict_sign = -1, 0.0
-    fixing, length = False, _longest_length(data)
+    fixing, length = False, longest_length(data)
     for j in range(len(l)):
         fixing |= l[j] == u[j] and not bounds_only
     for _ in range(SWEEPS):
@@ -84,7 +69,7 @@ def _sweep(data: Data, reduction: Reduction, slack: float, bounds_only: bool) ->
             for p in entries(A, i):
                 largest = max(largest, abs(A.values[p]))
             size = abs(data.b[i]) + SHARE * terms if largest else SHARE
-            allowed = slack * min(size, 1.0) + ROUNDING * (terms + largest * length)
+            allowed = slack * min(size, 1.0) + SUM_ROUNDING * (terms + largest * length)
             if rest - high > allowed or (not data.I_y[i] and low - rest > allowed):
                 if conflict < 0:
                     conflict, conflict_sign = i, 1.0 if rest > high else -1.0

@@ -1,12 +1,8 @@
 """The solve loop: blocks of first-order steps, a check after each, and the finish whenever it is due."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NoReturn
 
-import numpy as np
-
-from l2qp.linalg.sparse import allocate
 from l2qp.optimality.residuals import Residuals
 from l2qp.problem.projections import clamp
 from l2qp.reduce.prepared import Prepared
@@ -17,6 +13,7 @@ from l2qp.solver.first_order.methods import Method
 from l2qp.solver.newton.finish import Finish
 from l2qp.solver.newton.policy import SMOOTHING_RANGE
 from l2qp.solver.proofs.search import Proofs, check_sides, try_farkas
+from l2qp.solver.repairs import convexified
 from l2qp.solver.result import Status
 from l2qp.solver.run import Excess, Run
 from l2qp.solver.start import cold_start
@@ -41,20 +38,13 @@ def prepare(run: Run, earlier: Prepared | None = None) -> Prepared:
     return Prepared(presolve, run.clock.tick, earlier)
 
 
-def conclude(run: Run, status: Status, solve: Callable[[Run], Status]) -> Status:
-    """A direction of endless descent proves nothing unless some point is feasible, so find one."""
-    if status != Status.UNBOUNDED:
-        return status
-    data = run.data._replace(Q=allocate(run.data.n, run.data.n), c=np.zeros(run.data.n))
-    with run.side_problem(data, run.settings) as side:
-        status = solve(side)
-    if side.best is not None:
-        run.forget_best()
-        run.offer(side.best.x, np.zeros(data.m))
-    if side.solved and status != Status.INFEASIBLE:
-        return Status.UNBOUNDED
-    run.certificate = side.certificate
-    return status
+def stop_if_indefinite(run: Run) -> None:
+    """After a failure of the interior-point method, which needs a Q that is convex beyond doubt."""
+    if run.may_repair:
+        run.convexified = convexified(run.data, run)
+        if run.convexified:
+            raise Stop(Status.NUMERICAL_ERROR)
+        run.may_repair = False
 
 
 def _solve_auxiliary(prepared: Prepared, run: Run) -> None:
@@ -124,7 +114,8 @@ class Steps:
         reached = min(Excess(max(self.least, 1.0)), run.best.excess if run.best else Excess())
         if reached.beats(self._milestone, 0.5):
             self._milestone, self._milestone_at = reached, steps
-        hopeless = error < ROUNDING_ERROR or (self.finish is not None and self.finish.failures >= HOPELESS_FAILURES)
+        is_at_rounding = error < ROUNDING_ERROR or run.resolved is not None
+        hopeless = is_at_rounding or (self.finish is not None and self.finish.failures >= HOPELESS_FAILURES)
         return steps - self._milestone_at > max(HOPELESS_PLATEAU if hopeless else PLATEAU, 3 * self._milestone_at)
 
     def _measure(self) -> tuple[int, Residuals, float]:
@@ -147,6 +138,7 @@ class Steps:
         if run.solved:
             raise Stop(Status.OPTIMAL)
         if finish.failures and not self.proofs.searched:
+            stop_if_indefinite(run)
             self.proofs.search(_solve_auxiliary)
         if finish.best is None or run.best is None or not run.best.excess.residual < 0.1 * self.least:
             return False

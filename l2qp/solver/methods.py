@@ -10,11 +10,11 @@ from l2qp.solver.clock import Stop
 from l2qp.solver.first_order.iterates import step_work
 from l2qp.solver.first_order.selection import build_method
 from l2qp.solver.log import Log
-from l2qp.solver.loop import Steps
+from l2qp.solver.loop import Steps, stop_if_indefinite
 from l2qp.solver.result import Result, Status
 from l2qp.solver.start import NO_PREDICTION
 from l2qp.solver.task import Task
-from l2qp.solver.working_set.results import result_of
+from l2qp.solver.working_set.results import as_infeasible, result_of
 
 
 def working_set(task: Task) -> Result | None:
@@ -40,6 +40,8 @@ def working_set(task: Task) -> Result | None:
     result = result_of(
         point, engine.outcome, task.qp, start, note, weight, now() - task.began, guessing - task.began, predicting
     )
+    if engine.outcome.is_infeasible:
+        result = as_infeasible(result, task.qp)
     if settings.verbose:
         Log().whole(data, settings, result)
     return result
@@ -72,6 +74,7 @@ def interior_point(task: Task) -> None:
     assert finish
     finish.attempt_before_steps(start, task.run.weight)
     _stop_if_solved(task)
+    stop_if_indefinite(task.run)
 
 
 @np.errstate(all="ignore")  # Diverging iterates overflow, and the checks notice.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Vector
+from l2qp.optimality.lengths import RESOLUTION, rounding_length
 from l2qp.optimality.measure import Evaluator, Measured
 from l2qp.optimality.residuals import Residuals
 from l2qp.problem.data import Data
@@ -68,6 +69,12 @@ class Run:
         self.certificate: Vector | None = None
         self.best: Judged | None = None
         self.solved = False
+        self.resolved: Judged | None = None  # The best point that misses the strict test by rounding alone.
+        self.depth = 0  # Of side problems.
+        # These ask conclusion.py for a nearby problem, once the run has been stopped.
+        self.widths: Vector | None = None
+        self.convexified: Data | None = None
+        self.may_repair = True
         self.history: list[Check] = []
         self._new_evaluator, self._evaluator = evaluator, evaluator(data)
         self._log = Log() if settings.verbose else None
@@ -90,10 +97,34 @@ class Run:
         judged = Judged(x, y, z, verdict.measured, excess, verdict.inexactness)
         if best is None or (excess, judged.inexactness) < (best.excess, best.inexactness):
             self.best, self.solved = judged, excess.kkt <= 1
+        is_candidate = (
+            excess.residual <= 1 and not self.solved and not (self.resolved and self.resolved.excess <= excess)
+        )
+        if is_candidate and self._passes_at(judged, RESOLUTION * rounding_length(self.data, self.settings.eps_abs)):
+            self.resolved = judged
         return judged
 
+    def _passes_at(self, judged: Judged, resolution: float) -> bool:
+        return self._evaluator.passes_at(
+            judged.x, judged.y, self.settings.tolerance._replace(resolution=float(resolution))
+        )
+
+    def settle(self, resolution: float = 0.0) -> None:
+        """The strict test has proved out of reach, so accept a point that is right up to rounding.
+
+        Failing that, accept the best point if it is right to this resolution.
+        """
+        best = self.best
+        if self.solved or best is None:
+            return
+        if self.resolved:
+            self.best, self.solved = self.resolved, True
+        elif resolution and best.excess.residual <= 1:
+            self._evaluator.measure(best.x, best.y)
+            self.solved = self._passes_at(best, resolution)
+
     def forget_best(self) -> None:
-        self.best, self.solved = None, False
+        self.best, self.resolved, self.solved = None, None, False
 
     def note(self, text: str) -> None:
         self.start_note = joined_notes(self.start_note, text)
@@ -132,7 +163,7 @@ class Run:
             evaluator=self._new_evaluator,
             strict=strict,
         )
-        side.iterations = self.iterations
+        side.iterations, side.depth = self.iterations, self.depth + 1
         try:
             yield side
         finally:

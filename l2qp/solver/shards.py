@@ -30,6 +30,7 @@ from l2qp.reduce.presolve import Presolve
 from l2qp.reduce.scaling import MAX_NORM, equilibrate
 from l2qp.solver import loop
 from l2qp.solver.clock import Clock, Stop
+from l2qp.solver.conclusion import conclude
 from l2qp.solver.first_order.iterates import step_work
 from l2qp.solver.first_order.selection import tensor_method
 from l2qp.solver.first_order.torch.steps import TensorProblem
@@ -77,6 +78,10 @@ class ShardEvaluator(Evaluator):
         measured = Measured(residuals.primal_objective, *residuals.relative())
         return Verdict(measured, residual_excess=excess, kkt_excess=kkt, inexactness=math.inf)
 
+    def passes_at(self, x: Vector, y: Vector, eps: Tolerance) -> bool:
+        resolution = float(self._ranks.combine(eps.resolution, MAX))
+        return self._kkt_excess(x, y, eps._replace(resolution=resolution)) <= 1
+
     def _kkt_excess(self, x: Vector, y: Vector, eps: Tolerance) -> float:
         terms, combine = new_terms(len(x)), self._ranks.combine
         fill_terms(self.data.A, y, np.inf, terms.Aty)
@@ -122,13 +127,11 @@ class ShardProofs:
         sizes = ranks.combine([np.abs(dx).max(), np.abs(dy).max(initial=0.0)], MAX)
         direction = dx * (np.abs(dx) > NOISE_LEVELS[1] * sizes[0]) / D
         multipliers = presolve.recover_farkas(dy * (np.abs(dy) > NOISE_LEVELS[1] * sizes[1]) / E)
+        eps = run.settings.tolerance
+        found = certificates.contradiction(run.data, multipliers, run.best.x, eps, ranks.combine)
         for status, ray, proves in (
-            (
-                Status.INFEASIBLE,
-                multipliers,
-                certificates.proves_infeasible(run.data, multipliers, run.best.x, ranks.combine),
-            ),
-            (Status.UNBOUNDED, direction, certificates.proves_descent(run.data, direction)),
+            (Status.INFEASIBLE, multipliers, certificates.is_proof(found)),
+            (Status.UNBOUNDED, direction, certificates.proves_descent(run.data, direction, eps)),
         ):
             if not ranks.combine(not proves, MAX):
                 run.certificate = ray / ranks.combine(np.abs(ray).max(initial=0.0), MAX)
@@ -154,6 +157,7 @@ def _prepare(run: Run, ranks: Ranks) -> Prepared:
 def solver_for(ranks: Ranks, given: tuple[Vector, Vector] | None) -> Callable[[Run], Status]:
     @np.errstate(all="ignore")
     def solve(run: Run) -> Status:
+        run.may_repair = False
         try:
             prepared = _prepare(run, ranks)
             data = prepared.scaled
@@ -169,6 +173,6 @@ def solver_for(ranks: Ranks, given: tuple[Vector, Vector] | None) -> Callable[[R
             method.load(start.x, start.y)
             loop.Steps(prepared, run, method, None, ShardProofs(prepared, run, ranks)).repeat()
         except Stop as stop:
-            return loop.conclude(run, stop.status, solve)
+            return conclude(run, stop.status, solve)
 
     return solve

@@ -49,6 +49,8 @@ def learn_active_sets(
         if now() > deadline or failures > MAX_FAILURES + len(solved):
             break
         if engine and engine.solve(data, engine.propose(data), now()):
+            if engine.outcome.is_infeasible:
+                continue
             solved.append(place)
             states.append(engine.working_set.copy())
             points.append(engine.bases.current.space.point.astype(np.float32))

@@ -168,7 +168,7 @@ class Finish:
         budget, progress = policy.ACTIVE_STEPS * self._systems.step_cost(), policy.InteriorPointProgress()
         batch, begun, solved_at = policy.steps_per_call(system.step_work(3)), run.work, math.inf
         try:
-            while not (newton.is_broken or progress.has_stalled):
+            while not (newton.is_broken or progress.has_stalled or (run.resolved and progress.has_hit_rounding)):
                 self._advance(newton, progress.next_steps(batch), progress)
                 solved_at = min(solved_at, run.work) if run.solved else math.inf
                 if not self._is_done() and (run.solved or progress.is_face_due()):
@@ -182,6 +182,7 @@ class Finish:
                 self._offer(*newton.point(best=True))
         if progress.steps and not run.solved:  # The face may be known by now.
             self._active_set(newton.point(), weight, budget, face=newton.face())
+        run.settle()
         self.failures += not run.solved
 
     def _advance(self, newton: InteriorPoint, count: int, progress: policy.InteriorPointProgress) -> None:

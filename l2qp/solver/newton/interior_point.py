@@ -42,6 +42,8 @@ BLOCKED, RECENTERINGS = 0.1, 2  # A first step this short shows that the smoothi
 CREEPING, CREEPING_STEPS, MAX_LEAPS = 0.15, 2, 2
 CORRECTORS, LONG_ENOUGH = 2, 0.7  # Gondzio's, for a step that is shorter.
 NEAR_THE_END = 100.0
+DRIFT = 100.0  # Times the size of the first iterate.
+LEAST_LENGTH = 1e-140  # Its square must not underflow.
 
 
 class ProximalTerm(Scalars):
@@ -58,6 +60,8 @@ class Progress(Scalars):
     leaps: int
     needs_refinement: bool  # Whether the last checked solve did.
     least_excess: float
+    radius: float  # The size of the first iterate.
+    damping: float  # A proximal weight that keeps later ones from drifting far beyond it.
     factorizations: int  # These two are counted since the last call.
     solves: int
 
@@ -114,7 +118,7 @@ def _begin(data: Data, state: State, control: Control, smoothing: float) -> None
     copy(state.start, state.point)
     pairs.evaluate(data, state)
     error, size = pairs.distance_to_optimum(data, state, control.weight)
-    pairs.center(data, state, control.weight, max(max(smoothing * error, LEAST_RADIUS * size), 1e-30))
+    pairs.center(data, state, control.weight, max(max(smoothing * error, LEAST_RADIUS * size), LEAST_LENGTH))
 
 
 @subroutine
@@ -140,6 +144,7 @@ def _predict(data: Data, ldl: Ldl, state: State, control: Control) -> float:
     """Factor, and write the step that aims at sz = 0. Returns μ, or NaN if the numbers break down."""
     for failures in range(MAX_FAILURES):
         rho, delta = control.primal.size * control.weight, control.dual.size / control.weight
+        rho += control.progress.damping
         mu = pairs.linearize(data, state, rho, delta, ldl.vectors[SHIFTS])
         if state.size and not 0 < mu < np.inf:
             break
@@ -210,6 +215,20 @@ def _correct(ldl: Ldl, state: State, control: Control, mu: float) -> tuple[float
 
 
 @subroutine
+def _damp(state: State, control: Control, n: int, gap: float) -> None:
+    """Along a direction with no cost and no curvature, the barrier pushes x away from its sides without end.
+
+    A proximal weight of μ/radius² stops that near the radius, and vanishes with μ.
+    """
+    progress, mu = control.progress, gap / max(state.size, 1)
+    if not progress.steps:
+        progress.radius = np.sqrt(mu / control.weight)
+        for j in range(n):
+            progress.radius = max(progress.radius, abs(state.point[j]))
+    progress.damping = mu / (DRIFT * progress.radius) ** 2 if progress.radius > 0.0 else 0.0
+
+
+@subroutine
 def _measure(data: Data, state: State, control: Control, scaling: Scaling) -> tuple[float, Measured]:
     """The excess and the residuals before scaling. The point is kept if it is the best so far."""
     n, point, offset = len(data.c), state.point, control.objective_offset
@@ -250,6 +269,7 @@ def _advance(
         primal_bias, dual_bias = pairs.move(state, len(data.c), primal, dual)
         _regularize_less(control.primal, control.primal.size * control.weight * primal_bias, gap)
         _regularize_less(control.dual, control.dual.size / control.weight * dual_bias, gap)
+        _damp(state, control, len(data.c), gap)
         pairs.evaluate(data, state)
         found, (objective, primal_residual, dual_residual, relative_gap) = _measure(data, state, control, scaling)
         report = StepReport(min(primal, dual), gap, found, objective, primal_residual, dual_residual, relative_gap)

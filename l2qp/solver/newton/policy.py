@@ -30,6 +30,7 @@ FAR_EXCESS, GAP_FALL = 1e3, 0.1  # or the gap falls while the relative residuals
 FACE_EXCESS, FACE_SPACING = 300.0, 6  # Further from the test than two steps, the face is tried, once in so many.
 NEAR_KKT = 10.0  # A point that misses the test by more is taken to need a gap as much smaller.
 STEPS_BETWEEN_VERDICTS = 3
+ROUNDING_FALL = 1e-20  # Once the gap has fallen by this factor, further steps resolve nothing but rounding.
 
 REFINING_SHARE, LEAST_REFINING = 0.1, 2e5
 CHEAP_STEP, MAX_REFINEMENTS = 5e6, 3  # An answer is refined until exact only by so many steps that cost less than this.
@@ -109,6 +110,7 @@ class InteriorPointProgress:
     def __init__(self) -> None:
         self.steps, self.refinements, self.has_stalled = 0, 0, False
         self._kkt, self._judged, self._face_due = math.inf, 0, 0
+        self.has_hit_rounding, self._largest_gap = False, 0.0
         self.goal = math.inf  # The gap at which a point is next worth judging.
         self._least, self._gap, self._travelled, self._idle = Excess(), math.inf, 0.0, 0
 
@@ -120,6 +122,8 @@ class InteriorPointProgress:
         closing = excess.residual > FAR_EXCESS and gap < GAP_FALL * self._gap
         if excess.beats(self._least, SLOW_FALL) or self._travelled > SHORT_STEP or closing:
             self._least, self._gap, self._travelled, self._idle = min(self._least, excess), gap, 0.0, 0
+        self._largest_gap = max(self._largest_gap, gap)
+        self.has_hit_rounding = gap <= ROUNDING_FALL * self._largest_gap
         self.has_stalled = self._idle >= STALL_STEPS or self.steps >= MAX_INTERIOR_STEPS
 
     def next_steps(self, most: int) -> int:

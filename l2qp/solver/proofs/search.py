@@ -26,6 +26,7 @@ from l2qp.solver.start import cold_start
 
 PROMISING = 1e-6  # A drift whose error is a larger share of its size is not worth the strict check.
 AUXILIARY_TOLERANCE = 1e-13
+MAX_WIDENINGS = 4
 NEGLIGIBLE = 10 * AUXILIARY_TOLERANCE
 
 Method = Callable[[Prepared, Run], None]
@@ -37,9 +38,18 @@ def _conclude(run: Run, status: Status, ray: Vector) -> None:
 
 
 def try_farkas(run: Run, y: Vector) -> None:
-    """End the solve if these multipliers of the original rows are a proof."""
-    if certificates.proves_infeasible(run.data, y, np.zeros(run.data.n) if run.best is None else run.best.x):
+    """End the solve if these multipliers of the original rows are a proof.
+
+    If they show a contradiction that is within the tolerance, it ends too, to begin again on wider rows.
+    """
+    data, eps = run.data, run.settings.tolerance
+    found = certificates.contradiction(data, y, np.zeros(data.n) if run.best is None else run.best.x, eps)
+    if certificates.is_proof(found):
         _conclude(run, Status.INFEASIBLE, y)
+    if found.value > 0 and run.depth < MAX_WIDENINGS and not run.solved:
+        run.widths = np.empty(data.m)
+        certificates.fill_widths(data, y, eps, certificates.WIDENING * found.value / found.allowance, run.widths)
+        raise Stop(Status.NUMERICAL_ERROR)
 
 
 @unchecked
@@ -83,7 +93,7 @@ class Proofs:
         cone = Cone(stack(data.A, data.Q), np.ones(data.m + data.n, bool), np.append(~data.I_y, np.ones(data.n, bool)))
         for ray in candidates(cone, direction, self.run, self.searched):
             original = self.prepared.presolve.recover_ray(ray / self.prepared.scaling.D)
-            if certificates.proves_descent(self.run.data, original):
+            if certificates.proves_descent(self.run.data, original, self.run.settings.tolerance):
                 _conclude(self.run, Status.UNBOUNDED, original)
 
     def follow(self, x: Vector, y: Vector) -> None:
@@ -104,8 +114,8 @@ class Proofs:
 
     def _promises_infeasibility(self, dy: Vector, x: Vector) -> bool:
         for data in (self.data, certificates.without_far_bounds(self.data, x)):
-            gain, leftover, _ = certificates.farkas_terms(data, dy)
-            if gain > 0 and leftover.max(initial=0.0) <= PROMISING * np.abs(dy).max():
+            gain, leftover = certificates.farkas_terms(data, dy)
+            if gain > 0 and leftover <= PROMISING * np.abs(dy).max():
                 return True
         return False
 

@@ -75,7 +75,10 @@ class Engine:
         return self.guesses.propose(data, self._data, self.working_set)
 
     def solve(self, data: Data, guess: Signs | None, began: float) -> Point | None:
-        """From the guess, or else from the last working set. None if it falls short within its budget."""
+        """From the guess, or else from the last working set. None if it falls short within its budget.
+
+        If `outcome.is_infeasible`, y is the proof.
+        """
         bases, guesses = self.bases, self.guesses
         is_far = self._note_matrices(data) or not self.is_warm
         if guess is not None:
@@ -89,6 +92,8 @@ class Engine:
         ending = rounds.solve(data, space, self.settings.limits, is_far, int(min(self.budget, SLICE)), x, y, z)
         if ending != Ending.SOLVED:
             ending = self._resume(ending, data, point, self._allowance(began))
+            if ending == Ending.INFEASIBLE:
+                return point
             if ending != Ending.SOLVED:
                 self._recover(ending, data)
                 return None

@@ -5,12 +5,15 @@ import numpy as np
 from l2qp.jit import Vector, helper, subroutine
 from l2qp.linalg.sparse import copy
 from l2qp.optimality.products import fill_products, gradient_at
+from l2qp.optimality.stopping import UNDERFLOW
 from l2qp.problem.data import Data
 from l2qp.problem.projections import project
 from l2qp.solver.working_set import kkt, schur
 from l2qp.solver.working_set.workspace import NO_OPPOSITE, NO_SLOT, SECOND_OF_PAIR, Ending, Workspace
 
 NOISE = 1e-14  # A smaller violation, relative to the whole point, is rounding.
+MULTIPLIER_NOISE = 2e-15
+JUMP = 1e6  # A step that is this many times as long as the residual that caused it has met no curvature.
 
 
 @helper
@@ -35,14 +38,14 @@ def load_ranges(data: Data, w: Workspace) -> bool:
         high[k] = data.b[i] if not data.I_y[i] else -data.b[other] if other >= 0 else np.inf
         if other >= 0 and w.working_set[n + other]:  # A guess from outside names the row that gives the upper side.
             w.working_set[k] = -1
+    is_ordinary = True
     for k in range(len(low)):
-        if not (low[k] <= high[k] and low[k] < np.inf and high[k] > -np.inf):
-            return False
+        is_ordinary &= low[k] <= high[k] and low[k] < np.inf and high[k] > -np.inf
         if low[k] == high[k]:
             w.working_set[k] = 1
         elif w.working_set[k] and abs(_active_side(w, k)) == np.inf:
             w.working_set[k] = 0
-    return True
+    return is_ordinary
 
 
 @subroutine
@@ -69,11 +72,15 @@ def fill_image(data: Data, w: Workspace) -> None:
 
 
 @subroutine
-def _noise(w: Workspace, n: int) -> float:
-    size = 0.0
+def _noise(w: Workspace, n: int, resolution: float) -> float:
+    """The rounding of x, or where x vanishes that which the multipliers leave in it, up to the resolution."""
+    primal = dual = largest_unit = 0.0
     for j in range(n):
-        size = max(size, abs(w.point[j]) / w.unit[j])
-    return NOISE * size
+        primal = max(primal, abs(w.point[j]) / w.unit[j])
+        largest_unit = max(largest_unit, w.unit[j])
+    for k in range(n, len(w.point)):
+        dual = max(dual, abs(w.point[k]) * w.unit[k])
+    return max(NOISE * primal, min(MULTIPLIER_NOISE * dual, resolution / largest_unit)) + UNDERFLOW
 
 
 @subroutine
@@ -85,24 +92,52 @@ def _pose_candidates(data: Data, w: Workspace) -> None:
         value, multiplier = value_and_multiplier(w, len(data.c), k)
         scale = schur.scale_of(w, k)
         w.schur.inputs[slot] = (w.inputs[k] + (0.0 if w.in_base[k] else multiplier)) / scale
+        w.schur.first_inputs[slot] = w.schur.inputs[slot]
         w.schur.outputs[slot] = (w.schur.outputs[slot] + (multiplier if w.in_base[k] else 0.0)) * scale
         w.schur.low[slot] = (w.low[k] - value) / w.unit[k]
         w.schur.high[slot] = (w.high[k] - value) / w.unit[k]
 
 
 @subroutine
-def step(data: Data, w: Workspace, most_changes: int, most_work: int) -> Ending:
+def _size_of_inputs(w: Workspace) -> float:
+    size = 0.0
+    for k in range(len(w.inputs)):
+        size = max(size, abs(w.inputs[k]) / schur.scale_of(w, k))
+    return size
+
+
+@subroutine
+def _size_of_move(w: Workspace, n: int) -> float:
+    size = 0.0
+    for j in range(n):
+        size = max(size, abs(w.move[j]) / w.unit[j])
+    return size
+
+
+@subroutine
+def take_back_jump(data: Data, w: Workspace) -> None:
+    """Once it has shown what blocks it. Else the proximal term would hold all that it dragged along far out."""
+    if w.state.has_jumped:
+        copy(w.earlier_point, w.point)
+        w.state.has_image = False
+        fill_image(data, w)
+
+
+@subroutine
+def step(data: Data, w: Workspace, resolution: float, most_changes: int, most_work: int) -> Ending:
     """Move the point to the solution of the problem that has only the base's constraints and the candidates."""
     n, point = len(data.c), w.point
     for k in range(len(point)):
         present = w.image[k] if kkt.is_unknown(w, n, k) else point[k]
         w.inputs[k] = 0.0 if kkt.differs_from_base(w, k) else _active_side(w, k) - present
+    residual = 0.0 if w.is_definite else _size_of_inputs(w)
     kkt.respond(data, w)
+    w.state.bias = 0.0
     if w.state.candidates:
         changes = w.outcome.changes
         _pose_candidates(data, w)
         schur.meet_working_set(w)
-        if not schur.follow_path(w, _noise(w, n), most_changes, most_work):
+        if not schur.follow_path(w, _noise(w, n, resolution), most_changes, most_work):
             return Ending.FAILED if w.outcome.changes >= most_changes else Ending.PAUSED
         if w.state.differing or w.outcome.changes > changes:
             for slot in range(w.state.candidates):
@@ -110,6 +145,9 @@ def step(data: Data, w: Workspace, most_changes: int, most_work: int) -> Ending:
                 multiplier = 0.0 if w.in_base[k] else w.image[k] if k < n else point[k]
                 w.inputs[k] = w.schur.inputs[slot] * schur.scale_of(w, k) - multiplier
             kkt.respond(data, w)
+    w.state.has_jumped = residual > 0.0 and _size_of_move(w, n) > JUMP * residual
+    if w.state.has_jumped:
+        copy(point, w.earlier_point)
     for j in range(n):
         point[j] = _active_side(w, j) if w.working_set[j] else point[j] + w.move[j]
     for k in range(n, len(point)):
@@ -120,14 +158,14 @@ def step(data: Data, w: Workspace, most_changes: int, most_work: int) -> Ending:
 
 
 @subroutine
-def measure_violations(w: Workspace, n: int) -> tuple[int, float]:
+def measure_violations(w: Workspace, n: int, resolution: float) -> tuple[int, float]:
     """How far the constraints that are not candidates are off, in their units. Returns their number and the worst."""
-    noise, count, worst = _noise(w, n), 0, 0.0
+    noise, count, worst = _noise(w, n, resolution), 0, 0.0
     for k in range(len(w.working_set)):
         value, multiplier = value_and_multiplier(w, n, k)
         if w.working_set[k] == 0:
             miss = max(w.low[k] - value, value - w.high[k])
-            miss = miss / w.unit[k] if miss > 0.0 else 0.0
+            miss = miss / w.unit[k] - w.state.bias if miss > 0.0 else 0.0
         else:
             miss = -w.working_set[k] * multiplier * w.unit[k] if w.low[k] < w.high[k] else 0.0
         w.violations[k] = 0.0

@@ -6,6 +6,7 @@ import numpy as np
 
 from l2qp.jit import Signs, Vector
 from l2qp.linalg.sparse import diagonal
+from l2qp.optimality.lengths import longest_length
 from l2qp.problem.data import Data
 from l2qp.reduce.scaling import equilibrate
 from l2qp.solver.working_set.base import is_dense
@@ -16,6 +17,22 @@ COUPLED_WEIGHT = 1e-9  # Where Q is not diagonal. That system is often singular,
 TIE_STIFFNESS, TIE_WEIGHT = 1e3, 1e-9  # A boxed variable without curvature gets a million times that, to settle ties.
 NARROW = 1e3  # A box that is this many times as wide as x is large counts as none.
 MANY_TIES = 100
+NOISE = 1e-6  # Forces this far below their terms are the error of the solution.
+AT_REST = 1e-6  # An x this far below the bounds and sides says nothing about later solutions.
+
+
+def _primal_weight(data: Data, x: Vector, y: Vector, D: Vector, curvature: Vector) -> float:
+    """The size of the forces at the solution over that of x, after scaling by D. Rounding must not stand for either."""
+    stiffest = float((curvature / D**2).max())
+    force = max(float(np.linalg.norm(v / D)) for v in (data.A.transposed_dot(y), data.Q.dot(x)))
+    cost, length = float(np.linalg.norm(data.c / D)), float(np.linalg.norm(x * D))
+    if not force > NOISE * (cost + stiffest * length) or not (cost or stiffest):  # Then y is the solver's own error.
+        force = cost
+    shortest = AT_REST * min(longest_length(data), 1.0)
+    if np.abs(x).max() < shortest:
+        return max(force / float(np.linalg.norm(shortest * D)), stiffest) or 1.0
+    weight = force / length if length else 0.0
+    return weight if 0 < weight < math.inf else stiffest or 1.0
 
 
 @np.errstate(all="ignore")
@@ -25,9 +42,7 @@ def regularization_at(data: Data, x: Vector, y: Vector, may_be_definite: bool = 
     if may_be_definite and is_dense(data) and curvature.min() > 0:
         return None
     D = equilibrate(data).D
-    pull = max(np.square(v / D).sum() for v in (data.A.transposed_dot(y), data.Q.dot(x))) or np.square(data.c / D).sum()
-    weight = float(np.sqrt(pull / np.square(x * D).sum()))
-    stiffness = (weight if 0 < weight < math.inf else 1.0) * D * D
+    stiffness = _primal_weight(data, x, y, D, curvature) * D * D
     proximal = np.where(np.diff(data.Q.indptr) > 1, COUPLED_WEIGHT, PROXIMAL_WEIGHT)
     # Where costs tie, the proximal term chooses the solution. If it moves each variable by the same share of its
     # range, they do not reach their bounds one by one.

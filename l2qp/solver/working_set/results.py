@@ -1,5 +1,7 @@
 """The `Result` of a solve by the working-set method, which has one check, at its end."""
 
+import numpy as np
+
 from l2qp.problem.qp import QP
 from l2qp.solver.result import Check, Result, Status
 from l2qp.solver.working_set.engine import Point
@@ -44,3 +46,11 @@ def result_of(
         times,
         history,
     )
+
+
+def as_infeasible(result: Result, qp: QP) -> Result:
+    """The kernel has left its proof in y, and has measured x with multipliers of zero."""
+    result.status, result.objective = Status.INFEASIBLE, -np.inf if qp.maximize else np.inf
+    result.certificate = result.y / np.abs(result.y).max()
+    result.y = np.zeros(len(result.y))
+    return result

@@ -6,19 +6,22 @@ proximal-point method, and no error in the factors or the Schur complement reach
 
 import numpy as np
 
-from l2qp.jit import Vector, lean_kernel, subroutine, unchecked
+from l2qp.jit import Vector, denormals, lean_kernel, subroutine, unchecked
+from l2qp.linalg.sparse import fill
+from l2qp.optimality.lengths import RESOLUTION, ROUNDING_SHARE, rounding_length
 from l2qp.optimality.measure import fill_bound_multipliers, residuals_of
-from l2qp.optimality.residuals import excess, relative
-from l2qp.optimality.stopping import Tolerance, is_refined, kkt_excess
+from l2qp.optimality.residuals import Residuals, excess, relative
+from l2qp.optimality.stopping import Tolerance, at_resolution, is_refined, kkt_excess
 from l2qp.problem.data import Data
 from l2qp.solver.settings import Limits
-from l2qp.solver.working_set import kkt, point, schur
+from l2qp.solver.working_set import infeasibility, kkt, point, schur
 from l2qp.solver.working_set.workspace import NO_SLOT, Ending, Workspace
 
 NEARLY_EXACT = 1e-9  # The tolerance of an answer that is refined.
 EXACT_ABSOLUTE, EXACT_RELATIVE, EXACT_ROUNDS = 1e-10, 1e-13, 3  # For its residuals, if so many rounds can meet them.
 SLOW_REFINEMENTS = 4  # Beyond these, the base is taken to be too ill-conditioned, or too far from the working set.
 MAX_REFINEMENTS = 8
+STALLED = 0.1  # A round of refinement that does not cut the error to this share has met the rounding.
 LEAST_BATCH = 8  # The worst violations become candidates first, as they often cure the rest: at least so many.
 BLOCK_FALL = 0.8  # All violated constraints change at once for as long as their number falls by this factor.
 
@@ -88,7 +91,7 @@ def _add_worst_violations(data: Data, w: Workspace, violated: int, worst: float,
 
 
 @subroutine
-def _load(data: Data, w: Workspace) -> Ending:
+def _load(data: Data, w: Workspace, eps: Tolerance, y: Vector) -> Ending:
     state = w.state
     if state.has_new_Q or state.has_new_A:
         if state.has_new_A:
@@ -96,8 +99,9 @@ def _load(data: Data, w: Workspace) -> Ending:
         if not kkt.measure_units(data, w):
             return Ending.SINGULAR
         state.has_new_Q = state.has_new_A = state.has_image = state.is_factored = False
-    if not point.load_ranges(data, w):
-        return Ending.FAILED
+    ending = Ending.GO_ON if point.load_ranges(data, w) else infeasibility.uncross_ranges(data, w, eps, y)
+    if ending != Ending.GO_ON:
+        return ending
     if not (w.is_definite or w.outcome.work):
         point.center_ties(data, w)
     point.fill_image(data, w)
@@ -113,26 +117,40 @@ def _factor(data: Data, w: Workspace) -> Ending:
 
 
 @subroutine
-def _judge(data: Data, w: Workspace, eps: Tolerance, refinements: int, x: Vector, y: Vector) -> tuple[float, bool]:
-    """By how many times the answer misses its tolerance, and whether it is final."""
+def _measure(data: Data, w: Workspace, x: Vector, y: Vector) -> Residuals:
     residuals = residuals_of(data, x, y, w.products, x[:0], x[:0])
     w.outcome.objective = residuals.primal_objective
     w.outcome.primal_residual, w.outcome.dual_residual, w.outcome.gap = relative(residuals)
+    return residuals
+
+
+@subroutine
+def _judge(
+    data: Data, w: Workspace, eps: Tolerance, refinements: int, least_error: float, x: Vector, y: Vector
+) -> tuple[float, bool]:
+    """By how many times the answer misses its tolerance, and whether it is final."""
+    residuals = _measure(data, w, x, y)
     error = excess(residuals, eps.absolute, eps.relative)
     if error > 1:
         return error, False
-    most = NEARLY_EXACT if is_refined(data) else np.inf
-    error = kkt_excess(data, x, y, w.products, w.terms, Tolerance(min(eps.absolute, most), min(eps.relative, most)))
-    is_exact = most == np.inf or refinements >= EXACT_ROUNDS or excess(residuals, EXACT_ABSOLUTE, EXACT_RELATIVE) <= 1
+    is_exact = True
+    if is_refined(data) and not w.outcome.widenings:
+        tight = Tolerance(min(eps.absolute, NEARLY_EXACT), min(eps.relative, NEARLY_EXACT), eps.row_precision, 0.0)
+        is_exact = refinements >= EXACT_ROUNDS or excess(residuals, EXACT_ABSOLUTE, EXACT_RELATIVE) <= 1
+    else:
+        tight = eps
+    error = kkt_excess(data, x, y, w.products, w.terms, tight)
+    if error > max(1.0, STALLED * least_error):
+        resolved = at_resolution(tight, RESOLUTION * rounding_length(data, eps.absolute))
+        return error, kkt_excess(data, x, y, w.products, w.terms, resolved) <= 1
     return error, error <= 1 and is_exact
 
 
-@unchecked
-@lean_kernel
-def resume(data: Data, w: Workspace, limits: Limits, most_work: int, x: Vector, y: Vector, z: Vector) -> Ending:
-    """Go on from the workspace's working set and point, until the work of the whole solve reaches `most_work`."""
-    n, refinements, is_adopted, least_error = len(x), 0, False, np.inf
-    ending = _load(data, w)
+@subroutine
+def _take_rounds(data: Data, w: Workspace, limits: Limits, most_work: int, x: Vector, y: Vector) -> Ending:
+    n, eps, refinements, is_adopted, least_error = len(x), limits.tolerance, 0, False, np.inf
+    resolution = ROUNDING_SHARE[0] * eps.absolute
+    ending = _load(data, w, eps, y)
     while ending == Ending.GO_ON:
         if not w.state.is_factored:
             ending = _factor(data, w)
@@ -140,30 +158,66 @@ def resume(data: Data, w: Workspace, limits: Limits, most_work: int, x: Vector, 
             ending = _adopt_working_set(data, w, most_work)
             is_adopted = True
         if ending == Ending.GO_ON:
-            ending = point.step(data, w, limits.max_iter, most_work)
+            ending = point.step(data, w, resolution, limits.max_iter, most_work)
         if ending != Ending.GO_ON:
             break
-        violated, worst = point.measure_violations(w, n)
+        violated, worst = point.measure_violations(w, n, resolution)
         if not violated:
             point.write_answer(data, w, x, y)
-            error, is_final = _judge(data, w, limits.tolerance, refinements, x, y)
+            error, is_final = _judge(data, w, eps, refinements, least_error, x, y)
             if is_final:
-                fill_bound_multipliers(data, x, w.products, z)
                 return Ending.SOLVED
             refinements += 1 if error < least_error else 2
             least_error = min(least_error, error)
+            ray = infeasibility.size_of_ray(w, n)
+            if ray > 0.0:
+                verdict = infeasibility.follow_ray(data, w, eps, ray, y)
+                if verdict == Ending.INFEASIBLE:
+                    return verdict
+                if verdict == Ending.GO_ON:
+                    refinements, least_error = 0, np.inf
+                    point.fill_image(data, w)
             if refinements > SLOW_REFINEMENTS and w.state.differing:
                 w.state.is_factored = False
             if refinements > MAX_REFINEMENTS or not error < np.inf:
                 return Ending.FAILED
         elif w.outcome.changes >= limits.max_iter or not worst < np.inf:
             return Ending.FAILED
-        elif _is_block_step_cheaper(w, n, violated):
-            _take_block_step(w, n, violated)
         else:
-            ending = _add_worst_violations(data, w, violated, worst, most_work)
+            if _is_block_step_cheaper(w, n, violated):
+                _take_block_step(w, n, violated)
+            else:
+                ending = _add_worst_violations(data, w, violated, worst, most_work)
+            point.take_back_jump(data, w)
         if ending == Ending.GO_ON and w.outcome.work >= most_work:
             return Ending.PAUSED
+    return ending
+
+
+@subroutine
+def _leave_contradiction(data: Data, w: Workspace, x: Vector) -> None:
+    """Measure the point without its huge multipliers, and go back to the working set that the solve began with."""
+    n = len(x)
+    fill(w.point[n:], 0.0)
+    w.state.has_image = False
+    point.write_answer(data, w, x, w.point[n:])
+    _measure(data, w, x, w.point[n:])
+    for k in range(len(w.working_set)):
+        w.working_set[k] = w.earlier_working_set[k]
+
+
+@unchecked
+@lean_kernel
+def resume(data: Data, w: Workspace, limits: Limits, most_work: int, x: Vector, y: Vector, z: Vector) -> Ending:
+    """Go on from the workspace's working set and point, until the work of the whole solve reaches `most_work`."""
+    mode = denormals.flush()
+    ending = _take_rounds(data, w, limits, most_work, x, y)
+    w.outcome.is_infeasible = ending == Ending.INFEASIBLE
+    if ending == Ending.INFEASIBLE:
+        _leave_contradiction(data, w, x)
+    if ending == Ending.INFEASIBLE or ending == Ending.SOLVED:
+        fill_bound_multipliers(data, x, w.products, z)
+    denormals.restore(mode)
     return ending
 
 
@@ -174,7 +228,9 @@ def solve(
 ) -> Ending:
     """Begin a solve. `block_steps` suit a working set that may be far from the solution's."""
     outcome = w.outcome
-    outcome.changes = outcome.factorizations = outcome.work = outcome.pivot_work = 0
+    outcome.changes = outcome.factorizations = outcome.work = outcome.pivot_work = outcome.widenings = 0
+    for k in range(len(w.working_set)):
+        w.earlier_working_set[k] = w.working_set[k]
     outcome.fewest_violations = 2 * len(w.working_set) if block_steps else 0
     return resume(data, w, limits, most_work, x, y, z)
 
@@ -182,7 +238,7 @@ def solve(
 @lean_kernel
 def factor_base(data: Data, w: Workspace) -> Ending:
     """Factor the working set ahead of any solve, or ask for its factors."""
-    ending = _load(data, w)
+    ending = _load(data, w, Tolerance(0.0, 0.0, 0.0, 0.0), w.side)
     return _factor(data, w) if ending == Ending.GO_ON else ending
 
 

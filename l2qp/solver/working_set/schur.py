@@ -18,6 +18,7 @@ from l2qp.solver.working_set.workspace import Workspace
 # On the diagonal, so that every single pivot is possible, even at a degenerate vertex. It costs that many digits when
 # such a pivot is taken, and the next round of refinement removes its effect.
 LEAST_PIVOT = 1e-11
+BIAS = 100 * LEAST_PIVOT  # Times the move of the multipliers: violations that may be nothing but that effect.
 ROUNDING = 1e-14  # Of a diagonal entry, which a pivot must also exceed.
 
 
@@ -193,6 +194,17 @@ def _margins(w: Workspace, slot: int) -> tuple[float, float]:
 
 
 @subroutine
+def _bias(w: Workspace) -> float:
+    """At a degenerate vertex, every constraint would else seem violated, and become active in turn."""
+    schur, largest = w.schur, 0.0
+    for a in range(w.state.differing):
+        slot = schur.differing[a]
+        if not w.in_base[schur.candidates[slot]]:
+            largest = max(largest, abs(schur.inputs[slot] - schur.first_inputs[slot]))
+    return BIAS * largest
+
+
+@subroutine
 def _widen_margins(w: Workspace, noise: float) -> bool:
     """Until none is negative. False if none was, beyond the noise.
 
@@ -223,15 +235,17 @@ def follow_path(w: Workspace, noise: float, most_changes: int, most_work: int) -
     Returns whether it came to the end within the limits.
     """
     count, below, above = w.state.candidates, w.schur.low_margin, w.schur.high_margin
+    w.state.bias = _bias(w)
     if not _widen_margins(w, noise):
         return True
     while w.outcome.changes < most_changes and w.outcome.work < most_work:
         length, blocking, side = 1.0, -1, 0
         for slot in range(count):
             low, high = _margins(w, slot)
-            if low < -noise and below[slot] < length * (below[slot] - low):
+            least = -noise if w.working_set[w.schur.candidates[slot]] else -noise - w.state.bias
+            if low < least and below[slot] < length * (below[slot] - low):
                 length, blocking, side = below[slot] / (below[slot] - low), slot, 1
-            if high < -noise and above[slot] < length * (above[slot] - high):
+            if high < least and above[slot] < length * (above[slot] - high):
                 length, blocking, side = above[slot] / (above[slot] - high), slot, -1
         if blocking < 0:
             return True
@@ -245,6 +259,7 @@ def follow_path(w: Workspace, noise: float, most_changes: int, most_work: int) -
             _depart_from_base(w, blocking)
         else:
             _return_to_base(w, blocking)
+        w.state.bias = _bias(w)
         w.outcome.changes += 1
         w.outcome.work += 8 * count
     return False

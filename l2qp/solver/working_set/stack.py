@@ -43,8 +43,7 @@ class Answers(NamedTuple):
 
 
 def new_answers(count: int, n: int, m: int) -> Answers:
-    summaries = np.empty((count, len(Summary._fields)))
-    summaries.fill(Ending.FAILED)
+    summaries = np.zeros((count, len(Summary._fields)))  # Each has `Ending.FAILED`.
     return Answers(np.empty((count, n)), np.empty((count, m)), np.empty((count, n)), summaries)
 
 

@@ -22,14 +22,15 @@ FIRST_CAPACITY = 32  # Of the Schur complement.
 class Ending(enum.IntEnum):
     """How a kernel of the method ends."""
 
-    SOLVED = 0
-    FAILED = 1
-    SINGULAR = 2  # Q was taken to be positive definite, and is not.
+    FAILED = 0
+    SOLVED = 1
+    INFEASIBLE = 2
+    SINGULAR = 3  # Q was taken to be positive definite, and is not.
     # After the next three, the kernel can be called again and goes on where it was.
-    PAUSED = 3  # It has done the work that the call allowed.
-    NEEDS_FACTORS = 4  # Of a base with `State.wanted_size` unknowns, which do not fit the dense matrix.
-    NEEDS_CAPACITY = 5  # For `State.wanted_size` candidates.
-    GO_ON = 6  # Only between the steps of a solve.
+    PAUSED = 4  # It has done the work that the call allowed.
+    NEEDS_FACTORS = 5  # The unknowns of the base do not fit the dense matrix.
+    NEEDS_CAPACITY = 6  # For `State.wanted_size` candidates.
+    GO_ON = 7  # Only between the steps of a solve.
 
 
 class Regularization(NamedTuple):
@@ -50,6 +51,7 @@ class Schur(NamedTuple):
     R: Table
     queue: Indices  # The constraints that are about to become candidates.
     inputs: Vector
+    first_inputs: Vector  # At the start of the step.
     outputs: Vector
     low: Vector  # The range, counted from the present value.
     high: Vector
@@ -71,6 +73,8 @@ class State(Scalars):
     has_new_A: bool
     has_image: bool  # Whether `image` and `products` are those of the present point.
     wanted_size: int
+    bias: float  # By how much the regularisation may have left constraints violated in the last step.
+    has_jumped: bool  # Whether that step went far along a direction that only a proximal term resists.
 
 
 class Outcome(Scalars):
@@ -81,6 +85,8 @@ class Outcome(Scalars):
     work: int
     pivot_work: int  # The part of the work that a base nearer to the solution would have saved.
     fewest_violations: int  # Before any block step so far. At 0, no block step is taken.
+    widenings: int  # How often rows were widened, as they contradicted each other by less than the tolerance.
+    is_infeasible: bool
     objective: float
     primal_residual: float
     dual_residual: float
@@ -95,6 +101,8 @@ class Workspace(NamedTuple):
     high: Vector
     unit: Vector  # How far the constraint's value would give way to a unit of energy.
     point: Vector  # [x; y]
+    earlier_point: Vector  # Before the last step.
+    earlier_working_set: Signs  # Before this solve.
     image: Vector  # [Qx + c − Aᵀy; Ax]
     products: Products  # Its Ax is the end of `image`.
     terms: Terms
@@ -117,7 +125,7 @@ class Workspace(NamedTuple):
 
 def allocate(n: int, m: int, dense_size: int, regularization: Regularization | None) -> Workspace:
     """With an empty working set. Without a regularisation, Q must be positive definite."""
-    low, high, unit, point, image, inputs, move, violations, side, inverse_pivots = np.zeros((10, n + m))
+    low, high, unit, point, earlier_point, image, inputs, move, violations, side, inverse_pivots = np.zeros((11, n + m))
     Qx, Aty, row, zeros = np.zeros((4, n))
     return Workspace(
         working_set=np.zeros(n + m, np.int8),
@@ -127,6 +135,8 @@ def allocate(n: int, m: int, dense_size: int, regularization: Regularization | N
         high=high,
         unit=unit,
         point=point,
+        earlier_point=earlier_point,
+        earlier_working_set=np.zeros(n + m, np.int8),
         image=image,
         products=Products(Qx=Qx, Aty=Aty, Ax=image[n:]),
         terms=new_terms(n),
@@ -151,7 +161,7 @@ def allocate(n: int, m: int, dense_size: int, regularization: Regularization | N
 def _new_schur(capacity: int) -> Schur:
     candidates, differing, queue = np.empty((3, capacity), np.int32)
     matrix, G, R = np.empty((3, capacity, capacity))
-    return Schur(candidates, matrix, differing, G, R, queue, *np.empty((9, capacity)))
+    return Schur(candidates, matrix, differing, G, R, queue, *np.empty((10, capacity)))
 
 
 def with_capacity(w: Workspace, capacity: int) -> Workspace:

@@ -1,0 +1,58 @@
+"""Problems that are valid only up to the rounding of their data, and the nearby ones that are solved in their place."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from l2qp.inputs.arrays import as_matrix
+from l2qp.inputs.dense_hessian import DIAGONAL_FLOOR
+from l2qp.jit import Mask, Vector
+from l2qp.linalg.meter import Meter
+from l2qp.linalg.sparse import allocate, diagonal, stack
+from l2qp.linalg.system import Direct
+from l2qp.problem.data import Data
+from l2qp.reduce.scaling import Scaling
+
+# Shares of Q's diagonal. The first is rounding in double precision, and the last is beyond what the input checks pass.
+SHIFTS = (1e-11, *(1e-9 * 4.0 ** np.arange(12)))
+
+
+class Widened(NamedTuple):
+    """An equality that is widened becomes two inequalities, of which the second is appended."""
+
+    data: Data
+    doubled: Mask
+
+    def multipliers(self, y: Vector) -> Vector:
+        """For the original rows."""
+        own = y[: len(self.doubled)].copy()
+        own[self.doubled] -= y[len(self.doubled) :]
+        return own
+
+
+def widened(data: Data, widths: Vector) -> Widened:
+    doubled = ~data.I_y & (widths > 0)
+    rows = data.A.select(doubled, np.ones(data.n, bool))
+    A = stack(data.A, rows._replace(values=-rows.values))
+    b = np.concatenate([data.b - widths, -(data.b + widths)[doubled]])
+    return Widened(data._replace(A=A, b=b, I_y=np.append(data.I_y | doubled, np.ones(rows.rows, bool))), doubled)
+
+
+def convexified(data: Data, meter: Meter) -> Data | None:
+    """With twice the least share of its diagonal added to Q that makes it convex. None if it is convex already.
+
+    A singular Q that was computed in single precision has eigenvalues of either sign in the place of its zeros.
+    """
+    main, n = diagonal(data.Q)[0], data.n
+    if not main.any():
+        return None
+    weights = np.maximum(main, DIAGONAL_FLOOR * main.max())
+    system = Direct(*Scaling(np.sqrt(weights), np.empty(0)).apply_to_matrices(data.Q, allocate(0, n)), meter)
+    if system.factor_work == np.inf:
+        return None
+    shift = next((shift for shift in SHIFTS if system.factor(np.full(n, shift))), SHIFTS[0])
+    if shift == SHIFTS[0]:
+        return None
+    added = sp.diags_array(2 * shift * weights * (np.diff(data.Q.indptr) > 0))
+    return data._replace(Q=as_matrix(data.Q.scipy() + added, "Q", n))
