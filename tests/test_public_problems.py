@@ -70,7 +70,7 @@ def test_the_control_problems_are_solved(public_data):
 def test_problems_without_a_solution_are_proven(public_data):
     for path in sorted((public_data / "infeasible").iterdir()):
         result = l2qp.solve(qp := l2qp.read(path), max_iter=200_000)
-        if path.stem == "cplex2":  # It misses its rows by 1e-9, which is too little to prove.
-            assert result.status == "numerical_error" and result.primal_residual < 1e-8
+        if path.stem == "cplex2" and result.status == "numerical_error":  # It misses its rows by only 1e-9.
+            assert result.primal_residual < 1e-8
         else:
             (assert_proves_unbounded if path.stem == "gas11" else assert_proves_infeasible)(qp, result)

@@ -36,6 +36,7 @@ def unused(v: int) -> int:
     return v
 """
 INTERPRETING = "import l2qp.jit.kernels as kernels; kernels._loading.interpreter.seconds_left = {}"
+NOTHING_SHIPPED = "import pathlib, l2qp.jit.cache as cache; cache.HERE = pathlib.Path(__import__('os').devnull)"
 CALL = f"{INTERPRETING.format(0)}; from small import twice; print(twice(21))"
 ALL = """
 import importlib, pkgutil, l2qp
@@ -86,8 +87,44 @@ for qp in (planted(0)[0], planted(1, rank=0)[0], planted(2, rank=3, degenerate=T
     result = l2qp.solve(qp)
     print(result.status, round(result.objective, 6), type(result.objective), type(result.iterations))
 """
-    assert output(program, ROOT, NUMBA_CACHE_DIR=str(tmp_path)) == (output(program, ROOT)[0], "")
+    compiled = output(program, ROOT)[0]
+    assert output(f"{NOTHING_SHIPPED}\n{program}", ROOT, NUMBA_CACHE_DIR=str(tmp_path)) == (compiled, "")
     assert not list(tmp_path.iterdir())
+    assert output(program, ROOT, NUMBA_DISABLE_JIT="1") == (compiled, "")
+
+
+def test_a_first_small_solve_needs_no_compiling_on_another_thread_either(tmp_path):
+    program = f"""{NOTHING_SHIPPED}
+import l2qp, threading
+thread = threading.Thread(target=lambda: print(l2qp.solve(l2qp.QP([[2]], [-2], u=5)).x))
+thread.start()
+thread.join()
+"""
+    assert output(program, ROOT, NUMBA_CACHE_DIR=str(tmp_path)) == ("[1.]", "")
+
+
+def test_without_the_compiler_a_large_solve_runs_and_compiling_is_refused():
+    program = """
+import l2qp
+from l2qp.cli import main
+print(l2qp.solve(l2qp.families.mpc(3, 1, 5)[0], polish=False, eps_abs=1e-3, eps_rel=1e-3).status, main(["compile"]))
+"""
+    out, errors = output(program, NUMBA_DISABLE_JIT="1")
+    assert out == "optimal 2" and "NUMBA_DISABLE_JIT" in errors
+
+
+@pytest.mark.parametrize("variables", [{"NUMBA_CACHE_DIR": "elsewhere"}, {"PYTHONOPTIMIZE": "2"}], ids=str)
+def test_kernels_beside_the_package_are_found_whatever_the_settings(variables, tmp_path):
+    program = "import l2qp; print(l2qp.Solver(l2qp.QP([[2]], [-2])).solve().x)"
+    assert output(program, tmp_path, **variables) == ("[1.]", "")
+
+
+@pytest.mark.parametrize("shared", ["cache/l2qp", "cache/l2qp/small.twice*"])
+def test_nothing_that_another_user_could_have_written_is_loaded(shared, folder):
+    assert output(CALL, folder, NUMBA_CACHE_DIR="cache") == ("42", NOTICE)
+    next(folder.glob(shared)).chmod(0o777)
+    program = f"{NOTHING_SHIPPED}; {CALL}"
+    assert output(program, folder, NUMBA_CACHE_DIR="cache") == ("42", NOTICE)
 
 
 def test_an_interpreted_call_that_cannot_end_is_undone_and_compiled(folder):
@@ -103,7 +140,7 @@ def test_kernels_work_where_their_folder_or_every_folder_is_unwritable(folder):
     for home in (folder / "home", blocked):
         assert output(program, folder, NUMBA_CACHE_DIR="", HOME=str(home), XDG_CACHE_HOME=str(home))[0] == "42"
     assert list((folder / "home").rglob("*.kernel"))
-    code = "from l2qp.cli import main; print(main(['compile']))"
+    code = f"{NOTHING_SHIPPED}; from l2qp.cli import main; print(main(['compile']))"
     assert output(code, folder, NUMBA_CACHE_DIR="blocked")[0] == "2"
 
 

@@ -1,5 +1,6 @@
 """A quadratic program as a differentiable layer."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -10,10 +11,13 @@ from torch import Tensor
 
 from l2qp.batch.layer_solutions import RANKS, Parts, Solutions
 from l2qp.errors import ProblemError
+from l2qp.learn.model import Model
 from l2qp.session import parse_options
+from l2qp.solver.settings import Settings
 
 NAMES = Parts._fields
 TOLERANCE = 1e-8  # Tighter than a solve's default, since the gradient is only as right as the active set.
+TOLERANCE_PER_PRECISION, LOOSEST_TOLERANCE = 32.0, 1e-2  # For inputs of fewer digits.
 
 
 class QPLayer(torch.nn.Module):
@@ -24,12 +28,12 @@ class QPLayer(torch.nn.Module):
     active constraints share their gradient, and directions in which the solution is not unique get none.
     Q and A may be sparse. They then stay so, and their gradients have their patterns.
 
-    The options are those of `l2qp.solve_batch`; the tolerances default to 1e-8.
+    The options are those of `l2qp.solve_batch`; the tolerances default to 1e-8, or 4e-6 for float32 inputs.
     """
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
-        self.options = {"eps_abs": TOLERANCE, "eps_rel": TOLERANCE, **options}
+        self.options = options
         parse_options(self.options)
 
     def forward(
@@ -46,8 +50,21 @@ class QPLayer(torch.nn.Module):
         if len(set(sizes.values())) > 1 or 0 in sizes.values():
             raise ProblemError(f"the batch axes must have one size above 0, but they have {sizes}")
         values = [part and part.values for part in parts]
-        x = _Solve.apply(self.options, I_y, max(sizes.values(), default=1), parts, *values).to(device, dtype)
+        tolerance = min(max(TOLERANCE, TOLERANCE_PER_PRECISION * _precision(Q, c, A, b, l, u)), LOOSEST_TOLERANCE)
+        settings, model = parse_options({"eps_abs": tolerance, "eps_rel": tolerance, **self.options})
+        if (row_precision := 2 * _precision(A, b, l, u)) > settings.row_precision:
+            settings = dataclasses.replace(settings, row_precision=row_precision)
+        x = _Solve.apply((settings, model), I_y, max(sizes.values(), default=1), parts, *values).to(device, dtype)
         return x if sizes else x[0]
+
+
+def _precision(*values: Any) -> float:
+    """The rounding unit of the coarsest of these that hold floats, or 0."""
+    units = [
+        torch.finfo(value.dtype).eps for value in values if isinstance(value, Tensor) and value.is_floating_point()
+    ]
+    arrays = [value for value in values if isinstance(value, np.ndarray) or sp.issparse(value)]
+    return max([0.0, *units, *(float(np.finfo(array.dtype).eps) for array in arrays if array.dtype.kind == "f")])
 
 
 def _common_dtype(tensors: list[Tensor]) -> torch.dtype:
@@ -114,11 +131,16 @@ def _as_part(value: Any, name: str) -> Part | None:
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(
-        context: Any, options: dict[str, Any], I_y: Any, size: int, parts: list[Part | None], *_: Tensor | None
+        context: Any,
+        options: tuple[Settings, Model | None],
+        I_y: Any,
+        size: int,
+        parts: list[Part | None],
+        *_: Tensor | None,
     ) -> Tensor:
         arrays = [part and part.arrays(symmetric=name == "Q") for name, part in zip(NAMES, parts, strict=True)]
         batched = Parts._make(bool(part and part.is_batched) for part in parts)
-        context.members = Solutions(Parts._make(arrays), batched, I_y, size, *parse_options(options))
+        context.members = Solutions(Parts._make(arrays), batched, I_y, size, *options)
         context.parts = parts
         return torch.from_numpy(context.members.x.copy())
 

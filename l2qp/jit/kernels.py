@@ -30,7 +30,7 @@ OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", **internals.NO
 NOTICE = "l2qp: compiling its kernels for this machine, once. `l2qp compile` does all of it ahead of time."
 QUIET_SECONDS = 10.0  # A compilation that follows another this soon is part of the same wait.
 INTERPRETED_SECONDS = 0.8  # A process compiles nothing until it has spent this long in the interpreter instead.
-USES_CONSTANT = frozenset(dis.hasconst)
+USES_CONSTANT, NO_OPS = frozenset(dis.hasconst), (dis.opmap["CACHE"], dis.opmap["NOP"])
 
 KERNELS: dict[str, "Kernel"] = {}
 
@@ -99,15 +99,15 @@ def _interface(kernel: Kernel) -> Any:
 
 
 def _instructions(code: CodeType) -> Any:
-    """With constants in the place of their numbers, which depend on whether `python -OO` has dropped a docstring."""
+    """The same under `python -OO`, which turns a docstring into a no-op, and renumbers the constants."""
     constants = [_instructions(value) if isinstance(value, CodeType) else value for value in code.co_consts]
-    operations, arguments = code.co_code[::2], code.co_code[1::2]
-    pairs = zip(operations, arguments, strict=True)
-    return (
-        operations,
-        code.co_names,
-        [constants[k] if operation in USES_CONSTANT else k for operation, k in pairs if operation],
-    )
+    pairs = zip(code.co_code[::2], code.co_code[1::2], strict=True)
+    steps = [
+        (operation, constants[k] if operation in USES_CONSTANT else k)
+        for operation, k in pairs
+        if operation not in NO_OPS
+    ]
+    return steps, code.co_names
 
 
 @functools.cache

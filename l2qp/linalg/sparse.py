@@ -190,6 +190,14 @@ def fill(out: Any, value: Any) -> None:
         out[k] = value
 
 
+@helper
+def largest_entry(v: Vector) -> float:
+    largest = 0.0
+    for k in range(len(v)):
+        largest = max(largest, abs(v[k]))
+    return largest
+
+
 @subroutine
 def copy(v: Vector, out: Vector) -> None:
     for k in range(len(v)):

@@ -72,18 +72,18 @@ def _combine_rows(data: Data, y: Vector, eps: Tolerance, terms: Terms) -> Contra
     return Contradiction(value, size, allowance)
 
 
-@subroutine
-def _with_bounds(data: Data, x: Vector, rows: Contradiction, terms: Terms, near_only: bool) -> Contradiction:
-    """Leaving out far bounds keeps rounding in Aᵀy from being multiplied by a huge distance."""
+@lean_kernel
+def _against_bounds(data: Data, x: Vector, rows: Contradiction, terms: Terms) -> Contradiction:
+    """An entry of Aᵀy that is mere rounding needs no bound, and so is not multiplied by the distance of a far one."""
     value, size = rows.value, rows.size
     for j in range(len(x)):
         pull = terms.allowed[j]
         bound = data.u[j] if pull > 0.0 else data.l[j]
-        if pull and abs(bound) < np.inf and (is_near(bound, x[j]) or not near_only):
+        if abs(pull) <= TOLERANCE * terms.Aty[j]:
+            value -= abs(pull) * min(REACH * abs(x[j]), abs(bound))
+        elif abs(bound) < np.inf:
             value -= pull * bound
             size += abs(bound) * terms.Aty[j]
-        elif abs(pull) <= TOLERANCE * terms.Aty[j]:
-            value -= REACH * abs(pull * x[j])
         else:
             return Contradiction(-np.inf, size, rows.allowance)
     return Contradiction(value, size, rows.allowance)
@@ -92,12 +92,6 @@ def _with_bounds(data: Data, x: Vector, rows: Contradiction, terms: Terms, near_
 @portable
 def is_proof(found: Contradiction) -> bool:
     return found.value > found.allowance + MARGIN * found.size
-
-
-@lean_kernel
-def _against_bounds(data: Data, x: Vector, rows: Contradiction, terms: Terms) -> Contradiction:
-    near, every = _with_bounds(data, x, rows, terms, True), _with_bounds(data, x, rows, terms, False)
-    return near if is_proof(near) or not every.value > near.value else every
 
 
 @subroutine

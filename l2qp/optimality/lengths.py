@@ -3,7 +3,7 @@
 import numpy as np
 
 from l2qp.jit import Vector, helper, lean_kernel, subroutine, unchecked, unsigned
-from l2qp.linalg.sparse import diagonal_entry, entries
+from l2qp.linalg.sparse import diagonal_entry, entries, largest_entry
 from l2qp.optimality.products import Products, gradient_at
 from l2qp.problem.data import Data
 
@@ -69,3 +69,10 @@ def reach(data: Data, x: Vector, y: Vector, products: Products, largest: float) 
             if forced >= enough:
                 return largest
     return HEADROOM * forced if forced else min(largest, 1.0)
+
+
+@lean_kernel
+def is_adrift(data: Data, x: Vector, y: Vector, products: Products) -> bool:
+    """Whether x is larger than anything in the data accounts for."""
+    largest = largest_entry(x)
+    return reach(data, x, y, products, largest) < largest

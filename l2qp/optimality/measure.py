@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Vector, helper, lean_kernel, unchecked
+from l2qp.optimality.lengths import is_adrift
 from l2qp.optimality.products import Products, fill_products, gradient_at, new_products
 from l2qp.optimality.residuals import Residuals, absorbed, bound_value, excess, is_near, relative, violation
 from l2qp.optimality.stopping import Terms, Tolerance, kkt_excess, new_terms
@@ -31,6 +32,7 @@ class Verdict(NamedTuple):
     measured: Measured
     residual_excess: float
     kkt_excess: float  # The point is optimal if this is 1.
+    is_adrift: bool
     inexactness: float  # How far the point is from being exact to rounding.
 
 
@@ -105,7 +107,10 @@ def _judge(
     if kkt == 1:
         inexactness = kkt_excess(data, x, y, products, terms, Tolerance(0.0, EXACT, eps.row_precision, 0.0))
         inexactness = max(inexactness, min(excess(residuals, EXACT_ABSOLUTE, EXACT_RELATIVE), NEARLY_EXACT))
-    return Verdict(measured_from(residuals), residual_excess=residual, kkt_excess=kkt, inexactness=inexactness)
+    adrift = is_adrift(data, x, y, products)
+    return Verdict(
+        measured_from(residuals), residual_excess=residual, kkt_excess=kkt, is_adrift=adrift, inexactness=inexactness
+    )
 
 
 class Evaluator:

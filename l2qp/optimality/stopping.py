@@ -13,14 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Vector, helper, lean_kernel, subroutine, unchecked, unsigned, vectorized
-from l2qp.linalg.sparse import Csr, diagonal_entry, entries, fill, run_start
-from l2qp.optimality.lengths import reach
+from l2qp.linalg.sparse import Csr, diagonal_entry, entries, fill, largest_entry, run_start
+from l2qp.optimality.lengths import HEADROOM, reach
 from l2qp.optimality.products import Products
 from l2qp.problem.data import Data
 
 # Where terms cancel or vanish, this share of them, or of the problem's unit, stands in as their size.
 SHARE = 1e-3
 ROUNDING = 4e-15  # Of the terms of a sum. No point in double precision can promise less.
+EPSILON = 2.0**-53
 UNDERFLOW = 1e-300  # Nothing is held to less, as smaller numbers have too few digits.
 SMALL_SIZE, FEW_INEQUALITIES = 1500, 0.1
 
@@ -180,15 +181,26 @@ def _columns(
     return worst, gap, allowed + _cancellation(eps) * (all_slopes + curvature + price.size * length.size) + UNDERFLOW
 
 
+@helper
+def _rounding_beyond(data: Data, i: int, x: Vector, reach: float) -> float:
+    total = 0.0
+    for p in entries(data.A, i):
+        total += abs(data.A.values[p]) * max(abs(x[unsigned(data.A.indices[p])]) - reach, 0.0)
+    return EPSILON * total
+
+
 @subroutine
 def _rows(
     data: Data, x: Vector, y: Vector, Ax: Vector, gradients: Vector, length: Unit, eps: Tolerance
 ) -> tuple[float, float]:
     """The worst excess, and the rows' part of the gap, given the gradient that each column may have."""
-    worst, gap, cut = 0.0, 0.0, min(length.reach, 1.0)
+    worst, gap, cut, is_adrift = 0.0, 0.0, min(length.reach, 1.0), largest_entry(x) > length.reach
     for i in range(len(y)):
         b = data.b[i]
         slack = Ax[i] - b
+        if is_adrift and b > -np.inf:  # Far enough out, rounding hides a violation. That counts against the point.
+            hidden = _rounding_beyond(data, i, x, length.reach)
+            slack = slack - hidden if data.I_y[i] else abs(slack) + hidden
         if data.I_y[i] and slack >= 0.0 and y[i] == 0.0:
             continue
         terms, cut_sum, cut_terms, smallest, largest = abs(b), 0.0, 0.0, np.inf, 0.0
@@ -214,6 +226,8 @@ def _rows(
                 weight = max(weight, abs(data.A.values[p]) / gradients[unsigned(data.A.indices[p])])
             excess = min(excess, y[i] * weight * min(miss / (largest * length.size + UNDERFLOW), 1.0))
         worst = max(worst, excess)
+        if data.I_y[i] and slack > 0.0:  # Rounding in the multiplier of a loose row must not open the gap.
+            miss = min(miss, HEADROOM * largest * max(length.size, length.reach))
         gap += abs(y[i]) * max(miss - eps.row_precision * terms, 0.0)
     return worst, gap
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NoReturn
 
+from l2qp.jit import Vector
 from l2qp.optimality.residuals import Residuals
 from l2qp.problem.projections import clamp
 from l2qp.reduce.prepared import Prepared
@@ -23,6 +24,7 @@ EARLY_STEPS, EARLY_BLOCK = 120, 10  # The first weight is often far off, and onl
 CHUNK_WORK = 3e7  # A longer block is taken in parts, with a look at the clock and at Ctrl-C between them.
 PROOF_SPACING = 1.25  # The drift is tested at step counts that grow by this factor.
 MAX_RECOVERIES = 2
+CREEPING_STEPS, NEGATIVE_CURVATURE = 1000, 1e-13  # The latter is beyond rounding, as the scaled Q has a norm of 1.
 # A solve has stalled if its error has not halved for this many steps, and for three times as many as came before.
 # First-order steps cross long plateaus, so they get long, unless there is other evidence that nothing will come.
 PLATEAU, HOPELESS_PLATEAU = 200_000, 2_000
@@ -59,6 +61,7 @@ class Steps:
         self.proofs, self.proof_due = proofs or Proofs(prepared, run), 2 * BLOCK
         run.device = method.iterates.device
         self.least = math.inf
+        self._last_x: Vector | None = None
         self._milestone, self._milestone_at = Excess(), 0
         self.recoveries, self.first_weight = 0, method.weight
 
@@ -101,13 +104,25 @@ class Steps:
                 raise Stop(Status.OPTIMAL)
         if method.t >= self.proof_due:
             self.proof_due = int(PROOF_SPACING * method.t)
-            self.proofs.follow(*iterates.point(which))
+            x, y = iterates.point(which)
+            self.proofs.follow(x, y)
+            self._look_for_negative_curvature(x)
         if self._has_stalled(error):
             raise Stop(Status.NUMERICAL_ERROR)
         if not (finish and finish.due(error) and self._try_finish(finish, which, error)):
             iterates.adapt(error)
             method.restart_if_due()
             run.weight = method.weight
+
+    def _look_for_negative_curvature(self, x: Vector) -> None:
+        """Where Q is indefinite by rounding, the iterates creep along it for ever."""
+        if self.method.t < CREEPING_STEPS or not self.run.may_repair:
+            return
+        Q, last, self._last_x = self.prepared.scaled.Q, self._last_x, x
+        if last is not None:
+            move = x - last
+            if move @ Q.dot(move) < -NEGATIVE_CURVATURE * (move @ move):
+                stop_if_indefinite(self.run)
 
     def _has_stalled(self, error: float) -> bool:
         run, steps = self.run, self.method.t

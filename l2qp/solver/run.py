@@ -41,7 +41,13 @@ class Judged(NamedTuple):
     z: Vector
     measured: Measured
     excess: Excess
+    is_adrift: bool  # Whether x is larger than anything in the data accounts for.
     inexactness: float  # Of a point that passes, how far it is from being exact to rounding.
+
+    @property
+    def rank(self) -> tuple[Excess, bool, float]:
+        """The lower the better."""
+        return self.excess, self.is_adrift, self.inexactness
 
 
 class Run:
@@ -94,8 +100,8 @@ class Run:
         z, best = np.empty(len(x)), self.best
         verdict = self._evaluator.judge(x, y, z, self.settings.tolerance, self._strict)
         excess = Excess(verdict.residual_excess, verdict.kkt_excess)
-        judged = Judged(x, y, z, verdict.measured, excess, verdict.inexactness)
-        if best is None or (excess, judged.inexactness) < (best.excess, best.inexactness):
+        judged = Judged(x, y, z, verdict.measured, excess, verdict.is_adrift, verdict.inexactness)
+        if best is None or judged.rank < best.rank:
             self.best, self.solved = judged, excess.kkt <= 1
         is_candidate = (
             excess.residual <= 1 and not self.solved and not (self.resolved and self.resolved.excess <= excess)

@@ -11,7 +11,7 @@ from l2qp.cores import available_threads
 from l2qp.devices import check_device
 from l2qp.errors import OptionError, unknown_name
 from l2qp.jit import IS_JIT_DISABLED
-from l2qp.optimality.stopping import Tolerance
+from l2qp.optimality.stopping import ROUNDING, Tolerance
 
 METHODS = ("auto", "pdqp", "halpern")
 BACKENDS = ("auto", "numba", "torch")
@@ -40,6 +40,7 @@ class Settings:
     threads: int | None = None
     verbose: bool = False
     memory_limit: float = 2**28
+    row_precision: float = ROUNDING  # No option: `QPLayer` takes it from the types of its tensors.
 
     def __post_init__(self) -> None:
         check_number("eps_abs", self.eps_abs)
@@ -74,7 +75,7 @@ class Settings:
 
     @functools.cached_property
     def tolerance(self) -> Tolerance:
-        return Tolerance(absolute=float(self.eps_abs), relative=float(self.eps_rel))
+        return Tolerance(absolute=float(self.eps_abs), relative=float(self.eps_rel), row_precision=self.row_precision)
 
     @functools.cached_property
     def limits(self) -> Limits:
@@ -93,7 +94,7 @@ class Settings:
         return 1 if IS_JIT_DISABLED else self.threads or available_threads()
 
 
-NAMES = tuple(field.name for field in fields(Settings))
+NAMES = tuple(field.name for field in fields(Settings) if field.name != "row_precision")
 
 
 def parse_settings(options: dict[str, Any], others: Iterable[str] = ()) -> Settings:

@@ -76,7 +76,7 @@ class ShardEvaluator(Evaluator):
         excess = max(residuals.excess(eps.absolute, eps.relative), 1.0)
         kkt = math.inf if excess > 1 else max(self._kkt_excess(x, y, eps), 1.0) if strict else 1.0
         measured = Measured(residuals.primal_objective, *residuals.relative())
-        return Verdict(measured, residual_excess=excess, kkt_excess=kkt, inexactness=math.inf)
+        return Verdict(measured, residual_excess=excess, kkt_excess=kkt, is_adrift=False, inexactness=math.inf)
 
     def passes_at(self, x: Vector, y: Vector, eps: Tolerance) -> bool:
         resolution = float(self._ranks.combine(eps.resolution, MAX))

@@ -6,7 +6,7 @@ from numba import njit
 
 import l2qp
 from l2qp.jit.kernels import load_all
-from l2qp.linalg import dissection, ldl, orderings, triangular, updated_qr
+from l2qp.linalg import blas, dissection, ldl, orderings, triangular, updated_qr
 from l2qp.linalg.meter import Unlimited
 from l2qp.linalg.sparse import allocate
 from l2qp.linalg.system import Direct
@@ -149,3 +149,11 @@ def test_products_with_dense_rows(zeros):
     A[::3, 5] *= not zeros
     matrix = data_of(l2qp.QP(0, x, A, y)).A
     np.testing.assert_allclose([*matrix.dot(x), *matrix.transposed_dot(y)], [*A @ x, *A.T @ y], atol=1e-13)
+
+
+@pytest.mark.parametrize(("name", "kind"), [("int", np.intc), ("int64_t", np.int64)])
+def test_blas_gets_integers_of_the_width_that_it_declares(name, kind):
+    word = np.array([7 * blas.integer_unit(f"void (char *, char *, {name} *, {name} *)")], np.int64)
+    assert word.view(kind)[0] == 7
+    with pytest.raises(l2qp.Error, match="how wide"):
+        blas.integer_unit("void (void)")

@@ -53,6 +53,7 @@ def test_an_infeasible_problem_with_a_descent_ray_is_infeasible():
     assert_proves_infeasible(qp, l2qp.solve(qp))
 
 
+@pytest.mark.usefixtures("general_loop")
 def test_contradictions_found_in_presolve_carry_their_proof():
     qp = l2qp.QP(np.eye(2), [0, 0], [[1, 0], [1, 1], [0, -2]], [1, 3, -2], I_y=[False, False, True])
     result = l2qp.solve(qp)

@@ -198,3 +198,4 @@ class Finish:
             is_judged = step.excess <= 1 and step is log[-1]
             excess = self._offer(*newton.point()).excess if is_judged else Excess(max(step.excess, 1.0))
             progress.note_step(step.length, step.complementarity, excess)
+            progress.note_residual(step.complementarity, step.excess)

@@ -42,7 +42,7 @@ BLOCKED, RECENTERINGS = 0.1, 2  # A first step this short shows that the smoothi
 CREEPING, CREEPING_STEPS, MAX_LEAPS = 0.15, 2, 2
 CORRECTORS, LONG_ENOUGH = 2, 0.7  # Gondzio's, for a step that is shorter.
 NEAR_THE_END = 100.0
-DRIFT = 100.0  # Times the size of the first iterate.
+DRIFT = 300.0  # Times the size of the first iterate.
 LEAST_LENGTH = 1e-140  # Its square must not underflow.
 
 

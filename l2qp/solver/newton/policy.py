@@ -30,7 +30,7 @@ FAR_EXCESS, GAP_FALL = 1e3, 0.1  # or the gap falls while the relative residuals
 FACE_EXCESS, FACE_SPACING = 300.0, 6  # Further from the test than two steps, the face is tried, once in so many.
 NEAR_KKT = 10.0  # A point that misses the test by more is taken to need a gap as much smaller.
 STEPS_BETWEEN_VERDICTS = 3
-ROUNDING_FALL = 1e-20  # Once the gap has fallen by this factor, further steps resolve nothing but rounding.
+ROUNDING_FALL, ROUNDING_STEPS = 1e-10, 2  # After this fall of the gap, so many steps without progress are at rounding.
 
 REFINING_SHARE, LEAST_REFINING = 0.1, 2e5
 CHEAP_STEP, MAX_REFINEMENTS = 5e6, 3  # An answer is refined until exact only by so many steps that cost less than this.
@@ -110,7 +110,8 @@ class InteriorPointProgress:
     def __init__(self) -> None:
         self.steps, self.refinements, self.has_stalled = 0, 0, False
         self._kkt, self._judged, self._face_due = math.inf, 0, 0
-        self.has_hit_rounding, self._largest_gap = False, 0.0
+        self.has_hit_rounding = False
+        self._largest_gap, self._least_residual, self._residual_idle = 0.0, math.inf, 0
         self.goal = math.inf  # The gap at which a point is next worth judging.
         self._least, self._gap, self._travelled, self._idle = Excess(), math.inf, 0.0, 0
 
@@ -122,9 +123,14 @@ class InteriorPointProgress:
         closing = excess.residual > FAR_EXCESS and gap < GAP_FALL * self._gap
         if excess.beats(self._least, SLOW_FALL) or self._travelled > SHORT_STEP or closing:
             self._least, self._gap, self._travelled, self._idle = min(self._least, excess), gap, 0.0, 0
-        self._largest_gap = max(self._largest_gap, gap)
-        self.has_hit_rounding = gap <= ROUNDING_FALL * self._largest_gap
         self.has_stalled = self._idle >= STALL_STEPS or self.steps >= MAX_INTERIOR_STEPS
+
+    def note_residual(self, gap: float, residual: float) -> None:
+        """Unlike an `Excess`, the residual goes on falling below the tolerance, until rounding stops it."""
+        self._largest_gap = max(self._largest_gap, gap)
+        self._residual_idle = 0 if residual < SLOW_FALL * self._least_residual else self._residual_idle + 1
+        self._least_residual = min(self._least_residual, residual)
+        self.has_hit_rounding |= gap <= ROUNDING_FALL * self._largest_gap and self._residual_idle >= ROUNDING_STEPS
 
     def next_steps(self, most: int) -> int:
         return most if not self._judged else 1 if self._kkt <= NEAR_KKT else min(most, STEPS_BETWEEN_VERDICTS)

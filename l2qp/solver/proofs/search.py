@@ -43,7 +43,8 @@ def try_farkas(run: Run, y: Vector) -> None:
     If they show a contradiction that is within the tolerance, it ends too, to begin again on wider rows.
     """
     data, eps = run.data, run.settings.tolerance
-    found = certificates.contradiction(data, y, np.zeros(data.n) if run.best is None else run.best.x, eps)
+    x = np.zeros(data.n) if run.best is None or run.best.is_adrift else run.best.x
+    found = certificates.contradiction(data, y, x, eps)
     if certificates.is_proof(found):
         _conclude(run, Status.INFEASIBLE, y)
     if found.value > 0 and run.depth < MAX_WIDENINGS and not run.solved:

@@ -59,14 +59,14 @@ def _widen_rows(data: Data, w: Workspace, eps: Tolerance, share: float, y: Vecto
 
 
 @subroutine
-def follow_ray(data: Data, w: Workspace, eps: Tolerance, size: float, y: Vector) -> Ending:
+def follow_ray(data: Data, w: Workspace, eps: Tolerance, size: float, may_widen: bool, y: Vector) -> Ending:
     """INFEASIBLE with the proof in y, GO_ON if rows were widened, or FAILED if the move is not a ray, or not yet."""
     for level in NOISE_LEVELS:
         _write_ray(data, w, level * size, y)
         found = contradiction_of(data, y, w.point[: len(data.c)], eps, w.terms)
         if is_proof(found):
             return Ending.INFEASIBLE
-        if found.value > 0.0 and w.outcome.widenings < MAX_WIDENINGS:
+        if found.value > 0.0 and may_widen and w.outcome.widenings < MAX_WIDENINGS:
             _widen_rows(data, w, eps, WIDENING * found.value / found.allowance, y)
             return Ending.GO_ON
     return Ending.FAILED

@@ -4,6 +4,7 @@ import numpy as np
 
 from l2qp.jit import Vector, helper, subroutine
 from l2qp.linalg.sparse import copy
+from l2qp.optimality.lengths import HEADROOM
 from l2qp.optimality.products import fill_products, gradient_at
 from l2qp.optimality.stopping import UNDERFLOW
 from l2qp.problem.data import Data
@@ -107,10 +108,10 @@ def _size_of_inputs(w: Workspace) -> float:
 
 
 @subroutine
-def _size_of_move(w: Workspace, n: int) -> float:
+def _size(x: Vector, units: Vector) -> float:
     size = 0.0
-    for j in range(n):
-        size = max(size, abs(w.move[j]) / w.unit[j])
+    for j in range(len(x)):
+        size = max(size, abs(x[j]) / units[j])
     return size
 
 
@@ -145,7 +146,8 @@ def step(data: Data, w: Workspace, resolution: float, most_changes: int, most_wo
                 multiplier = 0.0 if w.in_base[k] else w.image[k] if k < n else point[k]
                 w.inputs[k] = w.schur.inputs[slot] * schur.scale_of(w, k) - multiplier
             kkt.respond(data, w)
-    w.state.has_jumped = residual > 0.0 and _size_of_move(w, n) > JUMP * residual
+    length = 0.0 if w.is_definite else _size(w.move[:n], w.unit)
+    w.state.has_jumped = length > JUMP * residual and length > HEADROOM * _size(point[:n], w.unit)
     if w.state.has_jumped:
         copy(point, w.earlier_point)
     for j in range(n):

@@ -6,9 +6,9 @@ proximal-point method, and no error in the factors or the Schur complement reach
 
 import numpy as np
 
-from l2qp.jit import Vector, denormals, lean_kernel, subroutine, unchecked
-from l2qp.linalg.sparse import fill
-from l2qp.optimality.lengths import RESOLUTION, ROUNDING_SHARE, rounding_length
+from l2qp.jit import Vector, denormals, helper, lean_kernel, subroutine, unchecked
+from l2qp.linalg.sparse import fill, largest_entry
+from l2qp.optimality.lengths import RESOLUTION, ROUNDING_SHARE, is_adrift, rounding_length
 from l2qp.optimality.measure import fill_bound_multipliers, residuals_of
 from l2qp.optimality.residuals import Residuals, excess, relative
 from l2qp.optimality.stopping import Tolerance, at_resolution, is_refined, kkt_excess
@@ -22,6 +22,7 @@ EXACT_ABSOLUTE, EXACT_RELATIVE, EXACT_ROUNDS = 1e-10, 1e-13, 3  # For its residu
 SLOW_REFINEMENTS = 4  # Beyond these, the base is taken to be too ill-conditioned, or too far from the working set.
 MAX_REFINEMENTS = 8
 STALLED = 0.1  # A round of refinement that does not cut the error to this share has met the rounding.
+GROWTH = 10.0  # Of x in one solve, beyond which the data must account for its size.
 LEAST_BATCH = 8  # The worst violations become candidates first, as they often cure the rest: at least so many.
 BLOCK_FALL = 0.8  # All violated constraints change at once for as long as their number falls by this factor.
 
@@ -146,6 +147,13 @@ def _judge(
     return error, error <= 1 and is_exact
 
 
+@helper
+def _has_drifted(data: Data, w: Workspace, x: Vector, y: Vector) -> bool:
+    """Only a slight proximal term holds a flat direction, so rounding can carry x far along it."""
+    has_grown = not w.is_definite and largest_entry(x) > GROWTH * w.outcome.first_size
+    return has_grown and is_adrift(data, x, y, w.products)
+
+
 @subroutine
 def _take_rounds(data: Data, w: Workspace, limits: Limits, most_work: int, x: Vector, y: Vector) -> Ending:
     n, eps, refinements, is_adopted, least_error = len(x), limits.tolerance, 0, False, np.inf
@@ -166,12 +174,12 @@ def _take_rounds(data: Data, w: Workspace, limits: Limits, most_work: int, x: Ve
             point.write_answer(data, w, x, y)
             error, is_final = _judge(data, w, eps, refinements, least_error, x, y)
             if is_final:
-                return Ending.SOLVED
+                return Ending.FAILED if _has_drifted(data, w, x, y) else Ending.SOLVED
             refinements += 1 if error < least_error else 2
             least_error = min(least_error, error)
             ray = infeasibility.size_of_ray(w, n)
             if ray > 0.0:
-                verdict = infeasibility.follow_ray(data, w, eps, ray, y)
+                verdict = infeasibility.follow_ray(data, w, eps, ray, refinements > 1, y)
                 if verdict == Ending.INFEASIBLE:
                     return verdict
                 if verdict == Ending.GO_ON:
@@ -231,6 +239,7 @@ def solve(
     outcome.changes = outcome.factorizations = outcome.work = outcome.pivot_work = outcome.widenings = 0
     for k in range(len(w.working_set)):
         w.earlier_working_set[k] = w.working_set[k]
+    outcome.first_size = largest_entry(w.point[: len(x)])
     outcome.fewest_violations = 2 * len(w.working_set) if block_steps else 0
     return resume(data, w, limits, most_work, x, y, z)
 

@@ -19,6 +19,7 @@ from l2qp.solver.working_set.workspace import Workspace
 # such a pivot is taken, and the next round of refinement removes its effect.
 LEAST_PIVOT = 1e-11
 BIAS = 100 * LEAST_PIVOT  # Times the move of the multipliers: violations that may be nothing but that effect.
+FEW_CHANGES = 24
 ROUNDING = 1e-14  # Of a diagonal entry, which a pivot must also exceed.
 
 
@@ -195,8 +196,13 @@ def _margins(w: Workspace, slot: int) -> tuple[float, float]:
 
 @subroutine
 def _bias(w: Workspace) -> float:
-    """At a degenerate vertex, every constraint would else seem violated, and become active in turn."""
+    """At a degenerate vertex, every constraint would else seem violated, and become active in turn.
+
+    Early in a solve that is allowed, so that a few dependent constraints share their multiplier evenly.
+    """
     schur, largest = w.schur, 0.0
+    if w.outcome.changes <= max(len(w.row), FEW_CHANGES):
+        return 0.0
     for a in range(w.state.differing):
         slot = schur.differing[a]
         if not w.in_base[schur.candidates[slot]]:

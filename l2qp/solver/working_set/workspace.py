@@ -85,6 +85,7 @@ class Outcome(Scalars):
     work: int
     pivot_work: int  # The part of the work that a base nearer to the solution would have saved.
     fewest_violations: int  # Before any block step so far. At 0, no block step is taken.
+    first_size: float  # Of x.
     widenings: int  # How often rows were widened, as they contradicted each other by less than the tolerance.
     is_infeasible: bool
     objective: float

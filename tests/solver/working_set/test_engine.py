@@ -3,11 +3,13 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import nnls
 
 import l2qp
 from l2qp.solver.working_set import rounds
 from l2qp.solver.working_set.workspace import SECOND_OF_PAIR, Ending
-from tests.reference import assert_optimal, changed, planted, seeds
+from tests.reference import assert_optimal, changed, infeasible, planted, seeds
+from tests.solver.test_certificates import assert_proves_infeasible
 
 GRID = l2qp.families.dispatch(300, count=400)
 
@@ -173,3 +175,38 @@ def test_changing_a_result_does_not_reach_the_next_solve():
     first.x[:], first.y[:] = np.nan, np.nan
     solver.update(b=GRID[1].b)
     assert_agrees_with_the_loop(GRID[1], solver.solve())
+
+
+def double_integrator(horizon=20):
+    """The first two rows fix the position and the speed at the start."""
+    F, B, eye = np.array([[1, 0.1], [0, 1]]), np.array([[0.005], [0.1]]), sp.eye_array
+    A = sp.hstack(
+        [eye(2 * horizon + 2) - sp.kron(eye(horizon + 1, k=-1), F), -sp.kron(eye(horizon + 1, horizon, k=-1), B)]
+    )
+    limits = np.r_[np.tile([1, np.inf], horizon + 1), np.ones(horizon)]
+    return l2qp.QP(eye(len(limits)), np.zeros(len(limits)), A, np.zeros(A.shape[0]), -limits, limits, False)
+
+
+def test_it_proves_infeasibility_itself_and_keeps_its_factors():
+    qp, rng = double_integrator(), np.random.default_rng(0)
+    starts = rng.uniform(-0.5, 0.5, (60, 2))
+    starts[9::10, 1] = 2.5
+    problems = [changed(qp, b=np.r_[start, qp.b[2:]]) for start in starts]
+    for k, (problem, result) in enumerate(zip(problems, stream(problems)[1], strict=True)):
+        assert by_working_set(result) and (result.factorizations == 0 or k == 0)
+        (assert_proves_infeasible if k % 10 == 9 else assert_optimal)(problem, result)
+
+
+@given(seeds, st.sampled_from([0, 2]))
+def test_it_proves_any_small_contradiction(seed, spread):
+    result = l2qp.solve(qp := infeasible(seed, spread))
+    assert_proves_infeasible(qp, result)
+    assert by_working_set(result) or spread
+
+
+@given(seeds, st.sampled_from([(200, 20), (30, 10), (60, 30)]))
+def test_a_vertex_where_all_constraints_meet_takes_few_changes(seed, shape):
+    rng, (m, n) = np.random.default_rng(seed), shape
+    result = l2qp.solve(qp := l2qp.QP(np.eye(n), rng.normal(size=n), rng.normal(size=shape), np.zeros(m)))
+    assert by_working_set(result) and result.iterations <= 3 * n
+    np.testing.assert_allclose(result.x, qp.A.T @ nnls(qp.A.T.toarray(), qp.c)[0] - qp.c, atol=1e-9)
