@@ -21,7 +21,7 @@ def _lines(places: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     pairs = np.unique(np.sort(np.stack([triangles, np.roll(triangles, 1, 1)], 2).reshape(-1, 2)), axis=0)
     lengths = np.linalg.norm(places[pairs[:, 0]] - places[pairs[:, 1]], axis=1)
     tree = minimum_spanning_tree(sp.csr_array((lengths, pairs.T), shape=(len(places),) * 2))
-    spanning = (tree + tree.T).tocsr()[pairs[:, 0], pairs[:, 1]].ravel() > 0
+    spanning = np.asarray(sp.csr_matrix(tree + tree.T)[pairs[:, 0], pairs[:, 1]]).ravel() > 0
     others = rng.permutation(np.flatnonzero(~spanning))[: int((LINES_PER_BUS - 1) * len(places))]
     return np.concatenate([pairs[spanning], pairs[others]])
 
