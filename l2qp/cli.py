@@ -28,7 +28,11 @@ EPILOG = (
 )
 FILES = ".qps, .mps, .qplib, .mat or .npz files, gzipped or not, or folders of them"
 SOLVE_OPTIONS = ("eps_abs", "eps_rel", "max_iter", "method", "polish", "device", "backend", "threads")
-WITH_KERNELS = ("l2qp.batch.layer_solutions", "l2qp.hosts.ranges")  # Between them, they import every kernel.
+WITH_KERNELS = (
+    "l2qp.batch.layer_solutions",
+    "l2qp.hosts.ranges",
+    "l2qp.solver.folded.driver",
+)  # Between them, they import every kernel.
 SUMMARY = ("status", "objective", "iterations", "factorizations", "primal_residual", "dual_residual", "gap", "start")
 
 

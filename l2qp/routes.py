@@ -6,7 +6,9 @@ docs/architecture.md has the same table, under "Which method runs". Work is coun
 from collections.abc import Callable
 from typing import NamedTuple
 
+from l2qp.optimality.stopping import is_refined
 from l2qp.problem.data import Data
+from l2qp.reduce import survey
 from l2qp.solver import conclusion, methods
 from l2qp.solver.clock import Stop
 from l2qp.solver.first_order.iterates import BLOCK, step_work
@@ -15,8 +17,8 @@ from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
 from l2qp.solver.task import Task
 from l2qp.solver.working_set.base import Base, is_dense
+from l2qp.solver.working_set.changes import Solution
 from l2qp.solver.working_set.engine import Engine
-from l2qp.solver.working_set.stream import Solution
 
 SMALL_VARIABLES, SMALL_ROWS = 400, 2000  # Up to this size, the working-set method needs no guess if Q is dense.
 TINY_VARIABLES = 96  # Up to this, Python's share of a lone solve matters, so it is taken as a stack of one.
@@ -61,6 +63,12 @@ def _working_set_from_nothing(task: Task) -> Result | None:
     return methods.working_set(task)
 
 
+def _is_large_and_may_fold(task: Task) -> bool:
+    """Not a fit with few inequalities, whose answer Newton steps make exact."""
+    data = task.data
+    return survey.size_of(data) >= survey.LARGE and not is_refined(data) and survey.may_fold(data)
+
+
 def _starts_at_a_solution(task: Task) -> bool:
     return bool(task.scaled) and task.run.solved
 
@@ -85,6 +93,7 @@ class Route(NamedTuple):
 BEFORE_STEPS = (
     Route(_resembles_earlier_problems, methods.working_set),
     Route(_is_small_and_new, _working_set_from_nothing),
+    Route(_is_large_and_may_fold, methods.folded),
     Route(_starts_at_a_solution, methods.refine_start),
     Route(_has_a_likely_active_set, methods.newton_from_start),
     Route(_has_cheap_newton_steps, methods.interior_point),

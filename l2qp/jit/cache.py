@@ -19,7 +19,7 @@ from l2qp.atomic import replacing
 from l2qp.jit import internals
 
 HERE = Path(__file__).parent
-CODE_GENERATORS = ("internals.py", "records.py", "denormals.py")
+CODE_GENERATORS = ("internals.py", "records.py", "denormals.py", "simd.py")
 FOLDER_MODE, FILE_MODE = 0o755, 0o644
 
 

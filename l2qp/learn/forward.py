@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from l2qp.jit import Table32, Vector32, helper, kernel, lean_kernel, unsigned
+from l2qp.jit.simd import clip, load, splat32, store, times
 from l2qp.learn.frame import COST, LOWER, UPPER, Frame
 from l2qp.learn.shapes import HIDDEN, MLPS, WIDTH
-from l2qp.learn.simd import clip, load, splat, store, times
 from l2qp.linalg.sparse import Csr, entries
 from l2qp.problem.data import Data
 
@@ -42,7 +42,7 @@ def _mlp(v: Any, packed: Table32, at: int) -> Any:
     out = times(v, packed, at) + load(packed, at + WIDTH)
     for half in range(HALVES):
         row = at + WIDTH + 1 + half * HALF_ROWS
-        hidden = clip(times(v, packed, row) + load(packed, row + WIDTH), splat(0.0), splat(np.inf))
+        hidden = clip(times(v, packed, row) + load(packed, row + WIDTH), splat32(0.0), splat32(np.inf))
         out = out + times(hidden, packed, row + WIDTH + 1)
     return out
 
@@ -52,15 +52,15 @@ def _row_product(matrix: Csr, values: Vector32, i: int, table: Table32) -> Any:
     """Four running sums hide the latency of addition on long rows."""
     indices, one, two, three, four = matrix.indices, unsigned(1), unsigned(2), unsigned(3), unsigned(4)
     p, end = unsigned(matrix.indptr[unsigned(i)]), unsigned(matrix.indptr[unsigned(i + 1)])
-    s0 = s1 = s2 = s3 = splat(0.0)
+    s0 = s1 = s2 = s3 = splat32(0.0)
     while p + four <= end:
-        s0 = s0 + splat(values[p]) * load(table, indices[p])
-        s1 = s1 + splat(values[p + one]) * load(table, indices[p + one])
-        s2 = s2 + splat(values[p + two]) * load(table, indices[p + two])
-        s3 = s3 + splat(values[p + three]) * load(table, indices[p + three])
+        s0 = s0 + splat32(values[p]) * load(table, indices[p])
+        s1 = s1 + splat32(values[p + one]) * load(table, indices[p + one])
+        s2 = s2 + splat32(values[p + two]) * load(table, indices[p + two])
+        s3 = s3 + splat32(values[p + three]) * load(table, indices[p + three])
         p += four
     while p < end:
-        s0 = s0 + splat(values[p]) * load(table, indices[p])
+        s0 = s0 + splat32(values[p]) * load(table, indices[p])
         p += one
     return (s0 + s1) + (s2 + s3)
 
@@ -69,7 +69,7 @@ def _row_product(matrix: Csr, values: Vector32, i: int, table: Table32) -> Any:
 def _add_row(matrix: Csr, values: Vector32, i: int, factor: Any, table: Table32) -> None:
     for p in entries(matrix, i):
         column = unsigned(matrix.indices[p])
-        store(table, column, load(table, column) + splat(values[p]) * factor)
+        store(table, column, load(table, column) + splat32(values[p]) * factor)
 
 
 @lean_kernel
@@ -94,25 +94,27 @@ def _forward(
         store(state, k, load(state, k) + _mlp(load(frame.features, k), packed, F_X if k < n else F_Y))
     for j in range(n):
         store(X_bar, j, load(state, j))
-        store(pull, j, splat(0.0))
+        store(pull, j, splat32(0.0))
     for k in range(n, size):
         _add_row(A, singles, k - n, times(load(state, k), packed, LAYERS + WIDTH), pull)
     for at in range(LAYERS, len(packed), LAYER_ROWS):
         numbers = packed[at + 3 * WIDTH]
-        beta, theta, curvature = splat(numbers[0]), splat(numbers[1]), splat(frame.x_unit / frame.y_unit)
+        beta, theta, curvature = splat32(numbers[0]), splat32(numbers[1]), splat32(frame.x_unit / frame.y_unit)
         for j in range(n):
             store(middle, j, load(X_bar, j) + beta * (load(state, j) - load(X_bar, j)))
         for j in range(n):
             x, curved = load(state, j), times(curvature * _row_product(Q, Q_singles, j, middle), packed, at)
-            gradient = curved + splat(terms[j, COST]) - load(pull, j)
-            new = clip(x - splat(numbers[2] * gain[j]) * gradient, splat(terms[j, LOWER]), splat(terms[j, UPPER]))
+            gradient = curved + splat32(terms[j, COST]) - load(pull, j)
+            new = clip(x - splat32(numbers[2] * gain[j]) * gradient, splat32(terms[j, LOWER]), splat32(terms[j, UPPER]))
             store(state, j, new)
             store(ahead, j, new + theta * (new - x))
             store(X_bar, j, load(X_bar, j) + beta * (new - load(X_bar, j)))
-            store(pull, j, splat(0.0))
+            store(pull, j, splat32(0.0))
         for k in range(n, size):
-            shortfall = splat(terms[k, COST]) - times(_row_product(A, singles, k - n, ahead), packed, at + 2 * WIDTH)
-            new = clip(load(state, k) + splat(numbers[3] * gain[k]) * shortfall, splat(terms[k, LOWER]), splat(np.inf))
+            shortfall = splat32(terms[k, COST]) - times(_row_product(A, singles, k - n, ahead), packed, at + 2 * WIDTH)
+            new = clip(
+                load(state, k) + splat32(numbers[3] * gain[k]) * shortfall, splat32(terms[k, LOWER]), splat32(np.inf)
+            )
             store(state, k, new)
             if at + LAYER_ROWS < len(packed):
                 _add_row(A, singles, k - n, times(new, packed, at + LAYER_ROWS + WIDTH), pull)
@@ -155,5 +157,5 @@ def with_path(embedding: Table32, path: Vector32, n: int, x_scale: float, y_scal
     """The embeddings, with the dense path's output added to every channel."""
     state = np.empty_like(embedding)
     for k in range(len(path)):
-        store(state, k, load(embedding, k) + splat(path[k] * (x_scale if k < n else y_scale)))
+        store(state, k, load(embedding, k) + splat32(path[k] * (x_scale if k < n else y_scale)))
     return state

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Table32, Vector, Vector32, helper, kernel, lean_kernel, unsigned
+from l2qp.jit.simd import load, splat32, store
 from l2qp.learn.shapes import STATISTICS, WIDTH
-from l2qp.learn.simd import load, splat, store
 from l2qp.linalg.sparse import Csr, entries
 from l2qp.optimality.products import fill_products, new_products
 from l2qp.problem.data import Data
@@ -106,10 +106,10 @@ def _describe(data: Data, frame: Frame, gradient: Vector, shortfall: Vector, sum
             if data.Q.indices[p] == j:
                 features[j, 5] = data.Q.values[p] * frame.x_unit / frame.y_unit
     for i in range(len(shortfall)):
-        k, row, signed, sizes = n + i, splat(0.0), load(sums, 0), load(sums, 1)
+        k, row, signed, sizes = n + i, splat32(0.0), load(sums, 0), load(sums, 1)
         for p in entries(data.A, i):
             column, value = unsigned(data.A.indices[p]), np.float32(data.A.values[p])
-            entry = splat(value) * signed + splat(abs(value)) * sizes
+            entry = splat32(value) * signed + splat32(abs(value)) * sizes
             store(features, column, load(features, column) + entry)
             row = row + entry
         store(features, k, row)

@@ -75,6 +75,14 @@ def allocate(rows: int, columns: int, nnz: int = 0) -> Csr:
     return Csr(np.zeros(rows + 1, np.int32), np.empty(nnz, np.int32), np.empty(nnz), columns)
 
 
+def from_scipy(matrix: sp.csr_array) -> Csr:
+    """Takes over its arrays."""
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    indptr, indices = (part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices))
+    return Csr(indptr, indices, matrix.data, matrix.shape[1])
+
+
 def stack(top: Csr, bottom: Csr) -> Csr:
     """The rows of `top` above those of `bottom`."""
     if not top.rows or not bottom.rows:

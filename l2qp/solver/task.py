@@ -5,10 +5,11 @@ import dataclasses
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from l2qp.jit import Vector
 from l2qp.problem.data import sharing
 from l2qp.problem.qp import QP, wrap
 from l2qp.reduce.prepared import Prepared
@@ -21,6 +22,16 @@ from l2qp.solver.settings import Settings
 from l2qp.solver.start import Point, Start, choose_start
 from l2qp.solver.working_set.stream import Stream
 
+if TYPE_CHECKING:
+    from l2qp.reduce.folding.composite import Matrices
+
+
+class Folded(NamedTuple):
+    """What the next problem can use of one that was folded."""
+
+    matrices: "Matrices"
+    weights: Vector | None
+
 
 @dataclass
 class Carried:
@@ -30,6 +41,7 @@ class Carried:
     predict: Callable[[Prepared, Run], list[Start]] | None = None  # None without a model.
     previous: Result | None = None
     prepared: Prepared | None = None  # The last problem that was presolved and scaled.
+    folded: Folded | None = None
     abandon: threading.Event | None = None  # Another thread sets it to end the solve.
 
 
@@ -80,6 +92,13 @@ class Task:
             self._scaled = Scaled(prepared, start, Finish(prepared, run, start.near) if self.settings.polish else None)
         return self._scaled
 
+    @property
+    def previous(self) -> Result | None:
+        """The last result, if it can serve as a start."""
+        last = self.carried.previous
+        fits = last and last.certificate is None and (len(last.x), len(last.y)) == (self.data.n, self.data.m)
+        return last if fits else None
+
     def _prepare(self, run: Run) -> Prepared:
         if self._prepared is None:
             self._prepared = loop.prepare(run, self.carried.prepared)
@@ -88,13 +107,9 @@ class Task:
     def _other_starts(self, prepared: Prepared) -> list[Start]:
         """The model's prediction and the previous solution."""
         if self._offers is None:
-            predict, previous = self.carried.predict, self.carried.previous
+            predict = self.carried.predict
             self._offers = predict(prepared, self.run) if predict else []
-            if (
-                previous
-                and previous.certificate is None
-                and (len(previous.x), len(previous.y)) == (self.data.n, self.data.m)
-            ):
+            if previous := self.previous:
                 point = prepared.to_scaled(previous.x, previous.y)
                 self._offers.append(Start("previous", *point, previous.primal_weight, near=True, eager=True))
         return self._offers

@@ -3,34 +3,24 @@
 import contextlib
 import threading
 from collections.abc import Callable
-from typing import NamedTuple
 
-from l2qp.jit import Vector
 from l2qp.problem.data import Data
 from l2qp.solver.clock import Stop
 from l2qp.solver.settings import Settings
 from l2qp.solver.working_set.back_off import BackOff
 from l2qp.solver.working_set.base import Base
+from l2qp.solver.working_set.changes import Changes, Solution
 from l2qp.solver.working_set.engine import Engine
 from l2qp.solver.working_set.regularization import regularization_at
 
 TrainedEngine = Callable[[Data, Settings, float], Engine | None]  # Also given when the solve began.
 
 
-class Solution(NamedTuple):
-    """One that another method found, and the work that the working-set method may spend on a problem like it."""
-
-    data: Data
-    x: Vector
-    y: Vector
-    budget: float
-
-
 class Stream:
     def __init__(self, settings: Settings, trained: TrainedEngine | None, abandon: threading.Event | None) -> None:
         self._settings, self._trained, self._abandon = settings, trained, abandon
         self.engine: Engine | None = None
-        self.back_off = BackOff()
+        self.back_off, self._changes = BackOff(), Changes()
         self.has_failed = False  # On the present problem.
         self._solution: Solution | None = None
 
@@ -55,6 +45,8 @@ class Stream:
         self._solution, self.has_failed = None, False
         if solution and (solution.data.n, solution.data.m) != shape:
             solution = None
+        if solution and not self._expects_success(solution, data):
+            return False
         if self.engine is None or self.engine.shape != shape:
             self.begin_with(None)
             with contextlib.suppress(Stop):
@@ -62,6 +54,10 @@ class Stream:
         if self.engine and solution:
             self.engine.take_solution(*solution)
         return self.engine is not None and not self.back_off.skips_turn()
+
+    def _expects_success(self, solution: Solution, data: Data) -> bool:
+        """A model, or gradient steps, may well guess better than that solution does."""
+        return self._trained is not None or not data.m or self._changes.are_affordable(solution, data)
 
     def _new_engine(self, data: Data, solution: Solution | None, began: float) -> Engine | None:
         if self._trained and (engine := self._trained(data, self._settings, began)):

@@ -1,0 +1,168 @@
+"""The form that folding works on: min ½xᵀQx + Σ fⱼ(xⱼ) + Σ gᵢ(aᵢᵀx), where each f and g is one of the `Costs`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from l2qp.jit import Mask, Vector
+from l2qp.linalg.runs import Runs, entries_in_runs, find_runs, product, tile_work
+from l2qp.linalg.sparse import Csr, diagonal
+from l2qp.problem.costs import Costs
+from l2qp.problem.data import Data
+from l2qp.reduce.folding.algebra import quadratic, take
+
+Value = TypeVar("Value")
+
+
+class Matrices:
+    """Q and A, with all that has been worked out from them. The next problem with the same matrices finds it here."""
+
+    def __init__(self, Q: Csr, A: Csr) -> None:
+        self.Q, self.A = Q, A
+        self.n, self.m, self.nnz = A.columns, A.rows, Q.nnz + A.nnz
+        self.order = self.n + self.m
+        self._derived: dict[str, tuple[tuple[Any, ...], Any]] = {}
+
+    @functools.cached_property
+    def row_lengths(self) -> np.ndarray:
+        return np.diff(self.A.indptr)
+
+    @functools.cached_property
+    def is_coupled(self) -> Mask:
+        """Which variables appear in Q."""
+        return np.diff(self.Q.indptr) > 0
+
+    @functools.cached_property
+    def column_lengths(self) -> np.ndarray:
+        return np.bincount(self.A.indices, minlength=self.n)
+
+    @functools.cached_property
+    def runs(self) -> Runs:
+        return find_runs(self.A)
+
+    @functools.cached_property
+    def transposed(self) -> Csr:
+        return self.A.transposed()
+
+    @functools.cached_property
+    def transposed_runs(self) -> Runs:
+        return find_runs(self.transposed)
+
+    @functools.cached_property
+    def is_regular(self) -> bool:
+        """Whether A is mostly runs. Otherwise one copy of it serves both products, and is likelier to stay cached."""
+        return 2 * entries_in_runs(self.runs) > self.A.nnz
+
+    @functools.cached_property
+    def hessian_runs(self) -> Runs:
+        return find_runs(self.Q)
+
+    @functools.cached_property
+    def product_work(self) -> float:
+        """Of one product with each of A, Aᵀ and Q."""
+        return 2 * tile_work(self.runs)[-1] + self.Q.nnz
+
+    @functools.cached_property
+    def squares(self) -> Csr:
+        """Of the entries of A."""
+        return self.A._replace(values=np.square(self.A.values))
+
+    def times(self, x: Vector) -> Vector:
+        return product(self.runs, x)
+
+    def transposed_times(self, v: Vector) -> Vector:
+        return product(self.transposed_runs, v) if self.is_regular else self.A.transposed_dot(v)
+
+    def hessian_times(self, x: Vector) -> Vector:
+        return product(self.hessian_runs, x) if self.Q.nnz else np.zeros(self.n)
+
+    def derived(self, name: str, make: Callable[[], Value], *depends_on: Any) -> Value:
+        """What `make` returns, or what it returned before if these arrays were the same."""
+        before = self._derived.get(name)
+        if before is None or not all(map(np.array_equal, before[0], depends_on)):
+            self._derived[name] = before = depends_on, make()
+        return before[1]
+
+    def columns_of_length(self, length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those of uncoupled variables. For each, the rows and the values of its entries, as rows of two tables."""
+
+        def find() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            chosen = (self.column_lengths == length) & ~self.is_coupled
+            part = self.A.select(np.full(self.m, chosen.any()), chosen).transposed()
+            rows, values = part.indices.astype(np.intp).reshape(-1, length), part.values.reshape(-1, length)
+            return np.flatnonzero(chosen), rows, values
+
+        return self.derived(f"columns of length {length}", find)
+
+    def select(self, rows: Mask, columns: Mask) -> "Matrices":
+        return Matrices(self.Q if columns.all() else self.Q.select(columns, columns), self.A.select(rows, columns))
+
+
+class Composite(NamedTuple):
+    matrices: Matrices
+    f: Costs
+    g: Costs
+
+    def select(self, rows: Mask, columns: Mask, rule: str) -> "Composite":
+        matrices = self.matrices.derived(rule, lambda: self.matrices.select(rows, columns), rows, columns)
+        f, g = self.f if columns.all() else take(self.f, columns), self.g if rows.all() else take(self.g, rows)
+        return Composite(matrices, f, g)
+
+
+class Point(NamedTuple):
+    """At a solution, v holds slopes of g at Ax, and −(Qx + Aᵀv) holds slopes of f at x. So v is −y.
+
+    A folded variable is placed to keep its row. `settled` has it where its own slope puts it instead, exactly on a kink
+    or a bound if it belongs there. The two agree at a solution.
+    """
+
+    x: Vector
+    settled: Vector
+    v: Vector
+
+
+class Fold(NamedTuple):
+    """What a rule leaves, the way from its points back to those of the problem before, and the way there."""
+
+    problem: Composite
+    unfold: Callable[[Point], Point]
+    fold: Callable[[Vector, Vector], tuple[Vector, Vector]]  # Of x and v.
+
+
+def without(size: int, places: Any) -> Mask:
+    kept = np.ones(size, bool)
+    kept[places] = False
+    return kept
+
+
+def spread(values: Vector, kept: Mask) -> Vector:
+    """With zeros in the other places."""
+    whole = np.zeros(len(kept))
+    whole[kept] = values
+    return whole
+
+
+def one_of_each(keys: np.ndarray, size: int) -> Mask:
+    """Marks one place for each distinct key below `size`."""
+    places, chosen = np.arange(len(keys)), np.empty(size, np.intp)
+    chosen[keys] = places
+    return chosen[keys] == places
+
+
+def composite_of(data: Data, given: Matrices) -> Composite:
+    """`given` holds the matrices of `data`. The curvature of a variable that Q ties to no other goes into its cost."""
+
+    def split() -> tuple[Vector, Matrices]:
+        main = diagonal(data.Q)[0]
+        is_coupled = np.diff(data.Q.indptr) > (main != 0)
+        coupled_part = data.Q.select(is_coupled, np.ones(data.n, bool))
+        indptr = np.zeros(data.n + 1, np.int32)
+        indptr[1:][is_coupled] = coupled_part.indptr[1:]
+        coupled = coupled_part._replace(indptr=np.maximum.accumulate(indptr))
+        return np.where(is_coupled, 0.0, np.maximum(main, 0.0)), Matrices(coupled, data.A)
+
+    curvature, matrices = given.derived("split", split)
+    f = quadratic(data.c, curvature, data.l, data.u)
+    return Composite(matrices, f, quadratic(0.0, 0.0, data.b, np.where(data.I_y, np.inf, data.b)))

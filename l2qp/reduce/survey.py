@@ -1,0 +1,32 @@
+"""Whether folding is worth a try, by counts alone. It imports none of folding, whose kernels are then not compiled."""
+
+import numpy as np
+
+from l2qp.linalg.sparse import diagonal
+from l2qp.problem.data import Data
+
+LARGE = 20_000  # Nonzeros, variables and rows. Other methods solve a smaller problem before it could be folded.
+FOLDED_SHARE = 0.25  # Of the variables and rows.
+LOPSIDED = 4  # Variables for each row, or the reverse, from which Newton steps on the fewer ones pay.
+
+
+def size_of(data: Data) -> int:
+    return data.nnz + data.n + data.m
+
+
+def is_lopsided(n: int, m: int) -> bool:
+    return 0 < LOPSIDED * min(n, m) <= max(n, m)
+
+
+def may_fold(data: Data) -> bool:
+    """Whether many rows have one entry and many variables one or two, or Q is diagonal and the shape lopsided."""
+    main, is_diagonal = diagonal(data.Q)
+    if is_diagonal and is_lopsided(data.n, data.m):
+        return True
+    is_separate = np.diff(data.Q.indptr) == (main != 0)
+    foldable = np.count_nonzero(np.diff(data.A.indptr) == 1)
+    if foldable + 2 * np.count_nonzero(is_separate) < FOLDED_SHARE * (data.n + data.m):
+        return False
+    lengths = np.bincount(data.A.indices, minlength=data.n)
+    slacks = is_separate & (lengths > 0) & (lengths <= 2 + (data.l == -np.inf))  # A bound may be one of its rows.
+    return foldable + np.minimum(lengths[slacks], 2).sum() >= FOLDED_SHARE * (data.n + data.m)

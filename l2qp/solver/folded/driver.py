@@ -1,0 +1,176 @@
+"""Runs the methods for a folded problem in turn, and has their points judged on the original data.
+
+A verdict costs as much as a hundred steps, so it is asked for when the merit says that it is likely to be `optimal`.
+"""
+
+import bisect
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from l2qp.jit import Vector
+from l2qp.optimality import certificates
+from l2qp.reduce.folding.composite import Composite
+from l2qp.reduce.folding.folding import Folding
+from l2qp.reduce.survey import size_of
+from l2qp.solver.clock import Stop
+from l2qp.solver.first_order.selection import torch_device
+from l2qp.solver.folded import multiplier_newton, quasi_newton
+from l2qp.solver.folded.cpu import CpuSteps, step_work
+from l2qp.solver.folded.method import Method
+from l2qp.solver.folded.primal_dual import Halpern, Pdqp
+from l2qp.solver.proofs.search import try_farkas
+from l2qp.solver.result import Status
+from l2qp.solver.run import Judged, Run
+from l2qp.solver.start import Point
+
+# Work for each nonzero, variable and row of the original problem.
+VERDICT_WORK = 20
+TRIAL_WORK = 80  # No forecast is believed before this much.
+INTERIOR_WORK = 2000  # The interior-point method seldom takes less, so only then is its cost worked out.
+
+FIRST_GOAL, GOAL_MARGIN, LEAST_FALL = 1.0, 0.7, 0.8  # The first is in tolerances times the merit of a cold start.
+STRICTER = 3.0  # The stopping test usually asks this much more than the three residuals.
+VERDICT_SPACING, VERDICT_GROWTH = 30, 3  # Without a goal in reach: in verdicts' work, and in all the work so far.
+LONGEST_FORECAST = 20  # Times the work so far.
+QUASI_NEWTON_STEPS = 4  # One of its iterations gets about as far as so many primal-dual steps.
+
+
+def methods_for(problem: Composite, run: Run, weights: Vector | None) -> Iterator[Method]:
+    """Each is made only when the one before it has stalled."""
+    settings = run.settings
+    if settings.chooses_method and multiplier_newton.applies(problem):
+        yield multiplier_newton.MultiplierNewton(problem, run)
+    device = torch_device(settings, run.data)
+    is_smooth = settings.chooses_method and device is None and quasi_newton.applies(problem)
+    if is_smooth and quasi_newton.iteration_work(problem) < QUASI_NEWTON_STEPS * step_work(problem):
+        yield quasi_newton.QuasiNewton(problem, run)
+    steps = Pdqp if settings.method == "pdqp" else Halpern
+    if device is None:
+        yield steps(problem, run, CpuSteps(problem, settings.thread_count), weights)
+    else:
+        from l2qp.solver.folded.tensors import TensorSteps
+
+        yield steps(problem, run, TensorSteps(problem, device), weights)
+
+
+class Progress:
+    """The least merit so far, by the work spent."""
+
+    def __init__(self, merit: float, work: float) -> None:
+        self._first_work, self._work, self._merits = work, [0.0], [merit]
+        self._halved, self._halved_at = merit, 0
+
+    @property
+    def spent(self) -> float:
+        return self._work[-1]
+
+    def note(self, merit: float, work: float) -> None:
+        self._work.append(work - self._first_work)
+        self._merits.append(min(merit, self._merits[-1]) if len(self._merits) > 1 else merit)
+        if len(self._merits) == 2 or merit < self._halved / 2:
+            self._halved, self._halved_at = merit, len(self._merits)
+
+    def has_stalled(self, patience: int) -> bool:
+        return len(self._merits) - self._halved_at > max(patience, 3 * self._halved_at)
+
+    def forecast(self, goal: float) -> float:
+        """The work that is left, at the rate of the second half so far."""
+        halfway, merit = bisect.bisect(self._work, self.spent / 2) - 1, self._merits[-1]
+        if merit <= goal:
+            return 0.0
+        rate = math.log(self._merits[halfway] / merit) / (self.spent - self._work[halfway])
+        return math.log(merit / goal) / rate if rate > 0 and goal > 0 else math.inf
+
+
+class Driver:
+    """`is_cheaper` says whether the interior-point method takes less than some work."""
+
+    def __init__(self, folding: Folding, run: Run, is_cheaper: Callable[[float], bool], weights: Vector | None) -> None:
+        self._folding, self._run, self._is_cheaper = folding, run, is_cheaper
+        self._size = size_of(run.data)
+        self._last: Judged | None = None
+        self.weights = weights
+
+    def solve(self, given: Point | None, offers: dict[str, Point]) -> None:
+        """Ends with a `Stop`, or leaves the problem to other methods. A start that is `given` is not questioned."""
+        run = self._run
+        for method in methods_for(self._folding.problem, run, self.weights):
+            merit, cold_merit = self._start(method, given, offers)
+            run.clock.enter(method.phase)
+            try:
+                goal = FIRST_GOAL * (run.settings.eps_abs + run.settings.eps_rel) * cold_merit
+                if not self._iterate(method, merit, goal):
+                    return
+            except Stop as stop:
+                if stop.status in (Status.TIME_LIMIT, Status.ITERATION_LIMIT):
+                    self._judge(method)
+                raise
+            finally:
+                self.weights = method.weights
+                run.clock.enter("setup")
+
+    def _start(self, method: Method, given: Point | None, offers: dict[str, Point]) -> tuple[float, float]:
+        """Load the best start. Returns its merit, and that of zero."""
+        run, (matrices, f, _) = self._run, self._folding.problem
+        starts = {"cold": (np.clip(np.zeros(matrices.n), f.low, f.high), np.zeros(matrices.m))}
+        starts |= {kind: self._folding.fold(*point) for kind, point in ({"user": given} if given else offers).items()}
+        merits = {kind: method.load(*start) for kind, start in starts.items()}
+        finite = {kind: merit for kind, merit in merits.items() if merit < math.inf} or merits
+        run.start = "user" if "user" in finite else min(finite, key=finite.__getitem__)
+        if run.start != [*starts][-1]:
+            method.load(*starts[run.start])
+        return merits[run.start], merits["cold"]
+
+    def _iterate(self, method: Method, merit: float, goal: float) -> bool:
+        """Returns whether another method for the folded problem should go on."""
+        run, verdict_work = self._run, VERDICT_WORK * self._size
+        progress, due = Progress(merit, run.work), VERDICT_SPACING * verdict_work
+        while merit < math.inf:
+            has_stalled = method.has_stalled or progress.has_stalled(method.patience)
+            if merit <= goal or progress.spent >= due or has_stalled:
+                excess = self._verdict(method)
+                goal, due = merit * min(GOAL_MARGIN / excess, LEAST_FALL), max(due, VERDICT_GROWTH * progress.spent)
+                if has_stalled or not merit:
+                    break
+            if self._is_outdone(progress, goal):
+                return False
+            merit = method.advance()
+            progress.note(merit, run.work)
+        run.settle()
+        if run.solved:
+            raise Stop(Status.OPTIMAL)
+        return True
+
+    def _is_outdone(self, progress: Progress, goal: float) -> bool:
+        if progress.spent < TRIAL_WORK * self._size:
+            return False
+        work = max(min(progress.forecast(goal), LONGEST_FORECAST * progress.spent), progress.spent)
+        return work > INTERIOR_WORK * self._size and self._is_cheaper(work)
+
+    def _judge(self, method: Method) -> Judged:
+        judged = self._run.offer(*self._folding.unfold(*method.point()))
+        self._run.record(method.phase, [judged.measured])
+        return judged
+
+    def _verdict(self, method: Method) -> float:
+        """Ends the solve, or returns how far the point is from the test."""
+        run, last = self._run, self._last
+        self._last = judged = self._judge(method)
+        run.work += VERDICT_WORK * self._size
+        if run.solved:
+            raise Stop(Status.OPTIMAL)
+        if last and not judged.excess.beats(last.excess, 0.5):
+            self._try_drift(judged.x - last.x, judged.y - last.y)
+        return judged.excess.kkt if judged.excess.residual <= 1 else STRICTER * judged.excess.residual
+
+    def _try_drift(self, dx: Vector, dy: Vector) -> None:
+        """Without a solution, the points move along a ray, which is the proof."""
+        run, data = self._run, self._run.data
+        if np.isfinite(dy).all() and (dy := np.where(data.I_y, np.maximum(dy, 0.0), dy)).any():
+            try_farkas(run, dy)
+        dx = certificates.within_recession_cone(data, dx)
+        if np.isfinite(dx).all() and dx.any() and certificates.proves_descent(data, dx, run.settings.tolerance):
+            run.certificate = dx / np.abs(dx).max()
+            raise Stop(Status.UNBOUNDED)

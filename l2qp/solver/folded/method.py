@@ -1,0 +1,24 @@
+"""What the driver asks of a method for the folded problem."""
+
+from abc import ABC, abstractmethod
+
+from l2qp.jit import Vector
+
+
+class Method(ABC):
+    phase = "steps"  # In the history and the times of a result.
+    weights: Vector | None = None  # Primal weights that would suit the next problem too.
+    has_stalled = False
+    patience = 60  # Calls of `advance` that may pass before the merit has halved.
+
+    @abstractmethod
+    def load(self, x: Vector, v: Vector) -> float:
+        """Start from this point. Returns its merit: a length that vanishes at a solution."""
+
+    @abstractmethod
+    def advance(self) -> float:
+        """Take a few iterations, count them and their work in the run, and return the merit."""
+
+    @abstractmethod
+    def point(self) -> tuple[Vector, Vector]:
+        """The x and v of the last merit, as the proximal maps gave them."""

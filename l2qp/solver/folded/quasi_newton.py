@@ -1,0 +1,121 @@
+"""Projected L-BFGS, for a problem whose rows are all smooth costs. They are then just a part of the objective.
+
+Variables that a bound or a kink holds stay out of the direction, and the others stop at the next one.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from l2qp.jit import Vector
+from l2qp.linalg.sparse import diagonal
+from l2qp.reduce.folding import algebra
+from l2qp.reduce.folding.composite import Composite
+from l2qp.solver.folded.method import Method
+from l2qp.solver.run import Run
+
+MEMORY, BLOCK = 6, 4
+SUFFICIENT_DECREASE, MOST_TRIALS = 1e-4, 20
+VARIABLE_WORK, ROW_WORK, CALL_WORK = 50, 6, 150_000  # Of an iteration, beside its products.
+
+
+def applies(problem: Composite) -> bool:
+    g = problem.g
+    return not np.any((g.left != g.right) | algebra.is_bounded(g))
+
+
+def iteration_work(problem: Composite) -> float:
+    matrices = problem.matrices
+    return matrices.product_work + VARIABLE_WORK * matrices.n + ROW_WORK * matrices.m + CALL_WORK
+
+
+def _curvatures(problem: Composite) -> Vector:
+    """A bound on the diagonal of the Hessian."""
+    matrices, f, g = problem
+    of_rows = np.zeros(matrices.m) + np.maximum(g.left_curvature, g.right_curvature)
+    total = (
+        matrices.squares.transposed_dot(of_rows)
+        + diagonal(matrices.Q)[0]
+        + np.maximum(f.left_curvature, f.right_curvature)
+    )
+    return np.where(total > 0, total, total.max() or 1.0)
+
+
+class QuasiNewton(Method):
+    def __init__(self, problem: Composite, run: Run) -> None:
+        self._problem, self._run, self._work = problem, run, iteration_work(problem)
+        self._scale = 1 / _curvatures(problem)
+        self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=MEMORY)  # Moves, and the changes in the gradient.
+
+    def load(self, x: Vector, v: Vector) -> float:
+        f = self._problem.f
+        self._x = np.clip(x, f.low, f.high)
+        self._v, self._lower, self._upper = self._slopes(self._x)
+        self._pairs.clear()
+        return self._merit()
+
+    def _slopes(self, x: Vector) -> tuple[Vector, Vector, Vector]:
+        """Of the rows, and the two ends of the objective's subdifferential."""
+        matrices, f, g = self._problem
+        v = np.zeros(matrices.m) + algebra.slopes_at(g, matrices.times(x))[0]
+        smooth, (lower, upper) = matrices.transposed_times(v) + matrices.hessian_times(x), algebra.slopes_at(f, x)
+        self._run.work += self._work
+        return v, smooth + lower, smooth + upper
+
+    def _gradient(self) -> Vector:
+        """The shortest one."""
+        return np.minimum(np.maximum(self._lower, 0.0), self._upper)
+
+    def _merit(self) -> float:
+        gradient = self._gradient()
+        return math.sqrt(gradient @ (self._scale * gradient))
+
+    def point(self) -> tuple[Vector, Vector]:
+        return self._x, self._v
+
+    def advance(self) -> float:
+        for _ in range(self._run.allowance(BLOCK)):
+            self._run.iterations += 1
+            if not self._step():
+                self.has_stalled = not self._pairs
+                self._pairs.clear()
+                break
+        return self._merit()
+
+    def _direction(self, gradient: Vector, free: np.ndarray) -> Vector:
+        """The two-loop recursion, within the free variables."""
+        direction, used, size = -gradient, [], 1.0
+        for move, change in reversed(self._pairs):
+            change = change * free
+            if (curvature := move @ change) > 0:
+                size = size if used else curvature / (change @ (self._scale * change))
+                share = move @ direction / curvature
+                direction -= share * change
+                used.append((move, change, curvature, share))
+        direction *= size * self._scale
+        for move, change, curvature, share in reversed(used):
+            direction += (share - change @ direction / curvature) * move
+        return direction * free
+
+    def _step(self) -> bool:
+        """Returns whether the objective fell. The fall is taken from slopes, as values would lose it to rounding."""
+        x, f, gradient = self._x, self._problem.f, self._gradient()
+        direction = self._direction(gradient, (gradient != 0) | (self._lower == self._upper))
+        at_corner, has_kink = self._lower != self._upper, f.left != f.right
+        direction[at_corner & (direction * gradient > 0)] = 0.0
+        low = algebra.choose(has_kink & ((x > f.center) | ((x == f.center) & (direction >= 0))), f.center, f.low)
+        high = algebra.choose(has_kink & ((x < f.center) | ((x == f.center) & (direction <= 0))), f.center, f.high)
+        length = 1.0
+        for _ in range(MOST_TRIALS):
+            self._run.tick()
+            new = np.clip(x + length * direction, low, high)
+            move, (v, lower, upper) = new - x, self._slopes(new)
+            arriving = np.where(move > 0, lower, np.where(move < 0, upper, np.clip(0.0, lower, upper)))
+            before, after = gradient @ move, arriving @ move
+            if before < 0 and after + before <= 2 * SUFFICIENT_DECREASE * before:
+                self._pairs.append((move, arriving - gradient))
+                self._x, self._v, self._lower, self._upper = new, v, lower, upper
+                return True
+            length *= np.clip(before / (before - after), 0.01, 0.5) if before < 0 else 0.1
+        return False

@@ -1,0 +1,55 @@
+"""Whether a large problem is near enough to the last one that pivoting can beat a solve from nothing."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from l2qp.jit import Signs, Vector
+from l2qp.linalg.system import product_work
+from l2qp.optimality.active import active_set
+from l2qp.problem.data import Data
+
+CHEAP_BUDGET = 1e8  # An attempt with less is made without an estimate.
+CHANGE_PRODUCTS = 4  # One change of the working set costs about so many products with the matrices.
+
+
+class Solution(NamedTuple):
+    """One that another method found, and the work that the working-set method may spend on a problem like it."""
+
+    data: Data
+    x: Vector
+    y: Vector
+    budget: float
+
+
+@np.errstate(all="ignore")
+def distance(data: Data, last: Data) -> float:
+    """The largest relative change among the vectors, at most 1."""
+    largest = 0.0
+    for new, old in ((data.c, last.c), (data.b, last.b), (data.l, last.l), (data.u, last.u)):
+        if (changed := new != old).any():
+            new, old = new[changed], old[changed]
+            change = np.linalg.norm(new - old) / max(np.linalg.norm(new), np.linalg.norm(old))
+            largest = max(largest, change if change < 1 else 1.0)
+    return largest
+
+
+class Changes:
+    """At first, a change of a tenth in the data is taken to change a tenth of the active inequalities.
+
+    Once two solutions have been seen, their difference gives the rate instead.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[Data, Signs] | None = None
+
+    def are_affordable(self, solution: Solution, data: Data) -> bool:
+        (solved, x, y, budget), last = solution, self._last
+        if budget < CHEAP_BUDGET:
+            return True
+        active = active_set(solved, x, y, solved.Q.dot(x) + solved.c - solved.A.transposed_dot(y))
+        self._last = solved, active
+        rate = float(np.count_nonzero(active) - np.count_nonzero(~solved.I_y))
+        if last and (last[0].n, last[0].m) == (solved.n, solved.m) and (moved := distance(solved, last[0])):
+            rate = np.count_nonzero(active != last[1]) / moved
+        return rate * distance(data, solved) * CHANGE_PRODUCTS * product_work(data.Q, data.A) < budget / 2
