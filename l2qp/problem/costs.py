@@ -58,6 +58,13 @@ def _curvature_towards(cost: Costs, shape: Shape, direction: Any) -> Any:
     return cost.left_curvature + (cost.right_curvature - cost.left_curvature) * (direction > 0.0)
 
 
+def smooth_slope(cost: Costs, shape: Shape, point: Any) -> Any:
+    """Of a cost that has no kink and no bound."""
+    distance = point - cost.center
+    slope = cost.left + _curvature_towards(cost, shape, distance) * distance
+    return slope.clip(cost.least, cost.most) if shape.is_capped else slope
+
+
 @portable
 def proximal_point(cost: Costs, shape: Shape, point: Any, step: Any) -> Any:
     """The s that minimises cost(s) + (s − point)²/(2·step). It lands exactly on a kink or a bound.

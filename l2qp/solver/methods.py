@@ -6,7 +6,6 @@ import numpy as np
 
 from l2qp.jit import Signs
 from l2qp.jit.kernels import now
-from l2qp.linalg.sparse import same
 from l2qp.problem.projections import clamp
 from l2qp.solver.clock import Stop
 from l2qp.solver.first_order.iterates import step_work
@@ -14,10 +13,9 @@ from l2qp.solver.first_order.selection import build_method
 from l2qp.solver.log import Log
 from l2qp.solver.loop import Steps, stop_if_indefinite
 from l2qp.solver.newton.policy import INTERIOR_STEPS
-from l2qp.solver.proofs.search import check_sides
 from l2qp.solver.result import Result, Status
 from l2qp.solver.start import NO_PREDICTION
-from l2qp.solver.task import Folded, Task
+from l2qp.solver.task import Task
 from l2qp.solver.working_set.results import as_infeasible, result_of
 
 
@@ -58,15 +56,9 @@ def _stop_if_solved(task: Task) -> None:
 
 @np.errstate(all="ignore")
 def folded(task: Task) -> None:
-    from l2qp.reduce.folding.composite import Matrices
-    from l2qp.reduce.folding.folding import Folding
     from l2qp.solver.folded.driver import Driver
 
-    run, last, previous = task.run, task.carried.folded, task.previous
-    check_sides(run)
-    if not (last and same(last.matrices.Q, run.data.Q) and same(last.matrices.A, run.data.A)):
-        last = Folded(Matrices(run.data.Q, run.data.A), weights=None)
-    task.carried.folded, folding = last, Folding(run.data, last.matrices, run.tick)
+    run, folding, previous = task.run, task.folding, task.previous
     if not folding.pays:
         return
     if task.given:
@@ -78,11 +70,11 @@ def folded(task: Task) -> None:
         finish = task.scaled.finish if task.settings.polish else None
         return finish is not None and finish.steps_cost_less(work / INTERIOR_STEPS)
 
-    driver = Driver(folding, run, is_cheaper, last.weights)
+    driver = Driver(folding, run, is_cheaper, task.carried.weights)
     try:
         driver.solve(task.given, {"previous": (previous.x, previous.y)} if previous else {})
     finally:
-        task.carried.folded = last._replace(weights=driver.weights)
+        task.carried.weights = driver.weights
 
 
 @np.errstate(all="ignore")

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,12 +11,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from l2qp.jit import Vector
+from l2qp.linalg.sparse import same
 from l2qp.problem.data import sharing
 from l2qp.problem.qp import QP, wrap
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver import loop
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.newton.finish import Finish
+from l2qp.solver.proofs.search import check_sides
 from l2qp.solver.result import Result, Status
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
@@ -24,13 +27,7 @@ from l2qp.solver.working_set.stream import Stream
 
 if TYPE_CHECKING:
     from l2qp.reduce.folding.composite import Matrices
-
-
-class Folded(NamedTuple):
-    """What the next problem can use of one that was folded."""
-
-    matrices: "Matrices"
-    weights: Vector | None
+    from l2qp.reduce.folding.folding import Folding
 
 
 @dataclass
@@ -41,7 +38,8 @@ class Carried:
     predict: Callable[[Prepared, Run], list[Start]] | None = None  # None without a model.
     previous: Result | None = None
     prepared: Prepared | None = None  # The last problem that was presolved and scaled.
-    folded: Folded | None = None
+    matrices: "Matrices | None" = None  # Of the last problem that was folded.
+    weights: Vector | None = None  # The primal weights with which its steps ended.
     abandon: threading.Event | None = None  # Another thread sets it to end the solve.
 
 
@@ -91,6 +89,17 @@ class Task:
                 raise Stop(Status.OPTIMAL if run.solved else Status.NUMERICAL_ERROR)
             self._scaled = Scaled(prepared, start, Finish(prepared, run, start.near) if self.settings.polish else None)
         return self._scaled
+
+    @functools.cached_property
+    def folding(self) -> "Folding":
+        from l2qp.reduce.folding.composite import Matrices
+        from l2qp.reduce.folding.folding import Folding
+
+        run, carried = self.run, self.carried
+        check_sides(run)
+        if not (carried.matrices and same(carried.matrices.Q, run.data.Q) and same(carried.matrices.A, run.data.A)):
+            carried.matrices, carried.weights = Matrices(run.data.Q, run.data.A), None
+        return Folding(run.data, carried.matrices, run.tick)
 
     @property
     def previous(self) -> Result | None:

@@ -208,9 +208,10 @@ def slope_range(cost: Costs) -> tuple[Any, Any]:
 
 def _inner_slopes(cost: Costs, point: Any) -> tuple[Any, Any]:
     distance = point - cost.center
-    left = cost.left + cost.left_curvature * distance if np.any(cost.left_curvature) else cost.left
-    right = cost.right + cost.right_curvature * distance if np.any(cost.right_curvature) else cost.right
-    lower, upper = choose(distance > 0, right, left), choose(distance < 0, left, right)
+    lower = upper = cost.left + cost.left_curvature * distance if np.any(cost.left_curvature) else cost.left
+    if not np.all(_is_movable(cost)):
+        left, right = lower, cost.right + cost.right_curvature * distance
+        lower, upper = np.where(distance > 0, right, left), np.where(distance < 0, left, right)
     if np.any(is_capped(cost)):
         return np.clip(lower, cost.least, cost.most), np.clip(upper, cost.least, cost.most)
     return lower, upper

@@ -5,14 +5,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from scipy.sparse.csgraph import shortest_path
 
 from l2qp.jit import Mask, Vector
-from l2qp.linalg.runs import Runs, entries_in_runs, find_runs, product, tile_work
-from l2qp.linalg.sparse import Csr, diagonal
+from l2qp.linalg.runs import Runs, find_runs, product, tile_work
+from l2qp.linalg.sparse import Csr, allocate, diagonal, stack
 from l2qp.problem.costs import Costs
 from l2qp.problem.data import Data
 from l2qp.reduce.folding.algebra import quadratic, take
 
+NARROW_FRONT = 100
 Value = TypeVar("Value")
 
 
@@ -51,11 +53,6 @@ class Matrices:
         return find_runs(self.transposed)
 
     @functools.cached_property
-    def is_regular(self) -> bool:
-        """Whether A is mostly runs. Otherwise one copy of it serves both products, and is likelier to stay cached."""
-        return 2 * entries_in_runs(self.runs) > self.A.nnz
-
-    @functools.cached_property
     def hessian_runs(self) -> Runs:
         return find_runs(self.Q)
 
@@ -69,11 +66,22 @@ class Matrices:
         """Of the entries of A."""
         return self.A._replace(values=np.square(self.A.values))
 
+    @functools.cached_property
+    def is_chain(self) -> bool:
+        """Whether a search from one end of the graph of A keeps a narrow front. Its factors then hardly fill in."""
+        rows = self.A._replace(values=np.ones(self.A.nnz), columns=self.order)
+        graph = stack(allocate(self.n, self.order), rows).scipy()
+        middle = self.A.indices[self.A.nnz // 2] if self.A.nnz else 0
+        levels = shortest_path(graph, "D", directed=False, unweighted=True, indices=middle)
+        return bool(
+            np.median(np.bincount(levels[levels < np.inf].astype(int))) <= NARROW_FRONT < levels[levels < np.inf].max()
+        )
+
     def times(self, x: Vector) -> Vector:
         return product(self.runs, x)
 
     def transposed_times(self, v: Vector) -> Vector:
-        return product(self.transposed_runs, v) if self.is_regular else self.A.transposed_dot(v)
+        return product(self.transposed_runs, v)
 
     def hessian_times(self, x: Vector) -> Vector:
         return product(self.hessian_runs, x) if self.Q.nnz else np.zeros(self.n)

@@ -28,7 +28,9 @@ from l2qp.solver.start import Point
 # Work for each nonzero, variable and row of the original problem.
 VERDICT_WORK = 20
 TRIAL_WORK = 80  # No forecast is believed before this much.
-INTERIOR_WORK = 2000  # The interior-point method seldom takes less, so only then is its cost worked out.
+# The interior-point method seldom takes less than this, so only then is its cost worked out. On a chain, such as a
+# time series, that is quick. Elsewhere it can take as long as the steps, so a plateau must last longer first.
+CHAIN_WORK, INTERIOR_WORK, ANALYSIS_WORK = 700, 2000, 500
 
 FIRST_GOAL, GOAL_MARGIN, LEAST_FALL = 1.0, 0.7, 0.8  # The first is in tolerances times the merit of a cold start.
 STRICTER = 3.0  # The stopping test usually asks this much more than the three residuals.
@@ -125,7 +127,7 @@ class Driver:
 
     def _iterate(self, method: Method, merit: float, goal: float) -> bool:
         """Returns whether another method for the folded problem should go on."""
-        run, verdict_work = self._run, VERDICT_WORK * self._size
+        run, verdict_work = self._run, float(VERDICT_WORK * self._size)
         progress, due = Progress(merit, run.work), VERDICT_SPACING * verdict_work
         while merit < math.inf:
             has_stalled = method.has_stalled or progress.has_stalled(method.patience)
@@ -147,7 +149,9 @@ class Driver:
         if progress.spent < TRIAL_WORK * self._size:
             return False
         work = max(min(progress.forecast(goal), LONGEST_FORECAST * progress.spent), progress.spent)
-        return work > INTERIOR_WORK * self._size and self._is_cheaper(work)
+        is_overdue = work > INTERIOR_WORK * self._size and progress.spent > ANALYSIS_WORK * self._size
+        is_in_doubt = is_overdue or (work > CHAIN_WORK * self._size and self._folding.problem.matrices.is_chain)
+        return is_in_doubt and self._is_cheaper(work)
 
     def _judge(self, method: Method) -> Judged:
         judged = self._run.offer(*self._folding.unfold(*method.point()))

@@ -79,7 +79,7 @@ class MultiplierNewton(Method):
         self._s, self._reach = self._sign * self._columns.transposed_dot(self._x), FIRST_REACH
         self._Atv = self._sign * self._columns.dot(self._v)
         self._recenter()
-        return math.hypot(*self._residuals())
+        return self._merit()
 
     def _recenter(self) -> None:
         self._x_center, self._s_center = self._x, self._s
@@ -88,11 +88,13 @@ class MultiplierNewton(Method):
         self._s = self._few.proximal(self._s_center + self._rho * self._v, self._rho)
         self._Ax = self._sign * self._columns.transposed_dot(self._x)
 
-    def _residuals(self) -> tuple[float, float]:
-        """Of Ax = s, and what the proximal term adds to the gradient."""
+    def _merit(self) -> float:
+        """From the residual of Ax = s, and what the proximal term adds to the gradient."""
         miss, dx, ds = self._Ax - self._s, self._x - self._x_center, self._s - self._s_center
-        pull = (dx / self._tau) @ dx + (ds / self._rho) @ ds
-        return math.sqrt((miss / self._plain_rho) @ miss), math.sqrt(pull / self._reach)
+        primal = math.sqrt((miss / self._plain_rho) @ miss)
+        dual = math.sqrt(((dx / self._tau) @ dx + (ds / self._rho) @ ds) / self._reach)
+        self._is_near = primal <= INNER_SHARE * dual
+        return math.hypot(primal, dual)
 
     def point(self) -> tuple[Vector, Vector]:
         other = self._few._replace(is_conjugate=not self._is_dual)
@@ -103,12 +105,11 @@ class MultiplierNewton(Method):
         run = self._run
         run.iterations += run.allowance()
         run.work += self._work
-        self._move_along(self._direction())
-        miss, pull = self._residuals()
-        if miss <= INNER_SHARE * pull:
+        if self._is_near:
             self._reach = min(REACH_GROWTH * self._reach, MOST_REACH)
             self._recenter()
-        return math.hypot(miss, pull)
+        self._move_along(self._direction())
+        return self._merit()
 
     def _direction(self) -> Vector:
         point = self._x_center - self._tau * self._Atv if self._is_dual else self._x

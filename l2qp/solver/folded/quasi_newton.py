@@ -10,6 +10,7 @@ import numpy as np
 
 from l2qp.jit import Vector
 from l2qp.linalg.sparse import diagonal
+from l2qp.problem.costs import shape_of_all, smooth_slope
 from l2qp.reduce.folding import algebra
 from l2qp.reduce.folding.composite import Composite
 from l2qp.solver.folded.method import Method
@@ -45,7 +46,7 @@ def _curvatures(problem: Composite) -> Vector:
 class QuasiNewton(Method):
     def __init__(self, problem: Composite, run: Run) -> None:
         self._problem, self._run, self._work = problem, run, iteration_work(problem)
-        self._scale = 1 / _curvatures(problem)
+        self._scale, self._row_shape = 1 / _curvatures(problem), shape_of_all(problem.g)
         self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=MEMORY)  # Moves, and the changes in the gradient.
 
     def load(self, x: Vector, v: Vector) -> float:
@@ -58,7 +59,7 @@ class QuasiNewton(Method):
     def _slopes(self, x: Vector) -> tuple[Vector, Vector, Vector]:
         """Of the rows, and the two ends of the objective's subdifferential."""
         matrices, f, g = self._problem
-        v = np.zeros(matrices.m) + algebra.slopes_at(g, matrices.times(x))[0]
+        v = smooth_slope(g, self._row_shape, matrices.times(x))
         smooth, (lower, upper) = matrices.transposed_times(v) + matrices.hessian_times(x), algebra.slopes_at(f, x)
         self._run.work += self._work
         return v, smooth + lower, smooth + upper
@@ -85,7 +86,7 @@ class QuasiNewton(Method):
 
     def _direction(self, gradient: Vector, free: np.ndarray) -> Vector:
         """The two-loop recursion, within the free variables."""
-        direction, used, size = -gradient, [], 1.0
+        direction, used, size = -gradient, list[tuple[Vector, Vector, float, float]](), 1.0
         for move, change in reversed(self._pairs):
             change = change * free
             if (curvature := move @ change) > 0:

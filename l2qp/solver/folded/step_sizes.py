@@ -6,7 +6,7 @@ of a constraint are often orders of magnitude apart.
 
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,7 +78,7 @@ def metric_of(problem: Composite, tick: Callable[[], None]) -> Metric:
 
 
 def step_sizes(metric: Metric, weights: Vector) -> tuple[Vector, Vector]:
-    inverse = sum(weights[role] * part for role, part in metric.primal.items()) + metric.curvature
+    inverse: Any = sum(weights[role] * part for role, part in metric.primal.items()) + metric.curvature
     return STEP_MARGIN / inverse, metric.dual * weights[metric.roles]
 
 

@@ -29,7 +29,7 @@ def distance(data: Data, last: Data) -> float:
     for new, old in ((data.c, last.c), (data.b, last.b), (data.l, last.l), (data.u, last.u)):
         if (changed := new != old).any():
             new, old = new[changed], old[changed]
-            change = np.linalg.norm(new - old) / max(np.linalg.norm(new), np.linalg.norm(old))
+            change = float(np.linalg.norm(new - old) / max(np.linalg.norm(new), np.linalg.norm(old)))
             largest = max(largest, change if change < 1 else 1.0)
     return largest
 
