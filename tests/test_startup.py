@@ -162,7 +162,8 @@ def test_a_loop_has_every_kernel_of_a_solve_after_its_first(first_solve):
     """One kernel counts as not cached, since a complete cache is loaded whole in any case."""
     incomplete = "import l2qp.solver.first_order.rules as r; r.best_sigma.cache.exists = lambda: False"
     out, _ = output(f"{ALL}\n{incomplete}\n{first_solve}\nprint(missing())")
-    assert out == "['l2qp.batch.derivatives', 'l2qp.hosts.ranges']"
+    for_large_problems = ["l2qp.linalg.runs", "l2qp.reduce.folding.parallel", "l2qp.solver.folded.cpu"]
+    assert out == str(["l2qp.batch.derivatives", "l2qp.hosts.ranges", *for_large_problems])
 
 
 def test_no_time_limit_pays_for_compiling(monkeypatch):

@@ -7,6 +7,7 @@ import numpy as np
 from l2qp.jit import (
     IndexTable,
     Indices,
+    Mask,
     Table,
     Vector,
     WideIndices,
@@ -60,6 +61,7 @@ class Ldl(NamedTuple):
     product: Vector
     scaled: Vector
     blas_arguments: WideIndices
+    halted: Mask  # One flag. Once another thread has set it, `factor` fails at once.
 
 
 def allocate(K: Csr, positive: int, tree: IndexTable, extent: Extent) -> Ldl:
@@ -79,6 +81,7 @@ def allocate(K: Csr, positive: int, tree: IndexTable, extent: Extent) -> Ldl:
         product=np.empty(extent.tallest * extent.widest),
         scaled=np.empty(extent.widest**2 + 2),
         blas_arguments=np.empty(blas.ARGUMENTS, np.int64),
+        halted=np.zeros(1, bool),
     )
 
 
@@ -197,6 +200,8 @@ def factor(ldl: Ldl) -> bool:
         values[unsigned(ldl.places[entries + k])] += ldl.vectors[SHIFTS, k]
     listed = entries + ldl.K.columns
     for node in range(ldl.supernodes):
+        if ldl.halted[0]:
+            return False
         target, other = panel_of(ldl, node), signed(tree[WAITING, node])
         for i in range(target.height if other >= 0 else 0):
             tree[WITHIN, unsigned(rows[unsigned(target.top + i)])] = i

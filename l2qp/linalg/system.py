@@ -8,6 +8,7 @@ The `shifts` are p above −d.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, minres
@@ -15,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, minres
 from l2qp.jit import IndexTable, Vector, WideIndices
 from l2qp.linalg import ldl, orderings, refinement, symbolic
 from l2qp.linalg.dissection import dissection_work, is_worth_dissecting, nested_dissection
-from l2qp.linalg.meter import Meter
+from l2qp.linalg.meter import Meter, Value
 from l2qp.linalg.sparse import Csr, diagonal
 
 CALL_WORK = 5_000  # What the interpreter adds to a solve.
@@ -131,7 +132,16 @@ class Direct(System):
         self.shifts = self.factors.vectors[ldl.SHIFTS] = shifts
         self.meter.factorizations += 1
         self.meter.work += self.factor_work
-        return self.meter.call(self.factor_work, lambda: ldl.factor(self.factors))
+        return self.call_that_factors(ldl.factor)
+
+    def call_that_factors(self, function: Callable[[ldl.Ldl], Value]) -> Value:
+        """If the solve ends meanwhile, the factorisation is halted, and these factors are of no further use."""
+        factors = self.factors
+        try:
+            return self.meter.call(self.factor_work, lambda: function(factors))
+        except BaseException:
+            factors.halted[0], self._ldl, self.shifts = True, None, None
+            raise
 
     def solve(self, side: Vector, tolerance: float) -> tuple[Vector, float]:
         out, work = np.empty(len(side)), self.solve_work + self.product_work

@@ -7,8 +7,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from l2qp.jit import Indices, Vector, lean_kernel, unchecked, unsigned, vectorized
-from l2qp.linalg import ldl
-from l2qp.linalg.sparse import Csr, allocate, entries
+from l2qp.linalg import ldl, symbolic
+from l2qp.linalg.orderings import minimum_degree
+from l2qp.linalg.sparse import Csr, allocate, entries, from_scipy
 from l2qp.linalg.system import Direct
 
 ACCURATE = 1e-10  # The backward error from which a matrix is taken to need pivoting.
@@ -113,23 +114,43 @@ def _by_ldl(system: Direct, shifts: Vector) -> Factors | None:
     return factors if error <= ACCURATE * np.abs(side).max() else None
 
 
-def factor_kkt(system: Direct, shifts: Vector) -> tuple[Factors | None, float]:
+def _order_for_pivoting(matrix: sp.csc_array, most_work: float) -> np.ndarray | None:
+    """An order of the columns in which LU takes no more work than this, whichever rows it picks as pivots.
+
+    The Cholesky factor of KᵀK holds every entry that LU can have (George and Ng).
+    """
+    if LU_ENTRY_WORK * np.square(np.diff(matrix.indptr), dtype=float).sum() > most_work:
+        return None
+    pattern = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
+    square = from_scipy(pattern @ pattern)
+    order = minimum_degree(square, int(np.diff(square.indptr).max()))
+    extent = symbolic.tree_for(square, order)[1]
+    return (
+        order
+        if LU_OPERATION_WORK * extent.values * extent.tallest + LU_ENTRY_WORK * extent.values <= most_work
+        else None
+    )
+
+
+def factor_kkt(system: Direct, shifts: Vector, most_work: float) -> tuple[Factors | None, float]:
     """Of a system whose entries are of order 1.
 
     Where variables without curvature are pinned by rows, both diagonal blocks vanish, and LDLᵀ loses all its digits.
-    The second result is the work that LU then took, which cannot be known ahead.
+    The second result is the work that LU then took. It is begun only if that is certain to be at most `most_work`.
     """
     if factors := _by_ldl(system, shifts):
         return factors, 0.0
     size, places = system.size, np.arange(system.size + 1, dtype=np.int32)
     matrix = (system.K.scipy() + Csr(places, places[:-1], shifts, size).scipy()).T  # It is symmetric.
+    if (order := _order_for_pivoting(matrix, most_work)) is None:
+        return None, 0.0
     try:
-        lu = splu(matrix, "COLAMD", PIVOT_THRESHOLD, relax=1, options={"Equil": False})
+        lu = splu(matrix[:, order], "NATURAL", PIVOT_THRESHOLD, relax=1, options={"Equil": False})
     except RuntimeError:  # It is singular.
         return None, 0.0
     (lower, _), (upper, pivots) = _split(_columns_of(lu.L), False), _split(_columns_of(lu.U), True)
     _rescale(upper, 1 / pivots, np.ones(size))
-    rows, columns = (np.argsort(order).astype(np.int32) for order in (lu.perm_r, lu.perm_c))
+    rows, columns = np.argsort(lu.perm_r).astype(np.int32), order[np.argsort(lu.perm_c)].astype(np.int32)
     operations = np.bincount(lower.columns, minlength=size) @ np.bincount(upper.rows, minlength=size)
     work = LU_OPERATION_WORK * operations + LU_ENTRY_WORK * (len(lower.values) + len(upper.values))
     return Factors(lower, upper, 1 / pivots, rows, columns), float(work)

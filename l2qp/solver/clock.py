@@ -2,8 +2,10 @@
 
 import contextvars
 import math
+import os
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
 from l2qp.jit.kernels import now
@@ -13,6 +15,10 @@ Value = TypeVar("Value")
 
 POLL_SECONDS = 0.02
 LONG_WORK = 5e7  # A library call estimated at more work than this, about 50 ms, must not block the caller.
+
+_abandoned: set[Future[Any]] = set()
+if hasattr(os, "register_at_fork"):  # A child has none of the threads.
+    os.register_at_fork(after_in_child=_abandoned.clear)
 
 
 class Stop(Exception):
@@ -52,24 +58,31 @@ class Clock:
     def call(self, work: float, function: Callable[[], Value]) -> Value:
         """Call a function that releases the GIL but cannot be interrupted.
 
-        A long one runs on another thread, and is left to run out there if time is up or Ctrl-C is pressed.
+        A long one runs on another thread, and is left to run out there if time is up or Ctrl-C is pressed. The next
+        long call waits for that, so that such threads do not pile up, and so does the exit of the interpreter.
         """
         self.tick()
         if work < LONG_WORK:
             return function()
-        outcome: list[Any] = [None, None]
+        for earlier in _abandoned.copy():
+            self._wait_for(earlier)
+            _abandoned.discard(earlier)
+        outcome: Future[Value] = Future()
 
         def target() -> None:
             try:
-                outcome[0] = function()
+                outcome.set_result(function())
             except BaseException as error:
-                outcome[1] = error
+                outcome.set_exception(error)
 
-        thread = threading.Thread(target=contextvars.copy_context().run, args=(target,), daemon=True)
-        thread.start()
-        while thread.is_alive():
-            thread.join(POLL_SECONDS)
+        threading.Thread(target=contextvars.copy_context().run, args=(target,), daemon=False).start()
+        try:
+            self._wait_for(outcome)
+        except (Stop, KeyboardInterrupt):
+            _abandoned.add(outcome)
+            raise
+        return outcome.result()
+
+    def _wait_for(self, outcome: Future[Any]) -> None:
+        while not wait([outcome], POLL_SECONDS).done:
             self.tick()
-        if outcome[1] is not None:
-            raise outcome[1]
-        return outcome[0]

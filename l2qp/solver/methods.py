@@ -70,11 +70,7 @@ def folded(task: Task) -> None:
         finish = task.scaled.finish if task.settings.polish else None
         return finish is not None and finish.steps_cost_less(work / INTERIOR_STEPS)
 
-    driver = Driver(folding, run, is_cheaper, task.carried.weights)
-    try:
-        driver.solve(task.given, {"previous": (previous.x, previous.y)} if previous else {})
-    finally:
-        task.carried.weights = driver.weights
+    Driver(folding, run, is_cheaper).solve(task.given, {"previous": (previous.x, previous.y)} if previous else {})
 
 
 @np.errstate(all="ignore")

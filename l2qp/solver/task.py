@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Vector
 from l2qp.linalg.sparse import same
 from l2qp.problem.data import sharing
 from l2qp.problem.qp import QP, wrap
@@ -39,7 +38,6 @@ class Carried:
     previous: Result | None = None
     prepared: Prepared | None = None  # The last problem that was presolved and scaled.
     matrices: "Matrices | None" = None  # Of the last problem that was folded.
-    weights: Vector | None = None  # The primal weights with which its steps ended.
     abandon: threading.Event | None = None  # Another thread sets it to end the solve.
 
 
@@ -98,7 +96,7 @@ class Task:
         run, carried = self.run, self.carried
         check_sides(run)
         if not (carried.matrices and same(carried.matrices.Q, run.data.Q) and same(carried.matrices.A, run.data.A)):
-            carried.matrices, carried.weights = Matrices(run.data.Q, run.data.A), None
+            carried.matrices = Matrices(run.data.Q, run.data.A)
         return Folding(run.data, carried.matrices, run.tick)
 
     @property

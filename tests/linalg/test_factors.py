@@ -133,7 +133,7 @@ def test_triangular_factors_pivot_only_where_they_must(family, pivots, shift):
     data = prepared(family[0]).scaled
     system = system_of(data, ~data.I_y)
     shifts, scale = np.repeat([shift, -shift], [data.n, system.size - data.n]), np.linspace(1, 3, system.size)
-    factors, work = triangular.factor_kkt(system, shifts)
+    factors, work = triangular.factor_kkt(system, shifts, np.inf)
     K = (system.K.dense() + np.diag(shifts)) / np.outer(scale, scale)
     side = K @ np.sin(np.arange(len(K)))
     triangular.unscale(factors, scale)

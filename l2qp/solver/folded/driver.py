@@ -35,11 +35,12 @@ CHAIN_WORK, INTERIOR_WORK, ANALYSIS_WORK = 700, 2000, 500
 FIRST_GOAL, GOAL_MARGIN, LEAST_FALL = 1.0, 0.7, 0.8  # The first is in tolerances times the merit of a cold start.
 STRICTER = 3.0  # The stopping test usually asks this much more than the three residuals.
 VERDICT_SPACING, VERDICT_GROWTH = 30, 3  # Without a goal in reach: in verdicts' work, and in all the work so far.
+NEAR = 0.2  # Of the merit of a cold start. From a start that is no nearer, the methods take as long, or longer.
 LONGEST_FORECAST = 20  # Times the work so far.
 QUASI_NEWTON_STEPS = 4  # One of its iterations gets about as far as so many primal-dual steps.
 
 
-def methods_for(problem: Composite, run: Run, weights: Vector | None) -> Iterator[Method]:
+def methods_for(problem: Composite, run: Run) -> Iterator[Method]:
     """Each is made only when the one before it has stalled."""
     settings = run.settings
     if settings.chooses_method and multiplier_newton.applies(problem):
@@ -50,11 +51,11 @@ def methods_for(problem: Composite, run: Run, weights: Vector | None) -> Iterato
         yield quasi_newton.QuasiNewton(problem, run)
     steps = Pdqp if settings.method == "pdqp" else Halpern
     if device is None:
-        yield steps(problem, run, CpuSteps(problem, settings.thread_count), weights)
+        yield steps(problem, run, CpuSteps(problem, settings.thread_count))
     else:
         from l2qp.solver.folded.tensors import TensorSteps
 
-        yield steps(problem, run, TensorSteps(problem, device), weights)
+        yield steps(problem, run, TensorSteps(problem, device))
 
 
 class Progress:
@@ -89,16 +90,15 @@ class Progress:
 class Driver:
     """`is_cheaper` says whether the interior-point method takes less than some work."""
 
-    def __init__(self, folding: Folding, run: Run, is_cheaper: Callable[[float], bool], weights: Vector | None) -> None:
+    def __init__(self, folding: Folding, run: Run, is_cheaper: Callable[[float], bool]) -> None:
         self._folding, self._run, self._is_cheaper = folding, run, is_cheaper
         self._size = size_of(run.data)
         self._last: Judged | None = None
-        self.weights = weights
 
     def solve(self, given: Point | None, offers: dict[str, Point]) -> None:
         """Ends with a `Stop`, or leaves the problem to other methods. A start that is `given` is not questioned."""
         run = self._run
-        for method in methods_for(self._folding.problem, run, self.weights):
+        for method in methods_for(self._folding.problem, run):
             merit, cold_merit = self._start(method, given, offers)
             run.clock.enter(method.phase)
             try:
@@ -110,7 +110,6 @@ class Driver:
                     self._judge(method)
                 raise
             finally:
-                self.weights = method.weights
                 run.clock.enter("setup")
 
     def _start(self, method: Method, given: Point | None, offers: dict[str, Point]) -> tuple[float, float]:
@@ -119,8 +118,8 @@ class Driver:
         starts = {"cold": (np.clip(np.zeros(matrices.n), f.low, f.high), np.zeros(matrices.m))}
         starts |= {kind: self._folding.fold(*point) for kind, point in ({"user": given} if given else offers).items()}
         merits = {kind: method.load(*start) for kind, start in starts.items()}
-        finite = {kind: merit for kind, merit in merits.items() if merit < math.inf} or merits
-        run.start = "user" if "user" in finite else min(finite, key=finite.__getitem__)
+        near = [kind for kind, merit in merits.items() if merit < (math.inf if given else NEAR * merits["cold"])]
+        run.start = "user" if "user" in near else min(near, key=merits.__getitem__, default="cold")
         if run.start != [*starts][-1]:
             method.load(*starts[run.start])
         return merits[run.start], merits["cold"]

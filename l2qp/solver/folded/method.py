@@ -7,7 +7,6 @@ from l2qp.jit import Vector
 
 class Method(ABC):
     phase = "steps"  # In the history and the times of a result.
-    weights: Vector | None = None  # Primal weights that would suit the next problem too.
     has_stalled = False
     patience = 60  # Calls of `advance` that may pass before the merit has halved.
 

@@ -31,14 +31,12 @@ class PrimalDual(Method):
     patience = 400
     longest_share: float  # Of all steps, between two restarts.
 
-    def __init__(self, problem: Composite, run: Run, back_end: Any, weights: Vector | None) -> None:
+    def __init__(self, problem: Composite, run: Run, back_end: Any) -> None:
         self._run, self._back_end, self._step_work = run, back_end, step_work(problem)
         self._n, self._m = problem.matrices.n, problem.matrices.m
         self._metric = step_sizes.metric_of(problem, run.tick)
-        if weights is None:
-            weight = step_sizes.first_weight(problem, self._metric.column_scales, self._metric.row_scales)
-            weights = np.full(len(step_sizes.Role), run.settings.primal_weight or weight)
-        self._set_weights(weights)
+        weight = step_sizes.first_weight(problem, self._metric.column_scales, self._metric.row_scales)
+        self._set_weights(np.full(len(step_sizes.Role), run.settings.primal_weight or weight))
         self._state, self._trial = (
             State(*(back_end.vector(np.zeros(size)) for size in (self._n, self._m) * 2)) for _ in range(2)
         )
@@ -46,9 +44,9 @@ class PrimalDual(Method):
         run.device = back_end.device
 
     def _set_weights(self, weights: Vector) -> None:
-        self.weights = weights.clip(*WEIGHT_RANGE)
-        self._run.weight = float(np.exp(np.log(self.weights[[*self._metric.primal]]).mean()))
-        self._back_end.set_step_sizes(*step_sizes.step_sizes(self._metric, self.weights))
+        self._weights = weights.clip(*WEIGHT_RANGE)
+        self._run.weight = float(np.exp(np.log(self._weights[[*self._metric.primal]]).mean()))
+        self._back_end.set_step_sizes(*step_sizes.step_sizes(self._metric, self._weights))
 
     @abstractmethod
     def _schedule(self, count: int) -> Table: ...
@@ -97,10 +95,9 @@ class PrimalDual(Method):
         self._take(self._schedule(count))
         merit = self._merit()
         if restart_due(merit, self._at_restart, self._previous, self._since_restart / self._steps, self.longest_share):
-            assert self.weights is not None
             moves = (now - before for now, before in zip(self.point(), self._origin, strict=True))
-            wanted = step_sizes.balancing_weights(self._metric, self.weights, *moves)
-            self._set_weights(wanted**WEIGHT_TRUST * self.weights ** (1 - WEIGHT_TRUST))
+            wanted = step_sizes.balancing_weights(self._metric, self._weights, *moves)
+            self._set_weights(wanted**WEIGHT_TRUST * self._weights ** (1 - WEIGHT_TRUST))
             return self._restart()
         self._previous = merit
         return merit
@@ -121,8 +118,7 @@ class Pdqp(PrimalDual):
     longest_share, _eta = PDQP_LONGEST_SHARE, 0.0
 
     def _schedule(self, count: int) -> Table:
-        assert self.weights is not None
-        curved = self._metric.curvature * step_sizes.step_sizes(self._metric, self.weights)[0]
+        curved = self._metric.curvature * step_sizes.step_sizes(self._metric, self._weights)[0]
         norm_Q, norm_A = float(np.max(curved)), math.sqrt(1 - np.min(curved))
         steps, self._eta = schedule.pdqp(self._since_restart, count, self._eta, norm_Q, norm_A)
         return steps

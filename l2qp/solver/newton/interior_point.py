@@ -331,9 +331,9 @@ class InteriorPoint:
     def advance(self, count: int, goal: float) -> list[StepReport]:
         """Up to so many steps, ending early once the residuals pass with the complementarity at its goal."""
         system, progress, log = self._system, self._control.progress, np.empty((count, len(StepReport._fields)))
-        meter, ldl, system.shifts = system.meter, system.factors, None
-        steps, sound = meter.call(
-            system.factor_work, lambda: _advance(self._data, ldl, self._state, self._control, self._scaling, goal, log)
+        meter, system.shifts = system.meter, None
+        steps, sound = system.call_that_factors(
+            lambda ldl: _advance(self._data, ldl, self._state, self._control, self._scaling, goal, log)
         )
         self.is_broken = not sound
         meter.factorizations += progress.factorizations

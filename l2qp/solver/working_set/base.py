@@ -22,6 +22,10 @@ DENSE_SHARE = 0.15
 GROWTH = 1.5
 SLOT_PAIR_BYTES = 25  # The Schur complement and its QR factors are square in the number of slots.
 EXPORT_WORK = 20  # For each entry of LDLᵀ factors, to test them and bring them into the form that kernels hold.
+LU_BOUND_SLACK, LU_BOUNDS = (
+    10,
+    (2e9, 1e11),
+)  # The bound on LU allows for the worst pivots, so it is far above the truth.
 SLICE = 30_000_000  # Of work, between looks at the clock and at Ctrl-C.
 
 
@@ -110,7 +114,8 @@ class Base:
         shifts = np.append(space.regularization.proximal_weight[unknowns[: Q.rows]], np.full(A.rows, -ROW_SHIFT))
         outcome.work += int(work)
         outcome.factorizations += 1
-        factors, pivoting_work = allowance.clock.call(5 * work, lambda: factor_kkt(system, shifts))
+        most = np.clip(LU_BOUND_SLACK * allowance.work, *LU_BOUNDS)
+        factors, pivoting_work = allowance.clock.call(5 * work, lambda: factor_kkt(system, shifts, most))
         if factors is None:
             return False
         self.cost = work + pivoting_work

@@ -35,9 +35,9 @@ def distance(data: Data, last: Data) -> float:
 
 
 class Changes:
-    """At first, a change of a tenth in the data is taken to change a tenth of the active inequalities.
+    """At first, a change of a hundredth in the data is taken to change a tenth of the active inequalities.
 
-    Once two solutions have been seen, their difference gives the rate instead.
+    That is cautious. Once two solutions have been seen, their difference gives the rate instead.
     """
 
     def __init__(self) -> None:
@@ -49,7 +49,8 @@ class Changes:
             return True
         active = active_set(solved, x, y, solved.Q.dot(x) + solved.c - solved.A.transposed_dot(y))
         self._last = solved, active
-        rate = float(np.count_nonzero(active) - np.count_nonzero(~solved.I_y))
+        moving = distance(data, solved)
+        changes = moving**0.5 * (np.count_nonzero(active) - np.count_nonzero(~solved.I_y))
         if last and (last[0].n, last[0].m) == (solved.n, solved.m) and (moved := distance(solved, last[0])):
-            rate = np.count_nonzero(active != last[1]) / moved
-        return rate * distance(data, solved) * CHANGE_PRODUCTS * product_work(data.Q, data.A) < budget / 2
+            changes = moving / moved * np.count_nonzero(active != last[1])
+        return changes * CHANGE_PRODUCTS * product_work(data.Q, data.A) < budget / 2
