@@ -65,8 +65,10 @@ class Solver:
         with self._lock:
             qp = self._qp
             old = qp._data
-            n, rows = len(old.c), old.A if A is None else as_matrix(A, "A", len(old.c))
-            if (m := len(rows.indptr) - 1) != len(old.b):  # Then the old sides and kinds must pass the checks too.
+            n, m = len(old.c), len(old.b)
+            rows = old.A if A is None else as_matrix(A, "A", n)
+            if A is not None and rows.rows != m:  # Then the old sides and kinds must pass the checks too.
+                m = rows.rows
                 b = old.b if b is None else b
                 I_y = I_y if I_y is not None else True if old.I_y.all() else old.I_y
             data = Data(
@@ -85,6 +87,7 @@ class Solver:
         if unknown:
             raise unknown_name("argument", next(iter(unknown)), ("x0", "y0"), "Options go to the Solver itself")
         with self._lock:
-            load_all()  # So that no later solve stops to compile.
+            if self._session.carried.previous is None:
+                load_all()  # So that no later solve stops to compile.
             start = None if x0 is None and y0 is None else given_start(data_of(self._qp), x0, y0)
             return self._session.solve(self._qp, now(), start)

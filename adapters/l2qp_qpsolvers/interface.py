@@ -39,7 +39,7 @@ def solve_problem(
         raise qpsolvers.ProblemError(str(error)) from error
     except Error as error:
         raise qpsolvers.ParamError(str(error)) from error
-    solution = qpsolvers.Solution(problem, extras={"result": result}, found=result.status is Status.OPTIMAL)
+    solution = qpsolvers.Solution(problem, extras={"result": result}, found=result.status == "optimal")
     if solution.found or result.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
         solution.x, solution.obj = result.x, result.objective
         solution.z, solution.y = result.y[:inequalities], result.y[inequalities:]

@@ -15,9 +15,9 @@ from l2qp.solver.result import Result
 from l2qp.solver.settings import Settings
 from l2qp.solver.start import NO_PREDICTION
 from l2qp.solver.working_set.base import DENSE_SHARE
+from l2qp.solver.working_set.engine import SOLVED
 from l2qp.solver.working_set.results import result_of
 from l2qp.solver.working_set.stack import Answers, Summary, new_answers, solve_members
-from l2qp.solver.working_set.workspace import Ending
 
 THREAD_WORK, MEMBER_PRODUCTS = 1e6, 20  # What makes a thread worth starting, and what a small member takes at least.
 
@@ -39,7 +39,7 @@ def in_shares(
     size: int, member_work: float, settings: Settings, work: Callable[[range, threading.Event | None], None]
 ) -> None:
     """Each thread has a fixed run of the members, so the results do not depend on timing."""
-    if size > 1 and (count := int(min(settings.thread_count, size, size * member_work // THREAD_WORK))) > 1:
+    if (count := int(min(settings.thread_count, size, size * member_work // THREAD_WORK))) > 1:
         on_threads(count, lambda k, abandon: work(range(k * size // count, (k + 1) * size // count), abandon))
     else:
         work(range(size), None)
@@ -61,6 +61,9 @@ def is_worth_stacking(stack: DenseStack, size: int) -> bool:
 def solve_stack(stack: DenseStack, size: int, settings: Settings) -> Answers:
     n, m = stack.c.shape[1], len(stack.I_y)
     answers, budget = new_answers(size, n, m), routes.cold_budget(n, n * (n + m))
+    if size == 1:
+        solve_members(stack, range(1), settings.limits, budget, answers)
+        return answers
 
     def work(members: range, abandon: threading.Event | None) -> None:
         solve_members(stack, members, settings.limits, budget, answers, abandon)
@@ -77,7 +80,7 @@ def stack_results(
     seconds, weight = (now() - began) / len(qps), settings.primal_weight or 1.0
     results: list[Result | None] = [None] * len(qps)
     for k, summary in enumerate(map(Summary._make, summaries.tolist())):
-        if summary.ending == Ending.SOLVED:
+        if summary.ending == SOLVED:
             start, note = ("cold", NO_PREDICTION if model else "") if summary.is_cold else ("previous", "")
             results[k] = result_of((x[k], y[k], z[k]), summary, qps[k], start, note, weight, seconds)
     return results

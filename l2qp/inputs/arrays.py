@@ -13,7 +13,6 @@ from l2qp.linalg.sparse import Csr, allocate
 NO_BOUND = 9e19  # 1e20 and above means "no bound"; files and single precision store that number inexactly.
 MAX_ENTRIES = 2**31 - 1
 FLOAT = np.dtype(np.float64)
-CONTIGUOUS = (FLOAT.itemsize,)  # The strides of a vector.
 
 COMPRESSED = frozenset([sp.csc_array, sp.csc_matrix, sp.csr_array, sp.csr_matrix])
 
@@ -55,15 +54,15 @@ def _numbers(value: Any, name: str) -> np.ndarray:
 
 @unchecked
 @lean_kernel
-def _copy_screened(given: Vector, out: Vector, limit: bool) -> int:
+def _screen(values: Vector, limit: bool) -> int:
     """Returns the first entry that is not allowed, or -1. In a limit, huge values become infinite."""
-    for i in range(len(given)):
-        out[i] = value = given[i]
+    for i in range(len(values)):
+        value = values[i]
         if not abs(value) < NO_BOUND:
             if value != value or (not limit and abs(value) == np.inf):
                 return i
             if limit:
-                out[i] = value * np.inf
+                values[i] = value * np.inf
     return -1
 
 
@@ -73,12 +72,12 @@ def _describe(value: float) -> str:
 
 def as_vector(value: Any, name: str, size: int | None = None, meaning: str = "", limit: bool = False) -> Vector:
     """A copy as a flat vector of `size` entries. A `limit` may be infinite, and one number stands for all entries."""
-    if not (type(value) is np.ndarray and value.dtype is FLOAT and value.strides == CONTIGUOUS):
+    if not (type(value) is np.ndarray and value.dtype is FLOAT and value.ndim == 1):
         value = _flattened(_numbers(value, name), name, size if limit else None)
     if size is not None and len(value) != size:
         raise ProblemError(f"{name} has {len(value)} entries, but {size} are needed: {meaning}")
-    vector = np.empty(len(value))
-    if (place := _copy_screened(value, vector, limit)) >= 0:
+    vector = value.copy()
+    if (place := _screen(vector, limit)) >= 0:
         raise ProblemError(f"{name} holds {_describe(vector[place])} at index {place}")
     return vector
 
@@ -202,7 +201,7 @@ def as_matrix(value: Any, name: str, n: int) -> Csr:
     if len(shape) != 2 or shape[1] != n:
         raise ProblemError(f"{name} has shape {shape}, but {n} columns are needed: one per variable")
     matrix = _from_sparse(value, name, shape) if sparse else _from_dense(value, name)
-    if (place := _copy_screened(matrix.values, matrix.values, False)) >= 0:
+    if (place := _screen(matrix.values, False)) >= 0:
         row = np.searchsorted(matrix.indptr, place, side="right") - 1
         raise ProblemError(f"{name} holds {_describe(matrix.values[place])} at ({row}, {matrix.indices[place]})")
     return matrix

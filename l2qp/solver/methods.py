@@ -4,7 +4,6 @@ from typing import NoReturn
 
 import numpy as np
 
-from l2qp.jit import Signs
 from l2qp.jit.kernels import now
 from l2qp.problem.projections import clamp
 from l2qp.solver.clock import Stop
@@ -21,27 +20,30 @@ from l2qp.solver.working_set.results import as_infeasible, result_of
 
 def working_set(task: Task) -> Result | None:
     """By the engine of the task's stream."""
-    data, settings, carried = task.data, task.settings, task.carried
-    assert carried.stream and carried.stream.engine
-    engine, guessing = carried.stream.engine, now()
-    guess: Signs | None
+    data, settings, carried, stream = task.data, task.settings, task.carried, task.carried.stream
+    assert stream and stream.engine
+    engine, start, guess, setup, predicting = (
+        stream.engine,
+        "previous" if stream.engine.is_warm else "cold",
+        None,
+        0.0,
+        0.0,
+    )
     if task.given:
         start, guess = "user", engine.start_from(data, *task.given)
-    else:
-        guess = engine.propose(data)
-        start = "model" if engine.guesses.is_from_model else "previous" if engine.is_warm else "cold"
-    predicting = now() - guessing if start == "model" else 0.0
+    elif not engine.guesses.is_idle:
+        setup, guess = now() - task.began, engine.propose(data)
+        if engine.guesses.is_from_model:
+            start, predicting = "model", now() - task.began - setup
     if settings.time_limit is not None and now() - task.began >= settings.time_limit:
         return None
     if (point := engine.solve(data, guess, task.began)) is None:
-        carried.stream.has_failed = True
+        stream.has_failed = True
         return None
-    carried.stream.back_off.reset()
+    stream.back_off.failures = 0
     note = NO_PREDICTION if start == "cold" and carried.predict else ""
     weight = settings.primal_weight or (carried.previous.primal_weight if carried.previous else 1.0)
-    result = result_of(
-        point, engine.outcome, task.qp, start, note, weight, now() - task.began, guessing - task.began, predicting
-    )
+    result = result_of(point, engine.outcome, task.qp, start, note, weight, now() - task.began, setup, predicting)
     if engine.outcome.is_infeasible:
         result = as_infeasible(result, task.qp)
     if settings.verbose:

@@ -52,13 +52,14 @@ class Scaled(NamedTuple):
 class Task:
     """`began` is when the call began, and `given` is the caller's own start."""
 
+    _run: Run | None = None
+    _prepared: Prepared | None = None
+    _offers: list[Start] | None = None
+    _scaled: Scaled | None = None
+
     def __init__(self, qp: QP, settings: Settings, began: float, carried: Carried, given: Point | None = None) -> None:
         self.qp, self.data, self.settings = qp, qp._data, settings
         self.began, self.carried, self.given = began, carried, given
-        self._run: Run | None = None
-        self._prepared: Prepared | None = None
-        self._offers: list[Start] | None = None
-        self._scaled: Scaled | None = None
 
     @staticmethod
     def around(run: Run, prepared: Prepared | None = None, offers: list[Start] | None = None) -> "Task":

@@ -4,17 +4,17 @@ LONGEST_WAIT = 64
 
 
 class BackOff:
-    """After the second failure in a row one turn is skipped, and after each further one twice as many."""
+    """After the second of the `failures` in a row one turn is skipped, and after each further one twice as many."""
 
     def __init__(self) -> None:
-        self.turns_to_skip = self._next_wait = 0
+        self.turns_to_skip = self.failures = 0
 
     def reset(self) -> None:
-        self.turns_to_skip = self._next_wait = 0
+        self.turns_to_skip = self.failures = 0
 
     def note_failure(self) -> None:
-        self.turns_to_skip = self._next_wait
-        self._next_wait = min(2 * self._next_wait or 1, LONGEST_WAIT)
+        self.turns_to_skip = min(2**self.failures // 2, LONGEST_WAIT)
+        self.failures += self.turns_to_skip < LONGEST_WAIT
 
     def skips_turn(self) -> bool:
         """Each call is a turn."""

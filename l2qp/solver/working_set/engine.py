@@ -21,6 +21,7 @@ from l2qp.solver.working_set.workspace import Ending, Outcome
 
 HISTORY_SHARE = 0.25  # Of the memory limit. The bases get the rest.
 BUDGET_DECAY = 0.8  # A new budget is at least this share of the last one.
+SOLVED = int(Ending.SOLVED)
 
 Point = tuple[Vector, Vector, Vector]  # x, y and z.
 
@@ -79,8 +80,10 @@ class Engine:
 
         If `outcome.is_infeasible`, y is the proof.
         """
-        bases, guesses = self.bases, self.guesses
-        is_far = self._note_matrices(data) or not self.is_warm
+        bases, guesses, last, self._data = self.bases, self.guesses, self._data, data
+        is_far = not self.is_warm
+        if data.Q is not last.Q or data.A is not last.A or data.I_y is not last.I_y:
+            is_far |= self._note_matrices(data, last)
         if guess is not None:
             bases.adopt(guess, data, self._allowance(began))
         elif guesses.by_gradient:
@@ -89,18 +92,20 @@ class Engine:
         (n, m), space = self.shape, bases.current.space
         point = x, y, z = np.empty(n), np.empty(m), np.empty(n)
         self.outcome = space.outcome
-        ending = rounds.solve(data, space, self.settings.limits, is_far, int(min(self.budget, SLICE)), x, y, z)
-        if ending != Ending.SOLVED:
+        ending = rounds.solve(
+            data, space, self.settings.limits, is_far, SLICE if self.budget > SLICE else int(self.budget), x, y, z
+        )
+        if ending != SOLVED:
             ending = self._resume(ending, data, point, self._allowance(began))
             if ending == Ending.INFEASIBLE:
                 return point
-            if ending != Ending.SOLVED:
+            if ending != SOLVED:
                 self._recover(ending, data)
                 return None
         self.is_warm = True
         if bases.has_ties:
             bases.release_ties(z, data, self._allowance(began))
-        if guesses.learn(data, self.working_set, self.outcome, guess is not None) and guesses.history:
+        if guesses.learn(data, space.working_set, self.outcome, guess is not None) and guesses.history:
             bases.review(guesses.history, self.outcome.pivot_work, data, self._allowance(began))
         return point
 
@@ -108,11 +113,8 @@ class Engine:
         clock = Clock(self.settings.time_limit, began, self.abandon)
         return Allowance(clock, work=self.budget, bytes=(1 - HISTORY_SHARE) * self.settings.memory_limit)
 
-    def _note_matrices(self, data: Data) -> bool:
-        """Returns whether they differ from the last problem's."""
-        last, self._data = self._data, data
-        if data.Q is last.Q and data.A is last.A and data.I_y is last.I_y:
-            return False
+    def _note_matrices(self, data: Data, last: Data) -> bool:
+        """Returns whether their entries differ."""
         has_new_rows = not (same(data.A, last.A) and (data.I_y is last.I_y or np.array_equal(data.I_y, last.I_y)))
         if not has_new_rows and same(data.Q, last.Q):
             return False

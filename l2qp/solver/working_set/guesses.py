@@ -31,6 +31,7 @@ class Guesses:
         self.by_gradient = by_gradient
         self.history: History | None = None
         self.is_from_model = False  # Of the last guess.
+        self.is_idle = prior is None and not by_gradient  # Whether there is no need to ask for one.
         self._solves, self._usual_pivoting = 0, 0.0
         self._sketch: Vector32 | None = None  # Of the present problem, if it was needed.
         self._envelope: Envelope | None = None
@@ -80,7 +81,7 @@ class Guesses:
 
     def note_failure(self, data: Data, work_for_gradient: float) -> None:
         self._sketch = self._before_gradient = None
-        self.by_gradient = gradient_guess_work(data) < work_for_gradient
+        self.by_gradient, self.is_idle = gradient_guess_work(data) < work_for_gradient, False
 
     def learn(self, data: Data, working_set: Signs, outcome: Outcome, had_guess: bool) -> bool:
         """From a solve that succeeded. Returns whether it went into the history."""
@@ -91,7 +92,9 @@ class Guesses:
         pivot_work, sketch, self._sketch = outcome.pivot_work, self._sketch, None
         unguided = max(pivot_work, 2 * SEARCH_WORK) if had_guess else pivot_work + outcome.work // 8
         self._usual_pivoting += (unguided - self._usual_pivoting) / AVERAGED_SOLVES
-        if self._usual_pivoting <= SEARCH_WORK:
+        is_cheap = self._usual_pivoting <= SEARCH_WORK
+        self.is_idle = is_cheap and (self._prior is None or self._solves >= 2)
+        if is_cheap:
             return False
         self.by_gradient = not data.m and pivot_work > BASE_WORK and pivot_work > gradient_guess_work(data)
         if self.history is None:

@@ -8,6 +8,8 @@ from l2qp.solver.working_set.engine import Point
 from l2qp.solver.working_set.stack import Summary
 from l2qp.solver.working_set.workspace import Outcome
 
+OPTIMAL = Status.OPTIMAL  # Looking up a member of an enum takes as long as a call.
+
 
 def result_of(
     point: Point,
@@ -29,7 +31,7 @@ def result_of(
     times = {"setup": setup, "predict": predict, "steps": 0.0, "finish": total - setup - predict, "total": total}
     certificate, history = None, [Check(iterations, total, "finish", objective, primal_residual, dual_residual, gap)]
     return Result(  # By position, as sixteen keywords would add a fifth to a small solve.
-        Status.OPTIMAL,
+        OPTIMAL,
         x,
         y,
         z,

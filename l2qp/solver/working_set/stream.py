@@ -41,8 +41,10 @@ class Stream:
 
     def has_guess_for(self, data: Data, began: float) -> bool:
         """Whether `engine` should try this problem. If not, there is none, or it is backing off after failures."""
-        solution, shape = self._solution, (len(data.c), len(data.b))
-        self._solution, self.has_failed = None, False
+        solution, shape, self.has_failed = self._solution, (len(data.c), len(data.b)), False
+        if self.engine and self.engine.shape == shape and not (solution or self.back_off.turns_to_skip):
+            return True
+        self._solution = None
         if solution and (solution.data.n, solution.data.m) != shape:
             solution = None
         if solution and not self._expects_success(solution, data):
