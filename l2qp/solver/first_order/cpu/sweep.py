@@ -6,11 +6,28 @@ So A is read once per step, needs no transposed copy, and a row whose multiplier
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
 
-from l2qp.jit import Indices, Mask, Table, Table32, Vector, Vector32, helper, subroutine, unsigned
+from l2qp.jit import (
+    Indices,
+    Mask,
+    Table,
+    Table32,
+    Vector,
+    Vector32,
+    helper,
+    in_python,
+    internals,
+    intrinsic,
+    subroutine,
+    unsigned,
+)
 from l2qp.linalg.sparse import Csr
 from l2qp.problem.data import Data
 from l2qp.solver.first_order.cpu.operators import LONG_VECTOR, shares_of
+
+LOOKAHEAD = 48  # Entries of A. In a long vector, their places are fetched this far ahead.
 
 
 class Sweep(NamedTuple):
@@ -50,6 +67,27 @@ def plan_sweep(data: Data, floor: Vector, kept: Mask, threads: int, single: bool
     )
 
 
+@in_python(lambda vector, place: None)
+@intrinsic
+def _prefetch(typing_context: Any, vector: Any, place: Any) -> Any:
+    """Ask for an entry to be brought into the cache, without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        entry, word = (
+            builder.gep(internals.array_data(context, builder, vector, arguments[0]), arguments[1:]),
+            ir.IntType(32),
+        )
+        address = builder.bitcast(entry, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind),
+            [address, word(0), word(3), word(1)],
+        )
+        return context.get_dummy_value()
+
+    return types.void(vector, types.uintp), generate
+
+
 @helper
 def _layout(n: int) -> tuple[Any, Any]:
     """The stride of a line and the offset of its sums. Side by side, xⱼ and its sum cost one cache miss, not two."""
@@ -66,6 +104,9 @@ def _sweep(plan: Sweep, values: Any, line: Any, x: Vector, y: Vector, step: floa
             out[i] = 0.0
             continue
         first, end = unsigned(plan.A.indptr[i]), unsigned(plan.A.indptr[i + one])
+        if len(x) >= LONG_VECTOR:
+            for ahead in range(first + unsigned(LOOKAHEAD), min(end + unsigned(LOOKAHEAD), unsigned(len(indices)))):
+                _prefetch(line, stride * unsigned(indices[ahead]))
         p, even, odd = first, values.dtype.type(0), values.dtype.type(0)
         while p + two <= end:  # Two running sums hide some of the latency of addition.
             even += values[p] * line[stride * unsigned(indices[p])]
