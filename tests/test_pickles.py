@@ -57,6 +57,14 @@ def test_solvers_go_on(name, old):
         assert_optimal(solver.qp, solver.solve(), 1e-7 if name == "solver" else 1e-6)
 
 
+def test_what_a_later_release_pickled_in_the_middle_of_a_stream():
+    stored = pickle.loads(gzip.decompress((DATA / "pickles-0.3.0.pkl.gz").read_bytes()))
+    assert_optimal(stored["qp"], stored["result"])
+    assert l2qp.solve(stored["qp"], model=stored["model"]).start == "model"
+    stored["solver"].update(b=0.9 * stored["qp"].b)
+    assert_optimal(stored["solver"].qp, stored["solver"].solve(), 1e-7)
+
+
 def test_a_model_is_pickled_as_its_file(old):
     words = {word for _, word, _ in pickletools.genops(pickle.dumps(old["specialized"])) if isinstance(word, str)}
     assert {word for word in words if word.startswith(("l2qp", "numpy"))} == {"l2qp.learn.model"}

@@ -10,7 +10,7 @@ import numpy as np
 
 from l2qp.jit import Indices, Mask, Vector, helper, lean_kernel, subroutine, unchecked, unsigned
 from l2qp.jit.simd import LANES, load, splat, store
-from l2qp.linalg.sparse import Csr, entries, multiply_rows, row_dot, run_start
+from l2qp.linalg.sparse import Csr, entries, from_scipy, multiply_rows, row_dot, run_start
 
 TILE = 256
 STRIDE = 2 * LANES  # Rows of a run that are taken at once. The last of them may overshoot.
@@ -81,26 +81,36 @@ def tile_work(runs: Runs) -> Vector:
 
 @lean_kernel
 def _hash_stencils(matrix: Csr, keys: Vector) -> None:
-    """Rows with the same values at the same distances get the same key."""
+    """Rows with the same ratios at the same distances get the same key."""
     for i in range(len(keys)):
-        key = 0.0
+        key, first = 0.0, matrix.indptr[i]
         for p in entries(matrix, i):
-            distance = matrix.indices[p] - matrix.indices[matrix.indptr[i]]
-            key += matrix.values[p] * (1.0 + (distance * 2654435761 % 1000003) * 1e-6) + 1e-3 * distance
+            distance = matrix.indices[p] - matrix.indices[first]
+            key += (
+                matrix.values[p] / matrix.values[first] * (1.0 + (distance * 2654435761 % 1000003) * 1e-6)
+                + 1e-3 * distance
+            )
         keys[i] = key
 
 
-def order_for_runs(matrix: Csr) -> np.ndarray | None:
-    """An order of the rows that has clearly more entries in runs, if sorting them by stencil and column gives one."""
-    covered = entries_in_runs(find_runs(matrix))
+def arranged_in_runs(runs: Runs) -> tuple[np.ndarray, Vector, Csr] | None:
+    """The rows divided by their first entries, and sorted by stencil and column, if that gives clearly more runs.
+
+    Returns their order, those entries and the new matrix.
+    """
+    matrix, covered = runs.matrix, entries_in_runs(runs)
     if covered >= WELL_COVERED * matrix.nnz:
         return None
     keys, lengths = np.empty(matrix.rows), np.diff(matrix.indptr)
     _hash_stencils(matrix, keys)
-    columns = matrix.indices[np.minimum(matrix.indptr[:-1], matrix.nnz - 1)]
+    firsts = np.minimum(matrix.indptr[:-1], matrix.nnz - 1)
+    columns = matrix.indices[firsts]
     order = np.lexsort((columns, keys))
     follows = (np.diff(keys[order]) == 0) & (np.diff(columns[order]) == 1)
-    return order if lengths[order[1:]][follows].sum() >= covered + LEAST_GAIN * matrix.nnz else None
+    if lengths[order[1:]][follows].sum() < covered + LEAST_GAIN * matrix.nnz:
+        return None
+    ordered, scales = from_scipy(matrix.scipy()[order]), matrix.values[firsts[order]]
+    return order, scales, ordered._replace(values=ordered.values / np.repeat(scales, lengths[order]))
 
 
 @helper

@@ -142,6 +142,15 @@ def test_triangular_factors_pivot_only_where_they_must(family, pivots, shift):
     assert pivots is None or (work > len(factors.lower.values)) == (shift < 1e-9)
 
 
+def test_lu_is_not_begun_without_a_bound_on_its_work(monkeypatch):
+    data = prepared(l2qp.families.dispatch(40)[0]).scaled
+    system = system_of(data, ~data.I_y)
+    shifts = np.repeat([1e-12, -1e-12], [data.n, system.size - data.n])
+    _, work = triangular.factor_kkt(system, shifts, np.inf)
+    monkeypatch.setattr(triangular, "splu", None)
+    assert triangular.factor_kkt(system, shifts, work) == (None, 0.0)
+
+
 @pytest.mark.parametrize("zeros", [False, True])
 def test_products_with_dense_rows(zeros):
     rng = np.random.default_rng(0)

@@ -3,6 +3,8 @@
 import _thread
 import itertools
 import random
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,10 +13,16 @@ import pytest
 import torch
 
 import l2qp
+from l2qp.linalg import ldl
+from l2qp.linalg.meter import Unlimited
+from l2qp.linalg.system import Direct
+from l2qp.problem.qp import data_of
 from l2qp.solver import clock
 from l2qp.solver.first_order import methods
 from l2qp.solver.first_order.cpu import iterates as cpu
 from l2qp.solver.newton import policy
+from l2qp.solver.run import Run
+from l2qp.solver.settings import Settings
 from tests.reference import planted
 
 
@@ -104,3 +112,38 @@ def test_solving_and_training_change_no_global_state(small_family):
         model = l2qp.train(small_family[:10], steps=4)
         l2qp.solve(small_family[11], model=model, backend="torch", polish=False)
         assert global_state() == before
+
+
+def test_calls_that_were_left_behind_do_not_pile_up():
+    release, begun = threading.Event(), []
+    try:
+        for _ in range(3):
+            with pytest.raises(clock.Stop):
+                clock.Clock(0.05).call(1e9, lambda: begun.append(1) or release.wait())
+    finally:
+        release.set()
+    assert len(begun) == 1 and clock.Clock(None).call(1e9, lambda: 7) == 7
+
+
+def test_a_factorisation_is_halted_when_time_is_up():
+    data = data_of(planted(0, n=30, m=20)[0])
+    system = Direct(data.Q, data.A, Unlimited())
+    shifts, factors = np.r_[np.ones(30), -np.ones(20)], system.factors
+    system.meter = Run(data, Settings(), clock.Clock(0.0))
+    with pytest.raises(clock.Stop):
+        system.factor(shifts)
+    system.meter = Unlimited()
+    assert not ldl.factor(factors) and system.factor(shifts)
+
+
+def test_the_exit_waits_for_work_that_was_left_behind():
+    program = """
+import time
+from l2qp.solver.clock import Clock, Stop
+try:
+    Clock(0.05).call(1e9, lambda: time.sleep(0.5) or print("ended"))
+except Stop:
+    print("stopped")
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["stopped", "ended"] and not done.stderr

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import qpsolvers
+import scipy.linalg
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -98,6 +99,17 @@ def test_a_controller_with_soft_limits_comes_to_rest(host):
     F, B = np.array([[0.3, -0.6], [-0.2, -0.1]]), np.array([[0.3], [-0.1]])
     _, state = run(F, B, np.ones(2), controller(F, B, 3, price=1e3), host, 100)
     assert np.abs(state).max() < 1e-9
+
+
+def test_a_hovering_quadcopter_is_regulated_for_minutes():
+    """Three positions and three angles, their rates, and four rotors. The state ends far below 1e-160."""
+    dynamics, forces = np.eye(12, k=6), np.zeros((12, 4))
+    dynamics[6, 4], dynamics[7, 3] = 9.81, -9.81
+    forces[8:] = [[0.3] * 4, [0, -14.5, 0, 14.5], [-14.5, 0, 14.5, 0], [-3, 3, -3, 3]]
+    whole = scipy.linalg.expm(0.1 * np.block([[dynamics, forces], [np.zeros((4, 16))]]))
+    F, B = whole[:12, :12], whole[:12, 12:]
+    _, state = run(F, B, np.r_[0.2, -0.2, 1, np.zeros(9)], controller(F, B, 10), by_osqp, 9000)
+    assert np.abs(state).max() < 1e-170
 
 
 @settings(max_examples=12)

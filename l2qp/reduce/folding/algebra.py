@@ -187,8 +187,8 @@ def _capped(cost: Costs, least: Any, most: Any) -> tuple[Costs, Any]:
     )
     capped = Costs(
         center=cost.center,
-        left=np.minimum(left, right),
-        right=np.maximum(left, right),
+        left=choose(flat_left, np.minimum(left, right), left),
+        right=choose(flat_right, np.maximum(left, right), right),
         left_curvature=choose(flat_left, np.float64(0), cost.left_curvature),
         right_curvature=choose(flat_right, np.float64(0), cost.right_curvature),
         least=choose(flat_left & (flat_right | (right >= least)), np.float64(-np.inf), least),
@@ -196,7 +196,7 @@ def _capped(cost: Costs, least: Any, most: Any) -> tuple[Costs, Any]:
         low=choose(opens_low, np.float64(-np.inf), cost.low),
         high=choose(opens_high, np.float64(np.inf), cost.high),
     )
-    return capped, fits
+    return capped, fits & (least <= most)
 
 
 def slope_range(cost: Costs) -> tuple[Any, Any]:

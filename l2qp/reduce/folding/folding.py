@@ -5,12 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from l2qp.jit import Vector
-from l2qp.linalg.runs import order_for_runs
-from l2qp.linalg.sparse import from_scipy
+from l2qp.linalg.runs import arranged_in_runs
 from l2qp.problem.data import Data
 from l2qp.problem.projections import clamp
 from l2qp.reduce.folding import pairs, parallel, singletons
-from l2qp.reduce.folding.algebra import take
+from l2qp.reduce.folding.algebra import scaled, take
 from l2qp.reduce.folding.composite import Composite, Fold, Matrices, Point, composite_of
 from l2qp.reduce.survey import FOLDED_SHARE, is_lopsided
 
@@ -21,18 +20,23 @@ NOTABLE_SHARE = 0.01  # Of the variables and rows. After a fold that removes few
 
 
 def _sort_rows(problem: Composite) -> Fold | None:
-    """Rows of one stencil are put side by side, in the order of their columns."""
+    """Rows of one stencil are given one scale, and put side by side in the order of their columns."""
     matrices, f, g = problem
-    if (order := matrices.derived("order", lambda: order_for_runs(matrices.A))) is None:
+
+    def arrange() -> tuple[np.ndarray, Vector, Matrices] | None:
+        found = arranged_in_runs(matrices.runs)
+        return found and (*found[:2], Matrices(matrices.Q, found[2]))
+
+    if (found := matrices.derived("sorted", arrange)) is None:
         return None
-    ordered = matrices.derived("sorted", lambda: Matrices(matrices.Q, from_scipy(matrices.A.scipy()[order])))
+    order, scales, ordered = found
 
     def unfold(point: Point) -> Point:
         v = np.empty(len(order))
-        v[order] = point.v
+        v[order] = point.v / scales
         return point._replace(v=v)
 
-    return Fold(Composite(ordered, f, take(g, order)), unfold, lambda x, v: (x, v[order]))
+    return Fold(Composite(ordered, f, scaled(take(g, order), scales)), unfold, lambda x, v: (x, v[order] * scales))
 
 
 class Folding:

@@ -8,7 +8,7 @@ from l2qp.reduce.folding import algebra
 from l2qp.reduce.folding.algebra import put, scaled, take
 from l2qp.reduce.folding.composite import Composite, Fold, Matrices, Point, spread, without
 
-ROUNDING = 4e-16  # By which two entries may differ.
+ROUNDING = 2e-15  # By which two entries may differ.
 KEY_ROUNDING = 1e-12
 
 
@@ -53,6 +53,10 @@ def merge_rows(problem: Composite) -> Fold | None:
     matrices, _, g = problem
     first, second, ratios = matrices.derived("multiples", lambda: _find(matrices))
     own, other = take(g, first), scaled(take(g, second), ratios)
+    is_same_kink = np.abs(other.center - own.center) <= ROUNDING * np.abs(own.center)
+    other = other._replace(
+        center=np.clip(algebra.choose(is_same_kink, own.center, other.center), other.low, other.high)
+    )
     total, fits = algebra.added(own, other)
     if not len(first) or not np.any(fits):
         return None
