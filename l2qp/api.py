@@ -60,12 +60,12 @@ def _compare(model: Model, problems: Iterable[QP], options: dict[str, Any], seco
     rows: tuple[list[tuple[float, ...]], ...] = [], []
     for count, qp in enumerate(problems):
         limit = min((deadline - now()) / 2, options.get("time_limit") or math.inf)
-        if limit <= 0:
+        if limit <= 0 and rows[0]:
             break
         # Whichever goes second finds the data in the cache, so they take turns.
         order = (0, 1) if count % 2 else (1, 0)
-        results = {k: solve(qp, **{**options, "model": (model, None)[k], "time_limit": limit}) for k in order}
-        if seconds < math.inf and any(result.status == Status.TIME_LIMIT for result in results.values()):
+        results = {k: solve(qp, **{**options, "model": (model, None)[k], "time_limit": max(limit, 0.0)}) for k in order}
+        if rows[0] and seconds < math.inf and any(result.status == Status.TIME_LIMIT for result in results.values()):
             break
         used += results[0].start == "model"
         for k, r in results.items():
@@ -129,21 +129,21 @@ def train(
     **options
         How the problems will be solved, such as `eps_abs` or `polish`. Checkpoints are chosen for these options.
     """
+    from l2qp.learn.training.choice import training_for
     from l2qp.learn.training.plan import Plan
-    from l2qp.learn.training.trainer import Training
 
     settings = parse_settings(options, inspect.signature(train).parameters)
     arguments = time_limit, steps, seed, device, resolve(model), validation, specialize, layers, learning_rate
     plan = Plan(*arguments, batch_size, path, verbose, settings)
     load_all()  # Training needs most kernels, and in one go the cores can share them.
-    training = Training(plan)
+    training, members = training_for(plan, as_qps(problems))
     try:
-        training.run(as_qps(problems))
-        trained, held_out = training.model(), (wrap(member.original) for member in training.members.test)
+        training.run(members)
+        trained, held_out = training.model(), map(wrap, training.held_out)
         trained.report = _compare(trained, held_out, options, training.left()) if plan.ranks.leads else None
         trained = training.shared(trained)
     except KeyboardInterrupt:
-        if training.best is None:
+        if not training.has_model:
             raise
         trained = training.model()
         print("Training was interrupted; the best model so far is kept.", file=sys.stderr)

@@ -123,6 +123,17 @@ def solve(task: Task) -> Result:
     return result
 
 
+def ends_folded(task: Task) -> bool:
+    """Solves the task to learn whether a method for the folded problem is the last that it meets."""
+    if (task.settings.allows_working_set and is_small(task.data)) or not _is_large_and_may_fold(task):
+        return False
+    try:
+        methods.folded(task)
+    except Stop:
+        return True
+    return False
+
+
 def conclude(run: Run, status: Status) -> Status:
     """The final status of a run that was stopped with this one. That may take an auxiliary solve."""
     return conclusion.conclude(run, status, lambda auxiliary: solve(Task.around(auxiliary)).status)

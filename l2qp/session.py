@@ -12,7 +12,7 @@ from l2qp.devices import fallback_note
 from l2qp.hosts.completion import completed
 from l2qp.inputs.arrays import as_vector
 from l2qp.jit import Vector
-from l2qp.learn.model import Model, active_sets_of, predicted_start, resolve, trained_engine
+from l2qp.learn.model import Model, active_sets_of, learned_of, predicted_start, resolve, trained_engine
 from l2qp.linalg.sparse import Csr, same
 from l2qp.problem.data import Data
 from l2qp.problem.qp import QP
@@ -73,6 +73,7 @@ class Session:
         self.carried = Carried(
             stream=Stream(settings, trained, abandon) if settings.allows_working_set else None,
             predict=functools.partial(predicted_start, model) if model else None,
+            learned=learned_of(model),
             previous=previous,
             abandon=abandon,
         )

@@ -13,7 +13,7 @@ from l2qp.optimality.tensors import matrix_tensor, vector_tensors
 from l2qp.reduce.prepared import Prepared
 
 
-class _Product(torch.autograd.Function):
+class Product(torch.autograd.Function):
     """PyTorch's own backward pass would transpose the sparse matrix on every call."""
 
     @staticmethod
@@ -73,9 +73,9 @@ class Batch:
         size, length, channels = v.shape
         if size > 1 and matrix.shape == (rows, length):  # A shared matrix takes the members as further channels.
             wide = v.transpose(0, 1).reshape(length, size * channels)
-            return _Product.apply(wide, matrix, transposed).view(rows, size, channels).transpose(0, 1)
+            return Product.apply(wide, matrix, transposed).view(rows, size, channels).transpose(0, 1)
         flat = v.reshape(-1) if channels == 1 else v.reshape(matrix.shape[1], channels)
-        return _Product.apply(flat, matrix, transposed).view(size, rows, channels)
+        return Product.apply(flat, matrix, transposed).view(size, rows, channels)
 
     def Q(self, x: Tensor) -> Tensor:
         return self._product(x, self._Q, self._Q, self.n)

@@ -15,7 +15,7 @@ from l2qp.devices import fallback_note, process_device
 from l2qp.errors import ModelError, OptionError, ProblemError
 from l2qp.hosts.problems import as_qp, as_qps, is_problem
 from l2qp.jit import Signs
-from l2qp.learn import storage
+from l2qp.learn import folded, storage
 from l2qp.learn.active_sets import ActiveSets
 from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Checkpoint, Report, Tally
@@ -25,6 +25,7 @@ from l2qp.problem.qp import QP, data_of
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.first_order.selection import torch_device
+from l2qp.solver.folded.learned import Learned
 from l2qp.solver.loop import prepare
 from l2qp.solver.result import joined_notes
 from l2qp.solver.run import Run
@@ -75,6 +76,7 @@ class Model:
 
     _is_shipped = False
     _active_sets: ActiveSets | None = None  # Models of format 1 have none.
+    _learned: Learned | None = None  # Only a model for folded problems has it. Its predictor is the general one.
 
     def __init__(
         self,
@@ -83,14 +85,18 @@ class Model:
         training_seconds: float = 0.0,
         report: Report | None = None,
         active_sets: ActiveSets | None = None,
+        learned: Learned | None = None,
     ) -> None:
-        self._active_sets = active_sets
+        self._active_sets, self._learned = active_sets, learned
         self._predictor, self.history, self.training_seconds, self.report = predictor, history, training_seconds, report
 
     @property
     def specialized(self) -> bool:
         """Whether it has parameters for the variables and rows of one sparsity pattern."""
-        return self._predictor.pattern is not None
+        learned = self._learned
+        return bool(
+            self._predictor.pattern or self._active_sets or (learned and (learned.spreads or learned.directions))
+        )
 
     def predict(self, problem: Any, device: Any = None) -> Any:
         """The network's x, y and primal weight, whether or not a solve would take them. A list for many problems.
@@ -129,8 +135,10 @@ class Model:
         pattern = self._predictor.pattern
         kind = f"specialized to {pattern.n} variables and {pattern.m} rows" if pattern else "for any problem size"
         depth = f"{len(self._predictor.weights['beta'])} layers" if self._predictor.unrolled else "its dense path alone"
-        sets = f", and active sets guessed from {GUESSED_FROM[self._active_sets.guess]}" if self._active_sets else ""
-        return f"<Model with {depth}, {kind}{sets}>"
+        sets = [f"active sets guessed from {GUESSED_FROM[self._active_sets.guess]}"] if self._active_sets else []
+        if self._learned:
+            return f"<Model for folded problems, with {', and '.join(folded.describe(self._learned) + sets) or 'no part that pays'}>"
+        return f"<Model with {', and '.join([f'{depth}, {kind}', *sets])}>"
 
 
 def _checked(path: Any) -> str | os.PathLike[str]:
@@ -148,10 +156,12 @@ def load_model(path: str | os.PathLike[str], *, max_bytes: float = storage.MAX_B
 def encode(model: Model) -> bytes:
     arrays, config = model._predictor.to_arrays()
     more, config["sets"] = model._active_sets.to_arrays() if model._active_sets else ({}, None)
+    of_folded, config["folded"] = folded.to_arrays(model._learned) if model._learned else ({}, None)
     history = [[*(value if math.isfinite(value) else None for value in row[:-1]), row.stage] for row in model.history]
     report = astuple(model.report) if model.report else None
     return storage.encode(
-        arrays | more, config | {"history": history, "training_seconds": model.training_seconds, "report": report}
+        arrays | more | of_folded,
+        config | {"history": history, "training_seconds": model.training_seconds, "report": report},
     )
 
 
@@ -166,10 +176,10 @@ def decode(content: bytes, path: str | os.PathLike[str]) -> Model:
             Checkpoint._make(math.nan if value is None else value for value in row) for row in config["history"]
         )
         active_sets = ActiveSets.from_arrays(arrays, config["sets"]) if config["sets"] else None
-        return Model(
-            Predictor.from_arrays(arrays, config), history, float(config["training_seconds"]), report, active_sets
-        )
-    except (KeyError, TypeError, ValueError) as error:
+        learned = folded.from_arrays(arrays, config["folded"]) if config["folded"] else None
+        predictor, seconds = Predictor.from_arrays(arrays, config), float(config["training_seconds"])
+        return Model(predictor, history, seconds, report, active_sets, learned)
+    except (IndexError, KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ModelError(f"the model file {path} is damaged: {cause}") from error
 
@@ -211,6 +221,10 @@ def predictor_of(model: Model) -> Predictor:
 
 def active_sets_of(model: Model | None) -> ActiveSets | None:
     return model._active_sets if model else None
+
+
+def learned_of(model: Model | None) -> Learned | None:
+    return model._learned if model else None
 
 
 def prepare_next(qp: QP, earlier: list[Prepared]) -> Prepared:
@@ -270,7 +284,7 @@ def _starts(jobs: list[tuple[Predictor, Prepared]], device: Any) -> list[Start]:
 def _paying_predictor(model: Model, prepared: Prepared, run: Run) -> Predictor | None:
     data = prepared.scaled
     predictor, run.start_note = _predictor_for(model, data)
-    general = run.start_note or is_general(model)
+    general = run.start_note or is_general(model) or model._learned
     if not data.n or (general and not _general_model_pays(data, run.settings)):
         run.note(NO_PREDICTION)
         return None

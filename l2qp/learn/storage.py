@@ -13,7 +13,8 @@ import safetensors.numpy
 from l2qp.atomic import replacing
 from l2qp.errors import ModelError
 
-FORMAT, VERSION = "l2qp-model", 2
+FORMAT, VERSION = "l2qp-model", 3
+LATER_KEYS = {"sets": 2, "folded": 3}  # With the version that brought each.
 MAX_BYTES = 2**30
 
 Arrays = dict[str, np.ndarray]
@@ -69,7 +70,9 @@ def decode(content: bytes, path: str | os.PathLike[str]) -> tuple[Arrays, dict[s
         arrays = safetensors.numpy.load(content)
         if _checksum(arrays, metadata["config"]) != metadata["crc32"]:
             raise ValueError("its checksum does not match")
-        return arrays, json.loads(metadata["config"]) | ({"sets": None} if version == "1" else {})
+        return arrays, json.loads(metadata["config"]) | {
+            key: None for key, since in LATER_KEYS.items() if int(version) < since
+        }
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
         raise ModelError(f"the model file {path} is truncated or damaged: {error}") from error
 

@@ -72,7 +72,8 @@ def folded(task: Task) -> None:
         finish = task.scaled.finish if task.settings.polish else None
         return finish is not None and finish.steps_cost_less(work / INTERIOR_STEPS)
 
-    Driver(folding, run, is_cheaper).solve(task.given, {"previous": (previous.x, previous.y)} if previous else {})
+    offers = {"previous": (previous.x, previous.y)} if previous else {}
+    Driver(folding, run, is_cheaper).solve(task.given, offers, task.carried.learned)
 
 
 @np.errstate(all="ignore")

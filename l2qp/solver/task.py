@@ -16,6 +16,7 @@ from l2qp.problem.qp import QP, wrap
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver import loop
 from l2qp.solver.clock import Clock, Stop
+from l2qp.solver.folded.learned import Learned
 from l2qp.solver.newton.finish import Finish
 from l2qp.solver.proofs.search import check_sides
 from l2qp.solver.result import Result, Status
@@ -35,6 +36,7 @@ class Carried:
 
     stream: Stream | None = None  # None if the working-set method is ruled out.
     predict: Callable[[Prepared, Run], list[Start]] | None = None  # None without a model.
+    learned: Learned | None = None  # What the model has for folded problems.
     previous: Result | None = None
     prepared: Prepared | None = None  # The last problem that was presolved and scaled.
     matrices: "Matrices | None" = None  # Of the last problem that was folded.

@@ -117,6 +117,7 @@ class GuessValidation:
     """
 
     polish = sees_the_end = False
+    longest_solve = 0.0
 
     def __init__(self, active_sets: ActiveSets, members: list[Prepared], settings: Settings, seconds: float) -> None:
         self._active_sets, self._settings = active_sets, dataclasses.replace(settings, time_limit=None)

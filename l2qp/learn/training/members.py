@@ -4,7 +4,7 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -15,22 +15,39 @@ from l2qp.learn.batch import Batch
 from l2qp.learn.model import prepare_next
 from l2qp.learn.pattern import Pattern
 from l2qp.learn.predictor import frame_for
-from l2qp.problem.qp import QP
+from l2qp.problem.data import Data, sharing
+from l2qp.problem.qp import QP, data_of
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver.clock import Stop
 
 MAX_MEMBERS = 2000  # An endless generator is read this far.
 MAX_BYTES = 3e9
 BYTES_PER_NONZERO, BYTES_PER_ENTRY = 48, 300  # A member's copies: as given, scaled, and in its batches.
+BYTES_PER_VECTOR_ENTRY = 24
 LEAST_MEMBERS = 3  # One each to train, validate and report on; they are read even if that takes long.
 MAX_HELD_OUT = 50
 MAX_BATCH = 32
 
 
-class Split(NamedTuple):
-    training: list[Prepared]
-    validation: list[Prepared]
-    test: list[Prepared]
+Member = TypeVar("Member")
+
+
+class Split(NamedTuple, Generic[Member]):
+    training: list[Member]
+    validation: list[Member]
+    test: list[Member]
+
+
+def read_data(problems: Iterable[QP], late: Callable[[], bool]) -> list[Data]:
+    """As `read_members`, but they are only kept."""
+    members, size = list[Data](), 0.0
+    for qp in problems:
+        members.append(data := sharing(data_of(qp), members[-1]) if members else data_of(qp))
+        is_shared = len(members) > 1 and data.Q is members[-2].Q and data.A is members[-2].A
+        size += BYTES_PER_NONZERO * data.nnz * (not is_shared) + BYTES_PER_VECTOR_ENTRY * (data.n + data.m)
+        if len(members) >= MAX_MEMBERS or (len(members) >= LEAST_MEMBERS and (size > MAX_BYTES / 2 or late())):
+            break
+    return members
 
 
 def read_members(problems: Iterable[QP], late: Callable[[], bool] = lambda: False) -> list[Prepared]:
@@ -56,7 +73,7 @@ def read_members(problems: Iterable[QP], late: Callable[[], bool] = lambda: Fals
     return members
 
 
-def split(members: list[Prepared], share: float, rng: np.random.Generator) -> Split:
+def split(members: list[Member], share: float, rng: np.random.Generator) -> Split[Member]:
     """Hold out a share for validation, and as many again for the report. A lone member validates itself."""
     members = [members[k] for k in rng.permutation(len(members))]
     if len(members) < LEAST_MEMBERS:

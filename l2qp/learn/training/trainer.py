@@ -1,4 +1,4 @@
-"""A training from start to end: read, place the family, descend in stages, and tune the best of each."""
+"""Training for problems that are solved in their scaled form: read, place the family, descend, and tune."""
 
 import dataclasses
 import math
@@ -8,31 +8,31 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from l2qp.devices import fallback_note
 from l2qp.distributed import CPU, MAX
 from l2qp.errors import ProblemError
-from l2qp.jit.kernels import now
 from l2qp.learn.active_sets import ActiveSets
-from l2qp.learn.model import Model, decode, encode, predictor_of
+from l2qp.learn.model import Model, predictor_of
 from l2qp.learn.network import PdqpNet, initial_member_weights, initial_weights
 from l2qp.learn.pattern import fit_pattern, majority
 from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Checkpoint
 from l2qp.learn.shapes import network_shapes
 from l2qp.learn.training.active_sets import GuessValidation, learn_active_sets
-from l2qp.learn.training.descent import Descent, endless, load_optimizer
+from l2qp.learn.training.base import READING, Training
+from l2qp.learn.training.descent import Descent, endless
 from l2qp.learn.training.loss import UNKNOWN, Stage
 from l2qp.learn.training.members import Share, Split, make_groups, read_members, split
 from l2qp.learn.training.plan import Plan
 from l2qp.learn.training.search import Search, search_seconds
 from l2qp.learn.training.trials import Scored, Validation, WeightFit, pilot_points
+from l2qp.problem.data import Data
 from l2qp.problem.qp import QP
 from l2qp.reduce.prepared import Prepared
 
 # Shares of the time limit. Descent gets what the others leave.
-READING, ACTIVE_SETS, PILOTS, PROBES, ONE_VALIDATION, REPORT = 0.15, 0.3, 0.15, 0.05, 0.02, 0.06
+ACTIVE_SETS, PILOTS, PROBES, ONE_VALIDATION = 0.3, 0.15, 0.05, 0.02
 GUESSING_LAYERS = 6  # Beside a hundred changes to the working set, they cost little.
 CHECKPOINTS = 6
 GAIN = 1.15  # A prediction is more than its counted work, as it empties the cache.
@@ -43,17 +43,11 @@ RESIDUAL_SHARE = 0.4  # Of the rest, for the residuals alone, where no finish ne
 PATH_BATCH_WORK, BATCH_WORK = 3e6, 3e5
 
 
-class Training:
-    """`model()` is the best so far at any time after `run` has begun to descend, so an interruption loses nothing."""
-
-    def __init__(self, plan: Plan) -> None:
-        load_optimizer()
-        self.plan, self.began = plan, now()
-        self.rng = np.random.default_rng(plan.seed)
+class ScaledTraining(Training):
+    def __init__(self, plan: Plan, began: float) -> None:
+        super().__init__(plan, began)
         self.best: Predictor | None = None
-        self.step = 0
-        self.history: list[Checkpoint] = []
-        self.members = Split([], [], [])
+        self.members: Split[Prepared] = Split([], [], [])
         self._scored: list[Scored] = []
         self._least_work = math.inf
         self._searched = 0  # How many of those, from the first, have had their search.
@@ -62,56 +56,44 @@ class Training:
         self._labels: dict[int, np.ndarray] = {}  # The members' active sets, if the network is trained to guess them.
         self._continues = False  # Whether the first predictor is a given one, whose weight head is already fitted.
 
-    def elapsed(self) -> float:
-        return now() - self.began
-
-    def _seconds(self, share: float) -> float:
-        return share * self.plan.time_limit
-
-    def left(self) -> float:
-        return self.plan.time_limit - self.elapsed()
-
-    def _left_before_report(self) -> float:
-        return self._seconds(1 - REPORT) - self.elapsed()
+    @property
+    def held_out(self) -> list[Data]:
+        return [member.original for member in self.members.test]
 
     def model(self) -> Model:
         assert self.best is not None
-        earlier = self.plan.model.training_seconds if self.plan.model else 0.0
-        return Model(self.best, tuple(self.history), earlier + self.elapsed(), active_sets=self._best_active_sets())
+        return Model(self.best, tuple(self.history), self._seconds_in_all(), active_sets=self._best_active_sets())
 
-    def run(self, problems: Iterable[QP]) -> None:
+    def _run(self, problems: Iterable[QP]) -> None:
         plan, ranks = self.plan, self.plan.ranks
-        layout = "training: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-        with (
-            torch.inference_mode(False),
-            torch.enable_grad(),
-            tqdm(total=1.0, bar_format=layout, disable=plan.quiet, leave=False) as self._bar,
-        ):
-            self._bar.set_postfix_str("reading problems")
-            members = read_members(problems, lambda: bool(ranks.agree(self.elapsed() > self._seconds(READING))))
-            if len(set(ranks.combine([len(members), -len(members)], MAX) * [1, -1])) > 1:
-                raise ProblemError("the ranks were given different numbers of problems; each must be given them all")
-            self.members = split(members, plan.validation, self.rng)
-            self._bar.set_postfix_str("solving them")
-            self._learn_active_sets()
-            self.best, members, path_share = self._first_predictor(self.members.training)
-            self.best = predictor_of(self.shared(self.model()))
-            if ranks.leads:
-                # An older model stays until one is validated.
-                if plan.path is not None and not os.path.exists(plan.path):
-                    self._save()
-                self._weight_fit = WeightFit(members, self.best, plan.settings, self._seconds(PROBES))
-                self._validation: Validation | GuessValidation = (
-                    self._guesses
-                    if self._guesses and self._labels
-                    else Validation(self.members.validation, plan.settings, self._seconds(ONE_VALIDATION))
-                )
-                # Runs that are cut short cannot judge between two weights, so then the probes' is taken.
-                as_given = self._continues and self._validation.sees_the_end
-                self._checkpoint(self.best if as_given else self._weight_fit.fitted(self.best))
-                # A given model has had its search, so new checkpoints need theirs to compete with it.
-                self._searched = int(as_given and plan.steps != 0)
-            self._descend_where_possible(members, self._stages(path_share))
+        members = read_members(problems, lambda: bool(ranks.agree(self.elapsed() > self._seconds(READING))))
+        if len(set(ranks.combine([len(members), -len(members)], MAX) * [1, -1])) > 1:
+            raise ProblemError("the ranks were given different numbers of problems; each must be given them all")
+        self.members = split(members, plan.validation, self.rng)
+        self._bar.set_postfix_str("solving them")
+        self._learn_active_sets()
+        self.best, members, path_share = self._first_predictor(self.members.training)
+        self.best, self.has_model = predictor_of(self.shared(self.model())), True
+        if ranks.leads:
+            self._begin_validation(self.best, members)
+        self._descend_where_possible(members, self._stages(path_share))
+
+    def _begin_validation(self, first: Predictor, members: list[Prepared]) -> None:
+        plan = self.plan
+        if plan.path is not None and not os.path.exists(plan.path):  # An older model stays until one is validated.
+            self._save()
+        self._weight_fit = WeightFit(members, first, plan.settings, self._seconds(PROBES))
+        self._validation: Validation | GuessValidation = (
+            self._guesses
+            if self._guesses and self._labels
+            else Validation(self.members.validation, plan.settings, self._seconds(ONE_VALIDATION))
+        )
+        self._solve_seconds = self._validation.longest_solve
+        # Runs that are cut short cannot judge between two weights, so then the probes' is taken.
+        as_given = self._continues and self._validation.sees_the_end
+        self._checkpoint(first if as_given else self._weight_fit.fitted(first))
+        # A given model has had its search, so new checkpoints need theirs to compete with it.
+        self._searched = int(as_given and plan.steps != 0)
 
     def _descend_where_possible(self, members: list[Prepared], stages: dict[Stage, float]) -> None:
         """If the GPU of device="auto" fails, a lone process goes on from its best checkpoint on the CPU."""
@@ -158,11 +140,6 @@ class Training:
         rival = math.inf if self._labels else min(network, 1.0)  # Without labels, the network was scored by the loop.
         return dataclasses.replace(self._active_sets, guess=guess) if work < rival else None
 
-    def shared(self, model: Model) -> Model:
-        """The leader's model, on every rank. Only the leader runs the solver, and so only it knows the best."""
-        ranks = self.plan.ranks
-        return decode(ranks.share(encode(model)), "sent by rank 0") if ranks.size > 1 else model
-
     def _first_predictor(self, members: list[Prepared]) -> tuple[Predictor, list[Prepared], float]:
         """The predictor to start from, the members that it fits, and the share of the descent for its dense path."""
         plan = self.plan
@@ -206,7 +183,7 @@ class Training:
         """The share of the descent that is done, from now on."""
         plan, began = self.plan, self.elapsed()
         span = self._left_before_report() - (search_seconds(self._validation) if plan.ranks.leads else 0)
-        span = max(span, 0.5 * self.left())
+        span = max(span, 0.5 * self._left_before_report())
 
         def progress() -> float:
             by_time = (self.elapsed() - began) / span if span > 0 else 1.0
@@ -247,7 +224,7 @@ class Training:
                 self._searched += 1
 
     def _checkpoint(self, predictor: Predictor, loss: float = math.nan, stage: str = "") -> None:
-        self._keep(self._validation.score(predictor, self.left()), loss, stage)
+        self._keep(self._validation.score(predictor, self._left_before_report()), loss, stage)
 
     def _keep(self, scored: Scored, loss: float = math.nan, stage: str = "") -> None:
         self._scored.append(scored)
@@ -256,7 +233,3 @@ class Training:
         self._least_work = work
         self._save()
         self._bar.set_postfix_str(f"step {self.step}, solver work {work:.2f} of a cold start's")
-
-    def _save(self) -> None:
-        if self.plan.path is not None:
-            self.model().save(self.plan.path)

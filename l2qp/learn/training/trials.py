@@ -101,9 +101,10 @@ class Validation:
         began = now()
         settings = dataclasses.replace(settings, max_iter=min(settings.max_iter, MAX_ITERATIONS))
         self._cases: list[tuple[Prepared, Settings, float]] = []
-        self.polish, self.sees_the_end = settings.polish, False
+        self.polish, self.sees_the_end, self.longest_solve = settings.polish, False, 0.0
         for member in members:
             run, status = trial(member, settings, None, began + seconds * (1 if self._cases else 2) - now())
+            self.longest_solve = max(self.longest_solve, run.clock.elapsed())
             if status == Status.TIME_LIMIT and self._cases:
                 break
             limit = OVERRUN * run.iterations + 200 if run.solved else max(run.iterations, 1)

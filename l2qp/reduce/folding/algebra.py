@@ -48,6 +48,11 @@ def is_capped(cost: Costs) -> Any:
     return (cost.least > -np.inf) | (cost.most < np.inf)
 
 
+def is_strongly_convex(cost: Costs) -> Any:
+    is_curved = (cost.left_curvature > 0) & (cost.right_curvature > 0)
+    return is_curved & (cost.least == -np.inf) & (cost.most == np.inf)
+
+
 def is_straight(cost: Costs) -> Any:
     """On both sides of its center."""
     return (cost.left_curvature == 0) & (cost.right_curvature == 0) & ~is_capped(cost)

@@ -11,6 +11,9 @@ SUFFICIENT_DECAY, NECESSARY_DECAY = 0.2, 0.8  # Restart constants of PDQP and HP
 WEIGHT_SMOOTHING = 0.2
 NORM_MARGIN = 1.05  # The Halpern step needs upper bounds on the norms, and Lanczos estimates from below.
 TINY_MOVE = 1e-24
+# Halpern's pull towards the anchor damps the rotation of the iterates, and halves their speed. Curvature damps it for
+# nothing. So the pull is this share of his where every variable has a curved cost, and where only some costs are.
+CURVED_ANCHORING, PARTLY_CURVED_ANCHORING = 0.1, 0.35
 
 
 @lean_kernel

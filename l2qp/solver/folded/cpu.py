@@ -180,6 +180,10 @@ class CpuSteps:
         return _aligned(values, padded(len(values)))
 
     @staticmethod
+    def array(values: Any) -> Any:
+        return np.asarray(values, float)
+
+    @staticmethod
     def on_host(vector: Vector) -> Vector:
         return vector
 

@@ -18,8 +18,11 @@ from l2qp.solver.clock import Stop
 from l2qp.solver.first_order.selection import torch_device
 from l2qp.solver.folded import multiplier_newton, quasi_newton
 from l2qp.solver.folded.cpu import CpuSteps, step_work
+from l2qp.solver.folded.learned import Learned
 from l2qp.solver.folded.method import Method
-from l2qp.solver.folded.primal_dual import Halpern, Pdqp
+from l2qp.solver.folded.network import Network
+from l2qp.solver.folded.primal_dual import Halpern, Pdqp, PrimalDual
+from l2qp.solver.folded.step_sizes import present_roles
 from l2qp.solver.proofs.search import try_farkas
 from l2qp.solver.result import Status
 from l2qp.solver.run import Judged, Run
@@ -32,7 +35,7 @@ TRIAL_WORK = 80  # No forecast is believed before this much.
 # time series, that is quick. Elsewhere it can take as long as the steps, so a plateau must last longer first.
 CHAIN_WORK, INTERIOR_WORK, ANALYSIS_WORK = 700, 2000, 500
 
-FIRST_GOAL, GOAL_MARGIN, LEAST_FALL = 1.0, 0.7, 0.8  # The first is in tolerances times the merit of a cold start.
+GOAL_MARGIN, LEAST_FALL = 0.7, 0.8  # For the merit at the next verdict.
 STRICTER = 3.0  # The stopping test usually asks this much more than the three residuals.
 VERDICT_SPACING, VERDICT_GROWTH = 30, 3  # Without a goal in reach: in verdicts' work, and in all the work so far.
 NEAR = 0.2  # Of the merit of a cold start. From a start that is no nearer, the methods take as long, or longer.
@@ -40,22 +43,37 @@ LONGEST_FORECAST = 20  # Times the work so far.
 QUASI_NEWTON_STEPS = 4  # One of its iterations gets about as far as so many primal-dual steps.
 
 
-def methods_for(problem: Composite, run: Run) -> Iterator[Method]:
+def primal_dual_steps(problem: Composite, run: Run, learned: Learned | None) -> PrimalDual:
+    steps, device = Pdqp if run.settings.method == "pdqp" else Halpern, torch_device(run.settings, run.data)
+    spreads = learned.spreads if learned else None
+    fits = spreads is not None and np.allclose(spreads.fingerprint, problem.matrices.fingerprint, 1e-9, 0)
+    factors = spreads.factors if spreads and fits else None
+    if device is None:
+        return steps(problem, run, CpuSteps(problem, run.settings.thread_count), factors)
+    from l2qp.solver.folded.tensors import TensorSteps
+
+    return steps(problem, run, TensorSteps(problem, device), factors)
+
+
+def methods_for(problem: Composite, run: Run, learned: Learned | None = None) -> Iterator[Method]:
     """Each is made only when the one before it has stalled."""
     settings = run.settings
+    if learned and any(learned[1:]) and not np.array_equal(learned.roles, present_roles(problem)):
+        run.note("the model was trained on problems with other kinds of costs")
+        learned = None
     if settings.chooses_method and multiplier_newton.applies(problem):
         yield multiplier_newton.MultiplierNewton(problem, run)
-    device = torch_device(settings, run.data)
-    is_smooth = settings.chooses_method and device is None and quasi_newton.applies(problem)
+    is_smooth = settings.chooses_method and torch_device(settings, run.data) is None and quasi_newton.applies(problem)
     if is_smooth and quasi_newton.iteration_work(problem) < QUASI_NEWTON_STEPS * step_work(problem):
-        yield quasi_newton.QuasiNewton(problem, run)
-    steps = Pdqp if settings.method == "pdqp" else Halpern
-    if device is None:
-        yield steps(problem, run, CpuSteps(problem, settings.thread_count))
-    else:
-        from l2qp.solver.folded.tensors import TensorSteps
+        yield quasi_newton.QuasiNewton(problem, run, learned.directions if learned else None)
+    steps = primal_dual_steps(problem, run, learned)
+    has_steps = learned and (learned.wide or learned.narrow or learned.spreads)
+    yield Network(learned, problem, run, steps) if learned and has_steps else steps
 
-        yield steps(problem, run, TensorSteps(problem, device))
+
+def cold_point(problem: Composite) -> tuple[Vector, Vector]:
+    matrices, f, _ = problem
+    return np.clip(np.zeros(matrices.n), f.low, f.high), np.zeros(matrices.m)
 
 
 class Progress:
@@ -95,15 +113,14 @@ class Driver:
         self._size = size_of(run.data)
         self._last: Judged | None = None
 
-    def solve(self, given: Point | None, offers: dict[str, Point]) -> None:
+    def solve(self, given: Point | None, offers: dict[str, Point], learned: Learned | None = None) -> None:
         """Ends with a `Stop`, or leaves the problem to other methods. A start that is `given` is not questioned."""
         run = self._run
-        for method in methods_for(self._folding.problem, run):
+        for method in methods_for(self._folding.problem, run, learned):
             merit, cold_merit = self._start(method, given, offers)
             run.clock.enter(method.phase)
             try:
-                goal = FIRST_GOAL * (run.settings.eps_abs + run.settings.eps_rel) * cold_merit
-                if not self._iterate(method, merit, goal):
+                if not self._iterate(method, merit, (run.settings.eps_abs + run.settings.eps_rel) * cold_merit):
                     return
             except Stop as stop:
                 if stop.status in (Status.TIME_LIMIT, Status.ITERATION_LIMIT):
@@ -114,8 +131,7 @@ class Driver:
 
     def _start(self, method: Method, given: Point | None, offers: dict[str, Point]) -> tuple[float, float]:
         """Load the best start. Returns its merit, and that of zero."""
-        run, (matrices, f, _) = self._run, self._folding.problem
-        starts = {"cold": (np.clip(np.zeros(matrices.n), f.low, f.high), np.zeros(matrices.m))}
+        run, starts = self._run, {"cold": cold_point(self._folding.problem)}
         starts |= {kind: self._folding.fold(*point) for kind, point in ({"user": given} if given else offers).items()}
         merits = {kind: method.load(*start) for kind, start in starts.items()}
         near = [kind for kind, merit in merits.items() if merit < (math.inf if given else NEAR * merits["cold"])]
@@ -124,15 +140,18 @@ class Driver:
             method.load(*starts[run.start])
         return merits[run.start], merits["cold"]
 
-    def _iterate(self, method: Method, merit: float, goal: float) -> bool:
-        """Returns whether another method for the folded problem should go on."""
+    def _iterate(self, method: Method, merit: float, unit: float) -> bool:
+        """Returns whether another method for the folded problem should go on. `unit` is that of its first goal."""
         run, verdict_work = self._run, float(VERDICT_WORK * self._size)
         progress, due = Progress(merit, run.work), VERDICT_SPACING * verdict_work
+        revised: float | None = None
         while merit < math.inf:
+            goal = method.first_goal * unit if revised is None else revised
             has_stalled = method.has_stalled or progress.has_stalled(method.patience)
             if merit <= goal or progress.spent >= due or has_stalled:
                 excess = self._verdict(method)
-                goal, due = merit * min(GOAL_MARGIN / excess, LEAST_FALL), max(due, VERDICT_GROWTH * progress.spent)
+                goal = revised = merit * min(GOAL_MARGIN / excess, LEAST_FALL)
+                due = max(due, VERDICT_GROWTH * progress.spent)
                 if has_stalled or not merit:
                     break
             if self._is_outdone(progress, goal):

@@ -9,6 +9,7 @@ class Method(ABC):
     phase = "steps"  # In the history and the times of a result.
     has_stalled = False
     patience = 60  # Calls of `advance` that may pass before the merit has halved.
+    first_goal = 1.0  # The merit at which the first verdict is asked for, in tolerances times that of a cold start.
 
     @abstractmethod
     def load(self, x: Vector, v: Vector) -> float:

@@ -13,12 +13,14 @@ from l2qp.linalg.sparse import diagonal
 from l2qp.problem.costs import shape_of_all, smooth_slope
 from l2qp.reduce.folding import algebra
 from l2qp.reduce.folding.composite import Composite
+from l2qp.solver.folded.learned import Directions
 from l2qp.solver.folded.method import Method
 from l2qp.solver.run import Run
 
 MEMORY, BLOCK = 6, 4
 SUFFICIENT_DECREASE, MOST_TRIALS = 1e-4, 20
 VARIABLE_WORK, ROW_WORK, CALL_WORK = 50, 6, 150_000  # Of an iteration, beside its products.
+DIRECTION_WORK, DIRECTION_MISS = 0.4, 0.3
 
 
 def applies(problem: Composite) -> bool:
@@ -44,10 +46,38 @@ def _curvatures(problem: Composite) -> Vector:
 
 
 class QuasiNewton(Method):
-    def __init__(self, problem: Composite, run: Run) -> None:
+    def __init__(self, problem: Composite, run: Run, directions: Directions | None = None) -> None:
         self._problem, self._run, self._work = problem, run, iteration_work(problem)
         self._scale, self._row_shape = 1 / _curvatures(problem), shape_of_all(problem.g)
         self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=MEMORY)  # Moves, and the changes in the gradient.
+        self._root, self._directions = np.sqrt(self._scale), None
+        if directions and self._has_curvatures_of(directions):
+            self._directions = directions
+            self._work += DIRECTION_WORK * directions.vectors.size
+
+    def curvature_times(self, z: Vector) -> Vector:
+        """With a bound on the Hessian, scaled to a unit diagonal."""
+        (matrices, f, g), x = self._problem, self._root * z
+        of_rows = matrices.transposed_times(np.maximum(g.left_curvature, g.right_curvature) * matrices.times(x))
+        return self._root * (of_rows + matrices.hessian_times(x) + np.maximum(f.left_curvature, f.right_curvature) * x)
+
+    def _has_curvatures_of(self, directions: Directions) -> bool:
+        """Whether they are eigenvectors here too, to judge by their sum."""
+        vectors, eigenvalues = directions
+        if vectors.shape[1] != len(self._root):
+            return False
+        expected = eigenvalues[:-1] @ vectors
+        miss = self.curvature_times(vectors.sum(axis=0, dtype=float)) - expected
+        return bool(miss @ miss <= DIRECTION_MISS**2 * (expected @ expected))
+
+    def _preconditioned(self, gradient: Vector) -> Vector:
+        """By the diagonal, and with the curvature in each of the directions brought down to that of the others."""
+        if self._directions is None:
+            return self._scale * gradient
+        (vectors, eigenvalues), z = self._directions, self._root * gradient
+        size = np.abs(z).max() or 1.0  # Single precision has little range.
+        shares = (vectors @ (z / size).astype(np.float32)) * (1 - eigenvalues[-1] / eigenvalues[:-1])
+        return self._root * (z - size * (shares.astype(np.float32) @ vectors).astype(float))
 
     def load(self, x: Vector, v: Vector) -> float:
         f = self._problem.f
@@ -76,6 +106,8 @@ class QuasiNewton(Method):
         return self._x, self._v
 
     def advance(self) -> float:
+        if self._directions and self._run.start == "cold":
+            self._run.start = "model"
         for _ in range(self._run.allowance(BLOCK)):
             self._run.iterations += 1
             if not self._step():
@@ -90,11 +122,11 @@ class QuasiNewton(Method):
         for move, change in reversed(self._pairs):
             change = change * free
             if (curvature := move @ change) > 0:
-                size = size if used else curvature / (change @ (self._scale * change))
+                size = size if used else curvature / (change @ self._preconditioned(change))
                 share = move @ direction / curvature
                 direction -= share * change
                 used.append((move, change, curvature, share))
-        direction *= size * self._scale
+        direction = size * self._preconditioned(direction)
         for move, change, curvature, share in reversed(used):
             direction += (share - change @ direction / curvature) * move
         return direction * free

@@ -36,17 +36,21 @@ class State(NamedTuple):
     v_memory: Vector
 
 
-def _table(count: int, step: Any) -> Table:
+def table(count: int, step: Any) -> Table:
     return np.stack([np.broadcast_to(column, count) for column in step], axis=1).astype(float)
 
 
-PLAIN = _table(1, Step())
+PLAIN = table(1, Step())
 
 
-def halpern(first: int, count: int, reflection: float) -> Table:
-    """From step `first` after a restart. Each goes `reflection` times as far again, then back towards the anchor."""
-    pull: Any = 1 / np.arange(first + 2, first + count + 2)
-    return _table(count, Step(of_new=(1 - pull) * (1 + reflection), of_old=(pull - 1) * reflection, of_memory=pull))
+def anchored(pull: Any, reflection: Any) -> Step:
+    """It goes `reflection` times as far again, and then the share `pull` of the way back to the anchor."""
+    return Step(of_new=(1 - pull) * (1 + reflection), of_old=(pull - 1) * reflection, of_memory=pull)
+
+
+def halpern(first: int, count: int, reflection: float, anchoring: float) -> Table:
+    """From step `first` after a restart."""
+    return table(count, anchored(anchoring / np.arange(first + 2, first + count + 2), reflection))
 
 
 def pdqp(first: int, count: int, eta: float, norm_Q: float, norm_A: float) -> tuple[Table, float]:
@@ -55,4 +59,4 @@ def pdqp(first: int, count: int, eta: float, norm_Q: float, norm_A: float) -> tu
     pdqp_schedule(rows, first, eta, 1.0, norm_Q, norm_A)
     beta, theta, eta_of_step = rows.T[:3]
     step = Step(eta_of_step[:-1], eta_of_step[1:], theta[1:], averaging=beta[:-1], lag=1 - beta[:-1])
-    return _table(count, step), eta_of_step[-2]
+    return table(count, step), eta_of_step[-2]

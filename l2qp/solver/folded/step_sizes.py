@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Vector
+from l2qp.jit import Mask, Vector
 from l2qp.linalg.spectrum import extreme_eigenvalues
 from l2qp.problem.costs import Costs
 from l2qp.problem.data import Data
@@ -36,6 +36,13 @@ def roles_of(g: Costs, m: int) -> np.ndarray:
     return np.broadcast_to(roles.astype(np.int8), m)
 
 
+def present_roles(problem: Composite) -> Mask:
+    """Which roles the rows have, and then which the variables."""
+    matrices, f, g = problem
+    roles = roles_of(g, matrices.m), roles_of(f, matrices.n)
+    return np.array([(part == role).any() for part in roles for role in Role])
+
+
 class Metric(NamedTuple):
     """With a weight ω for each role, σ = ω·dual and 1/τ = Σ ω·primal + curvature are safe, by Schur's test."""
 
@@ -54,9 +61,10 @@ def _norm(operator: Callable[[Vector], Vector], bound: Vector, tick: Callable[[]
     return NORM_MARGIN * estimate if 0 < estimate < TIGHT else 1.0
 
 
-def _new_metric(matrices: Matrices, roles: np.ndarray, tick: Callable[[], None]) -> Metric:
+def _new_metric(matrices: Matrices, roles: np.ndarray, tick: Callable[[], None], spreads: Vector | None) -> Metric:
     Q, A, x, y = matrices.Q, matrices.A, np.zeros(matrices.n), np.zeros(matrices.m)
     D, E = equilibrate(Data(Q, x, A, y, x, x, y > 0), tick)
+    D = D if spreads is None else D / spreads
     sizes = A._replace(values=np.abs(A.values))
     row_sums = E * sizes.dot(1 / D)
     dual, primal = 1 / np.where(row_sums > 0, row_sums, 1.0), {}
@@ -72,14 +80,16 @@ def _new_metric(matrices: Matrices, roles: np.ndarray, tick: Callable[[], None])
     return Metric(roles, dual, primal or {Role.CONSTRAINT: IDLE * D**2}, curvature, D, E)
 
 
-def metric_of(problem: Composite, tick: Callable[[], None]) -> Metric:
+def metric_of(problem: Composite, tick: Callable[[], None], spreads: Vector | None = None) -> Metric:
+    """The step of each variable is in proportion to its entry of `spreads`."""
     matrices, roles = problem.matrices, roles_of(problem.g, problem.matrices.m)
-    return matrices.derived("metric", lambda: _new_metric(matrices, roles, tick), roles)
+    name = "metric" if spreads is None else "metric with spreads"
+    return matrices.derived(name, lambda: _new_metric(matrices, roles, tick, spreads), roles, spreads)
 
 
-def step_sizes(metric: Metric, weights: Vector) -> tuple[Vector, Vector]:
+def step_sizes(metric: Metric, weights: Vector, primal_factors: Vector | float = 1.0) -> tuple[Vector, Vector]:
     inverse: Any = sum(weights[role] * part for role, part in metric.primal.items()) + metric.curvature
-    return STEP_MARGIN / inverse, metric.dual * weights[metric.roles]
+    return STEP_MARGIN * primal_factors / inverse, metric.dual * weights[metric.roles]
 
 
 def first_weight(problem: Composite, D: Vector, E: Vector) -> float:

@@ -19,12 +19,15 @@ class TensorSteps:
     def __init__(self, problem: Composite, device: torch.device) -> None:
         matrices, self._device = problem.matrices, device
         self.device, self.speed = str(device), 1.0 if device.type == "cpu" else GPU_SPEED
-        self._A, self._At = matrix_tensor(matrices.A, device), matrix_tensor(matrices.transposed, device)
-        self._Q = matrix_tensor(matrices.Q, device) if matrices.Q.nnz else None
+        self.A: Any = matrix_tensor(matrices.A, device)
+        self.At: Any = matrix_tensor(matrices.transposed, device)
+        self.Q: Any = matrix_tensor(matrices.Q, device) if matrices.Q.nnz else None
         self._f, self._g = ((Costs(*map(self.vector, cost)), shape_of_all(cost)) for cost in (problem.f, problem.g))
 
     def vector(self, values: Any) -> Any:
         return torch.from_numpy(np.array(values, float)).to(self._device)
+
+    array = vector
 
     @staticmethod
     def on_host(vector: Any) -> Vector:
@@ -33,15 +36,18 @@ class TensorSteps:
     def set_step_sizes(self, primal: Vector, dual: Vector) -> None:
         self.step_sizes = self.vector(primal), self.vector(dual)
 
+    def step(self, x: Tensor, v: Tensor, middle: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        """x⁺ and v⁺. Training takes gradients through it."""
+        gradient = self.At @ v if self.Q is None else self.At @ v + self.Q @ middle
+        tau, sigma = self.step_sizes[0] * step.primal, self.step_sizes[1] * step.dual
+        new_x = proximal_point(*self._f, x - tau * gradient, tau)
+        ahead = new_x + step.extrapolation * (new_x - x)
+        return new_x, proximal_slope(*self._g, v + sigma * (self.A @ ahead), sigma)
+
     def advance(self, state: Any, schedule: Table) -> None:
         x, v, x_memory, v_memory = state
         for step in map(Step._make, schedule.tolist()):
-            gradient = self._At @ v
-            if self._Q is not None:
-                gradient += self._Q @ torch.lerp(x, x_memory, step.lag)
-            tau, sigma = self.step_sizes[0] * step.primal, self.step_sizes[1] * step.dual
-            new_x = proximal_point(*self._f, x - tau * gradient, tau)
-            new_v = proximal_slope(*self._g, v + sigma * (self._A @ (new_x + step.extrapolation * (new_x - x))), sigma)
+            new_x, new_v = self.step(x, v, torch.lerp(x, x_memory, step.lag) if step.lag else x, step)
             _update(x, x_memory, new_x, step)
             _update(v, v_memory, new_v, step)
 

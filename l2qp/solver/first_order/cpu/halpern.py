@@ -13,7 +13,7 @@ from l2qp.solver.first_order.cpu.iterates import CpuIterates
 from l2qp.solver.first_order.cpu.operators import Operator, apply
 from l2qp.solver.first_order.cpu.sweep import Sweep, gather_pull, update_rows
 from l2qp.solver.first_order.cpu.threads import run_on_threads, wait_for_all
-from l2qp.solver.first_order.rules import Move
+from l2qp.solver.first_order.rules import CURVED_ANCHORING, Move
 
 BAR, PLAIN, ANCHOR = 0, 1, 2  # z̄, z and z₀.
 X, W, QW, ATY = 0, 1, 2, 3
@@ -43,6 +43,7 @@ def _steps(
     sigma: float,
     lambda_Q: float,
     lambda_A: float,
+    anchoring: float,
     barrier: WideIndices,
     member: int,
 ) -> None:
@@ -53,7 +54,7 @@ def _steps(
     j0, j1, i0, i1 = sweep.columns[member], sweep.columns[member + 1], sweep.shares[member], sweep.shares[member + 1]
     damping, dual_step = 1 / (1 + sigma * lambda_Q), 1 / (sigma * lambda_A)
     for step in range(k, k + count):
-        pull = 1 / (step + 1)
+        pull = anchoring / (step + 1)
         for part in range(4):
             _mix(primal[part], pull, j0, j1)
         _mix(ys, pull, i0, i1)
@@ -122,6 +123,8 @@ class CpuHalpern(CpuIterates):
     def __init__(self, prepared: Prepared, threads: int, shortcuts: bool, bounds: tuple[float, float]) -> None:
         super().__init__(prepared, threads, shortcuts)
         self._bounds = bounds
+        is_strongly_convex = shortcuts and len(self.diagonal) and self.diagonal.min() > 0
+        self._anchoring = CURVED_ANCHORING if is_strongly_convex else 1.0
         self._primal, self._spare = np.empty((4, 3, self.data.n)), np.empty((2, self.data.n))
         self.xs, self.ys = self._primal[X], np.empty((3, self.data.m))
         self.share_scratch(self._spare)
@@ -140,9 +143,8 @@ class CpuHalpern(CpuIterates):
 
     def _run(self, k: int, count: int, sigma: float) -> None:
         problem = self.Q, self.sweep, self.diagonal, self.data.c, self.data.l, self.data.u
-        run_on_threads(
-            _steps, self.threads, *problem, self._primal, self.ys, self._spare, k, count, sigma, *self._bounds
-        )
+        rule = k, count, sigma, *self._bounds, self._anchoring
+        run_on_threads(_steps, self.threads, *problem, self._primal, self.ys, self._spare, *rule)
 
     def _move(self, origin: int, sigma: float) -> Move:
         return Move(

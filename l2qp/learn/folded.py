@@ -1,0 +1,64 @@
+"""The parts of a model for folded problems, as the arrays of a model file, and in words."""
+
+from typing import Any
+
+import numpy as np
+
+from l2qp.learn.storage import Arrays
+from l2qp.solver.folded.learned import Directions, Learned, NarrowLayers, Spreads, WideLayers
+
+PARTS: dict[str, Any] = {"wide": WideLayers, "narrow": NarrowLayers, "spreads": Spreads, "directions": Directions}
+ROLES = 3
+
+
+def to_arrays(learned: Learned) -> tuple[Arrays, dict[str, Any]]:
+    parts = {name: part for name in PARTS if (part := getattr(learned, name))}
+    arrays = {
+        f"folded_{name}_{field}": array for name, part in parts.items() for field, array in part._asdict().items()
+    }
+    return arrays, {"roles": learned.roles.tolist(), "parts": [*parts]}
+
+
+def from_arrays(arrays: Arrays, config: dict[str, Any]) -> Learned:
+    parts = {}
+    for name in config["parts"]:
+        parts[name] = part = PARTS[name]._make(arrays[f"folded_{name}_{field}"] for field in PARTS[name]._fields)
+        if [array.shape for array in part] != _shapes(part) or not all(_is_sound(array) for array in part):
+            raise ValueError(f"its {name} part has arrays of the wrong shape, or that are not finite")
+    learned = Learned(np.array(config["roles"], bool).reshape(2 * ROLES), **parts)
+    if not all((array > 0).all() for array in _positive_arrays(learned)):
+        raise ValueError("it has step counts, sizes or eigenvalues that are not positive")
+    return learned
+
+
+def _is_sound(array: np.ndarray) -> bool:
+    return array.dtype.kind == "f" and array.size > 0 and bool(np.isfinite(array).all())
+
+
+def _shapes(part: Any) -> list[tuple[int, ...]]:
+    if isinstance(part, WideLayers):
+        layers, channels = part.primal.shape
+        return [(ROLES,), *[(layers, channels, channels)] * 2, *[(layers, channels)] * 3, *[(channels,)] * 2]
+    if isinstance(part, NarrowLayers):
+        knots = part.knots.size
+        return [(knots,), (ROLES, knots), *[(knots,)] * 5, (ROLES,), (ROLES,), (2, part.pace.size // 2), (1,)]
+    if isinstance(part, Spreads):
+        return [(5,), (int(part.fingerprint[0]),)]
+    count, size = part.vectors.shape
+    return [(count, size), (count + 1,)]
+
+
+def _positive_arrays(learned: Learned) -> list[np.ndarray]:
+    _, _, narrow, spreads, directions = learned
+    arrays = [narrow.knots, narrow.pace[0] - 0.5, narrow.pace[1]] if narrow else []
+    return arrays + ([spreads.factors] if spreads else []) + ([directions.eigenvalues] if directions else [])
+
+
+def describe(learned: Learned) -> list[str]:
+    _, wide, narrow, spreads, directions = learned
+    return [
+        *([f"{len(wide.primal)} wide layers"] if wide else []),
+        *([f"{narrow.pace[0, -1]:.0f} narrow layers"] if narrow else []),
+        *(["a step size for each variable"] if spreads else []),
+        *([f"{len(directions.vectors)} stiff directions"] if directions else []),
+    ]

@@ -1,0 +1,1 @@
+"""Training for families that are solved in their folded form."""

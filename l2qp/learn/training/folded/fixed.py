@@ -1,0 +1,37 @@
+"""The parts of a model that hold only for one set of matrices."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from l2qp.learn.training.folded.cases import Case, Trace
+from l2qp.solver.folded.learned import Directions, Spreads
+from l2qp.solver.folded.quasi_newton import DIRECTION_WORK, QuasiNewton, iteration_work
+
+SPREAD_RANGE = (0.3, 30.0)  # Relative to the median.
+DIRECTION_SHARE, MOST_DIRECTIONS = 0.15, 96  # The share is of the work of an iteration.
+SPARE_DIRECTIONS, PASSES = 16, 4
+
+
+def spreads_of(case: Case, traces: list[Trace], power: float) -> Spreads:
+    errors = np.sqrt(np.mean([trace.squared_errors for trace in traces], axis=0))
+    factors = (errors / (np.median(errors) or 1.0)).clip(*SPREAD_RANGE) ** power
+    return Spreads(case.problem.matrices.fingerprint, factors.astype(np.float32))
+
+
+def directions_of(case: Case, rng: np.random.Generator, tick: Callable[[], None]) -> Directions | None:
+    """By subspace iteration. None if even a few would cost too much in each iteration."""
+    n, method = case.problem.matrices.n, QuasiNewton(case.problem, case.new_run())
+    count = min(int(DIRECTION_SHARE * iteration_work(case.problem) / (DIRECTION_WORK * n)), MOST_DIRECTIONS)
+    if not 0 < count <= n - SPARE_DIRECTIONS:
+        return None
+    images = rng.normal(size=(count + SPARE_DIRECTIONS, n))
+    for _ in range(PASSES):
+        basis = np.linalg.qr(images.T)[0].T
+        for image, vector in zip(images, basis, strict=True):
+            tick()
+            image[:] = method.curvature_times(vector)
+    eigenvalues, rotation = np.linalg.eigh(images @ basis.T)
+    if not eigenvalues[-count - 1] > 0:
+        return None
+    return Directions((rotation.T[::-1][:count] @ basis).astype(np.float32), eigenvalues[::-1][: count + 1].copy())

@@ -1,0 +1,151 @@
+"""Training the narrow layers by an evolution strategy, as gradients through hundreds of layers would not fit in memory.
+
+The loss is the logarithm of how far the last layer's point misses the stopping test, so it needs no solutions.
+"""
+
+import math
+
+import numpy as np
+from cmaes import CMA
+
+from l2qp.jit import Vector
+from l2qp.learn.training.folded.cases import Case, Trace
+from l2qp.solver.first_order.rules import CURVED_ANCHORING
+from l2qp.solver.folded.driver import cold_point
+from l2qp.solver.folded.learned import Learned, NarrowLayers
+from l2qp.solver.folded.network import NarrowSteps
+from l2qp.solver.folded.primal_dual import PrimalDual
+from l2qp.solver.folded.step_sizes import Role
+
+FIRST_KNOT, KNOTS = 4.0, (0.06, 0.2, 0.7)  # The later ones are shares of the steps that the adaptive rules take.
+FIRST_SPREAD = 0.5  # Of the search, whose units are those of `_varied`.
+# The loss is read at these multiples of the depth, so that harder members go on making progress. The depth follows
+# the step at which members pass.
+READINGS, JITTER, DEPTH_RATE = (0.75, 1.5), (0.85, 1.2), 0.03
+ENOUGH, WORST = 0.1, 1e30  # Limits on the miss.
+PACE_MEMBERS, OVERTIME, GOAL_QUANTILE = 8, 1.5, 0.3
+
+
+def first_layers(traces: list[Trace], steps: PrimalDual) -> NarrowLayers:
+    """Those that come closest to what the adaptive rules did."""
+    count = max(float(np.mean([trace.steps[-1] for trace in traces])), 2 * FIRST_KNOT / KNOTS[0])
+    knots = np.r_[FIRST_KNOT, count * np.array(KNOTS)]
+    looks, ones = np.log(np.concatenate([trace.steps for trace in traces])), np.ones(len(knots))
+    hats = np.stack([np.interp(looks, np.log(knots), unit) for unit in np.eye(len(knots))], axis=1)
+    weights = np.linalg.lstsq(hats, np.concatenate([trace.weights for trace in traces]), rcond=1e-2)[0].T
+    return NarrowLayers(
+        knots=knots,
+        weights=weights,
+        size=ones,
+        extrapolation=ones,
+        reflection=steps.reflection * ones,
+        anchoring=math.log(max(steps.anchoring, 2 * CURVED_ANCHORING)) * ones,
+        period=np.log(6 + 0.2 * knots),
+        variable_sizes=np.zeros(len(Role)),
+        closing=np.zeros(len(Role)) if steps.closing is None else np.log(steps.closing),
+        pace=np.array([[0.0, count], [1.0, 1.0]]),
+        goal=np.array([steps.first_goal]),
+    )
+
+
+class NarrowSearch:
+    """`learned` has the layers to start from."""
+
+    def __init__(self, learned: Learned, cases: list[Case], rng: np.random.Generator) -> None:
+        assert learned.narrow
+        self._learned, self._first, self._cases, self._rng = learned, learned.narrow, cases, rng
+        self._rows, variables = (np.flatnonzero(part) for part in learned.roles.reshape(2, -1))
+        self._variables = variables[1:]  # The first has the common size.
+        rows, knots = len(self._rows), len(self._first.knots)
+        self._ends = np.cumsum([rows * knots, rows, len(self._variables), 2, 2, 1, 1, 1])
+        self._strategy = CMA(np.zeros(self._ends[-1]), FIRST_SPREAD, seed=int(rng.integers(2**31)))
+        self._depth = float(self._first.knots[-1])
+
+    def _varied(self, change: Vector) -> NarrowLayers:
+        first, ramp = self._first, np.linspace([1, 0], [0, 1], len(self._first.knots))
+        of_weights, of_closing, of_sizes, period, anchoring, reflection, size, ahead = np.split(change, self._ends[:-1])
+        weights, closing, sizes = first.weights.copy(), first.closing.copy(), first.variable_sizes.copy()
+        weights[self._rows] += of_weights.reshape(len(self._rows), -1)
+        closing[self._rows] += 2 * of_closing
+        sizes[self._variables] += 0.3 * of_sizes
+        return first._replace(
+            weights=weights,
+            closing=closing,
+            variable_sizes=sizes,
+            period=first.period + ramp @ period,
+            anchoring=first.anchoring + ramp @ anchoring,
+            reflection=first.reflection + 0.05 * reflection,
+            size=first.size * np.exp(0.05 * size),
+            extrapolation=first.extrapolation + 0.05 * ahead,
+        )
+
+    def generation(self) -> float:
+        """All candidates meet the same member. Returns the loss of a good one."""
+        case, depth = self._cases[self._strategy.generation % len(self._cases)], self._depth
+        depths = (depth * self._rng.uniform(*JITTER) * np.array(READINGS)).astype(int) + [1, 2]
+        steps, changes = (
+            case.steps(self._learned)[0],
+            [self._strategy.ask() for _ in range(self._strategy.population_size)],
+        )
+        losses = [_loss(self._varied(change), case, steps, depths) for change in changes]
+        self._strategy.tell(list(zip(changes, losses, strict=True)))
+        good = float(np.quantile(losses, 0.25))
+        self._depth = min(depth * math.exp(np.clip(DEPTH_RATE * good, -0.1, 0.05)), 2 * self._first.knots[-1])
+        return good
+
+    def best(self) -> NarrowLayers | None:
+        """With its pace and its goal. None if it solves no member."""
+        narrow, longest = self._varied(self._strategy.mean), int(4 * self._depth)
+        cases = self._cases[:PACE_MEMBERS]
+        passes = [found for case in cases if (found := _first_pass(narrow, case, self._learned, longest))]
+        if not passes:
+            return None
+        count = int(OVERTIME * max(steps for steps, _ in passes))
+        paces = np.array([_pace(narrow, case, self._learned, count) for case in cases])
+        slowest = np.nan_to_num(paces, nan=WORST).max(axis=0)
+        slowest[1] = np.maximum.accumulate(slowest[1].clip(1 / WORST, WORST)[::-1])[::-1]
+        unit = cases[0].settings.eps_abs + cases[0].settings.eps_rel
+        goal = np.quantile([merit for _, merit in passes], GOAL_QUANTILE) / unit
+        return narrow._replace(pace=slowest, goal=np.array([goal]))
+
+
+def _begin(narrow: NarrowLayers, case: Case, steps: PrimalDual, count: int) -> NarrowSteps:
+    steps.set_weights(steps.first_weights)
+    steps.load(*cold_point(case.problem))
+    steps.closing = np.exp(narrow.closing)
+    return NarrowSteps(narrow, case.problem, steps, count)
+
+
+def _loss(narrow: NarrowLayers, case: Case, steps: PrimalDual, depths: np.ndarray) -> float:
+    layers, misses = _begin(narrow, case, steps, depths[-1]), []
+    for depth in depths:
+        while layers.taken < depth:
+            layers.take(min(layers.block, depth - layers.taken))
+        layers.merit()
+        misses.append(case.miss(steps))
+    return float(np.log(np.nan_to_num(misses, nan=WORST).clip(ENOUGH, WORST)).mean())
+
+
+def _first_pass(narrow: NarrowLayers, case: Case, learned: Learned, longest: int) -> tuple[int, float] | None:
+    """The steps and the relative merit from which the points pass at two looks in a row."""
+    steps, first_merit = case.steps(learned)
+    layers, found = _begin(narrow, case, steps, longest), None
+    while layers.taken < longest:
+        layers.take(layers.block)
+        merit = layers.merit() / first_merit
+        if merit > 100 * (case.settings.eps_abs + case.settings.eps_rel) or not case.miss(steps) <= 1:
+            found = None
+        elif found:
+            break
+        else:
+            found = layers.taken, merit
+    return found
+
+
+def _pace(narrow: NarrowLayers, case: Case, learned: Learned, count: int) -> np.ndarray:
+    steps, first_merit = case.steps(learned)
+    layers, rows = _begin(narrow, case, steps, count), []
+    while layers.taken < count:
+        layers.take(layers.block)
+        rows.append((layers.taken, layers.merit() / first_merit))
+    return np.array(rows).T

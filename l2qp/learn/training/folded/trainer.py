@@ -1,0 +1,205 @@
+"""Tries each part of a model for folded problems in turn, and keeps those that save work on held-out members."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from l2qp.devices import fallback_note
+from l2qp.distributed import CPU
+from l2qp.jit.kernels import now
+from l2qp.learn.active_sets import ActiveSets
+from l2qp.learn.model import Model, general_model, learned_of, predictor_of, prepare_next
+from l2qp.learn.report import Checkpoint
+from l2qp.learn.training.active_sets import MAX_CANDIDATES, GuessValidation, learn_active_sets
+from l2qp.learn.training.base import READING, Training
+from l2qp.learn.training.folded import fixed
+from l2qp.learn.training.folded.cases import Case, Trace
+from l2qp.learn.training.folded.narrow import NarrowSearch, first_layers
+from l2qp.learn.training.folded.wide import WideDescent
+from l2qp.learn.training.members import Split, read_data, split
+from l2qp.optimality.active import active_set
+from l2qp.problem.data import Data
+from l2qp.problem.qp import QP, wrap
+from l2qp.reduce.prepared import Prepared
+from l2qp.reduce.survey import size_of
+from l2qp.solver.clock import Stop
+from l2qp.solver.folded.driver import methods_for
+from l2qp.solver.folded.learned import Learned
+from l2qp.solver.folded.primal_dual import PrimalDual
+from l2qp.solver.folded.quasi_newton import QuasiNewton
+from l2qp.solver.folded.step_sizes import present_roles
+from l2qp.solver.task import Carried
+
+# Shares of the time limit. The narrow layers get what the others leave.
+VALIDATION_CASES, TRAINING_CASES, TRACES, ACTIVE_SETS, WIDE = 0.03, 0.05, 0.04, 0.4, 0.06
+MOST_CASES, CASE_BYTES, BYTES_PER_ENTRY = 16, 1.5e9, 120  # For validation, and again for training.
+WIDE_BYTES_PER_ENTRY, MOST_WIDE_BYTES = 1500, 3e9  # For each layer and each variable or row, with the gradients.
+LAYERS, SPREAD_POWERS = 4, (0.5, 1.0)
+GAIN = 1.04  # A part must save this much.
+ACTIVE_SET_WORK = 0.5  # Of a cold solve's. Its counted work leaves out more than that of the steps does.
+CHECKPOINT_SOLVES = 30  # What a checkpoint of the narrow layers takes, beside its validation.
+Item = TypeVar("Item")
+
+
+class FoldedTraining(Training):
+    """The leader does all of it, as nearly all is compiled code on the CPU."""
+
+    members: Split[Data] = Split([], [], [])
+    _best: Learned | None = None
+    _active_sets: ActiveSets | None = None
+    _least_work = 1.0
+
+    @property
+    def held_out(self) -> list[Data]:
+        return self.members.test
+
+    def model(self) -> Model:
+        general, history = predictor_of(general_model()), tuple(self.history)
+        return Model(general, history, self._seconds_in_all(), None, self._active_sets, self._best or Learned())
+
+    def _run(self, problems: Iterable[QP]) -> None:
+        plan, self.has_model = self.plan, True
+        if not plan.ranks.leads:
+            return
+        members = read_data(problems, lambda: self.elapsed() > self._seconds(READING))
+        self.members, self._carried = split(members, plan.validation, self.rng), Carried()
+        if plan.path is not None and not os.path.exists(plan.path):
+            self._save()
+        with np.errstate(all="ignore"), contextlib.suppress(Stop):  # The time is up.
+            self._bar.set_postfix_str("solving them")
+            self._validation = self._solved(self.members.validation, VALIDATION_CASES)
+            self._training = self._solved(self.members.training, TRAINING_CASES)
+            if self._validation and self._training:
+                self._train()
+
+    def _solved(self, members: list[Data], share: float) -> list[Case]:
+        """Those that have the same kinds of costs as the first one that was solved."""
+        cases, size = list[Case](), 0.0
+        for data in self._while_in_time(members[:MOST_CASES], share):
+            if (size := size + BYTES_PER_ENTRY * size_of(data)) > CASE_BYTES and cases:
+                break
+            with contextlib.suppress(Stop):
+                case = Case(data, self.plan.settings, self._carried, now() + self._left_before_report())
+                self._solve_seconds = max(self._solve_seconds, case.seconds)
+                if case.cold.solved and case.cold.iterations:
+                    self._best = self._best or Learned(present_roles(case.problem))
+                    cases += [case] * np.array_equal(self._best.roles, present_roles(case.problem))
+        return cases
+
+    def _while_in_time(self, items: list[Item], share: float) -> Iterator[Item]:
+        """The first in any case."""
+        deadline = now() + self._seconds(share)
+        for item in items:
+            yield item
+            if now() > deadline:
+                return
+
+    def _train(self) -> None:
+        plan, first = self.plan, self._training[0]
+        given = learned_of(plan.model)
+        if given and self._best and np.array_equal(given.roles, self._best.roles):
+            self._try(given, "given")
+        matrices = first.problem.matrices
+        is_fixed = plan.specialize and all(
+            case.problem.matrices is matrices for case in self._training + self._validation
+        )
+        method = next(methods_for(first.problem, first.new_run()))
+        if plan.specialize and plan.settings.allows_working_set and self._shares_active_sets():
+            self._learn_active_sets()
+        if isinstance(method, QuasiNewton) and is_fixed:
+            self._try(
+                self._learned._replace(directions=fixed.directions_of(first, self.rng, first.new_run().tick)),
+                "directions",
+            )
+        if isinstance(method, PrimalDual) and plan.steps != 0:
+            self._train_steps(is_fixed)
+
+    @property
+    def _learned(self) -> Learned:
+        assert self._best
+        return self._best
+
+    def _try(self, learned: Learned, stage: str, loss: float = math.nan, regardless: bool = False) -> bool:
+        work = math.exp(np.mean([case.log_work(learned) for case in self._validation]))
+        self.history.append(Checkpoint(self.step, self.elapsed(), loss, work, stage))
+        if is_kept := regardless or GAIN * work < self._least_work:
+            self._best, self._least_work = learned, work
+            self._save()
+        self._bar.set_postfix_str(f"{stage}, solver work {self._least_work:.2f} of a cold start's")
+        return is_kept
+
+    def _traces(self) -> list[Trace]:
+        return [case.trace(self._learned) for case in self._while_in_time(self._training, TRACES)]
+
+    def _train_steps(self, is_fixed: bool) -> None:
+        traces, first = self._traces(), self._training[0]
+        for power in SPREAD_POWERS if is_fixed else ():
+            if not self._try(self._learned._replace(spreads=fixed.spreads_of(first, traces, power)), "spreads"):
+                break
+        traces = self._traces() if self._learned.spreads else traces
+        narrow = self._learned.narrow or first_layers(traces, first.steps(self._learned)[0])
+        search = NarrowSearch(self._learned._replace(narrow=narrow), self._training, self.rng)
+        solve_seconds = float(np.mean([case.seconds for case in self._training]))
+        closing = solve_seconds * (CHECKPOINT_SOLVES + len(self._validation))
+        wide_seconds = self._seconds(WIDE) if self.plan.time_limit < math.inf else 0.0
+        for share in (0.5, 1.0):
+            seconds = share * (self._left_before_report() - wide_seconds - closing / share)
+            loss = self._repeat(lambda progress: search.generation(), seconds, 0.5)
+            if found := search.best():
+                self._try(self._learned._replace(narrow=found), "narrow", loss)
+        self._train_wide(narrow.weights[:, 0], self._left_before_report() - solve_seconds * (1 + len(self._validation)))
+
+    def _repeat(self, step: Callable[[float], float], seconds: float, share_of_steps: float) -> float:
+        """Until the time or the steps are used up. Returns the mean of the later losses."""
+        began, losses, count = now(), list[float](), share_of_steps * (self.plan.steps or math.inf)
+        while seconds > 0 and (progress := max((now() - began) / seconds, len(losses) / count)) < 1:
+            losses.append(step(progress))
+            self.step += 1
+            self._bar.update(min(self.elapsed() / self.plan.time_limit, 1.0) - self._bar.n)
+        return float(np.mean(losses[len(losses) // 2 :])) if losses else math.nan
+
+    def _train_wide(self, weights: np.ndarray, seconds: float) -> None:
+        """If the GPU of device="auto" fails, the CPU takes over."""
+        plan, ranks, layers = self.plan, self.plan.ranks, self.plan.layers or LAYERS
+        if WIDE_BYTES_PER_ENTRY * layers * self._training[0].problem.matrices.order > MOST_WIDE_BYTES:
+            return
+        new_descent = functools.partial(WideDescent, self._learned, self._training, weights, layers, plan.learning_rate)
+        began = now()
+        try:
+            loss = self._repeat((descent := new_descent(ranks.device, self.rng)).step, seconds, 1.0)
+        except RuntimeError as error:
+            ranks.device_note = fallback_note(error, plan.device if ranks.device != CPU else CPU)
+            loss = self._repeat((descent := new_descent(CPU, self.rng)).step, seconds - (now() - began), 1.0)
+        if ranks.device_note:
+            warnings.warn(f"l2qp.train: {ranks.device_note}", RuntimeWarning, stacklevel=7)
+        self._try(self._learned._replace(wide=descent.layers()), "wide", loss, regardless=plan.layers is not None)
+
+    def _shares_active_sets(self) -> bool:
+        """Whether two members differ in few enough constraints for the working-set method."""
+        sets = []
+        for case in (self._training[0], self._validation[0]):
+            assert case.cold.best
+            data, (x, y, *_) = case.data, case.cold.best
+            sets.append(active_set(data, x, y, data.Q.dot(x) + data.c - data.A.transposed_dot(y)))
+        return len(sets[0]) == len(sets[1]) and np.count_nonzero(sets[0] != sets[1]) <= MAX_CANDIDATES
+
+    def _learn_active_sets(self) -> None:
+        settings, prepared = self.plan.settings, list[Prepared]()
+        members = self.members.validation[:MOST_CASES] + self.members.training
+        for data in self._while_in_time(members, READING):
+            with contextlib.suppress(Stop):
+                prepared.append(prepare_next(wrap(data), prepared))
+        held = min(len(self.members.validation), MOST_CASES, len(prepared) // 2)
+        if held and (active_sets := learn_active_sets(prepared[held:], settings, self._seconds(ACTIVE_SETS))[0]):
+            guesses = GuessValidation(active_sets, prepared[:held], settings, self._seconds(VALIDATION_CASES))
+            self.history.append(Checkpoint(self.step, self.elapsed(), math.nan, guesses.plain_work, "active sets"))
+            if guesses.plain_work < ACTIVE_SET_WORK:
+                self._active_sets = dataclasses.replace(active_sets, guess=guesses.plain_guess)
+                self._save()
