@@ -1,14 +1,19 @@
-"""The parts of a model for folded problems, as the arrays of a model file, and in words."""
+"""The parts of a model for folded problems, as the arrays of a model file, as a prediction, and in words."""
 
 from typing import Any
 
 import numpy as np
 
+from l2qp.jit.kernels import now
 from l2qp.learn.storage import Arrays
+from l2qp.problem.qp import QP
 from l2qp.solver.folded.learned import Directions, Learned, NarrowLayers, Spreads, WideLayers
+from l2qp.solver.settings import Settings
+from l2qp.solver.start import Point
+from l2qp.solver.task import Carried, Task
 
 PARTS: dict[str, Any] = {"wide": WideLayers, "narrow": NarrowLayers, "spreads": Spreads, "directions": Directions}
-ROLES = 3
+ROLES, MOST_LAYERS = 3, 1_000_000
 
 
 def to_arrays(learned: Learned) -> tuple[Arrays, dict[str, Any]]:
@@ -28,6 +33,8 @@ def from_arrays(arrays: Arrays, config: dict[str, Any]) -> Learned:
     learned = Learned(np.array(config["roles"], bool).reshape(2 * ROLES), **parts)
     if not all((array > 0).all() for array in _positive_arrays(learned)):
         raise ValueError("it has step counts, sizes or eigenvalues that are not positive")
+    if learned.narrow and learned.narrow.pace[0].max() > MOST_LAYERS:
+        raise ValueError(f"it has more than {MOST_LAYERS} layers")
     return learned
 
 
@@ -52,6 +59,17 @@ def _positive_arrays(learned: Learned) -> list[np.ndarray]:
     _, _, narrow, spreads, directions = learned
     arrays = [narrow.knots, narrow.pace[0] - 0.5, narrow.pace[1]] if narrow else []
     return arrays + ([spreads.factors] if spreads else []) + ([directions.eigenvalues] if directions else [])
+
+
+@np.errstate(all="ignore")
+def predict(learned: Learned, qp: QP, device: Any) -> tuple[Point, float] | None:
+    """Also the primal weight. With a `device`, PyTorch takes the steps. None if the layers are not for this problem."""
+    from l2qp.solver.folded import driver
+
+    settings = Settings(device=device or "cpu", backend="torch" if device else "numba")
+    task = Task(qp, settings, now(), Carried())
+    point = driver.predict(task.folding, task.run, learned)
+    return point and (point, task.run.weight)
 
 
 def describe(learned: Learned) -> list[str]:

@@ -40,6 +40,7 @@ LEAST_NONZEROS = 500  # Without the finish.
 LEAST_NONZEROS_WITH_FINISH = 200_000
 LEAST_DENSITY_WITH_FINISH = 20  # Entries of A per variable or row; sparser problems usually factor cheaply.
 MOST_VECTOR_ENTRIES = 500_000  # Past this the channels would take more memory than the solve itself.
+NO_LAYERS = "the model has no layers for this problem, so it fell back to the general model"
 GUESSED_FROM = {
     "usual": "the usual one",
     "nearest": "the nearest member",
@@ -93,10 +94,9 @@ class Model:
     @property
     def specialized(self) -> bool:
         """Whether it has parameters for the variables and rows of one sparsity pattern."""
-        learned = self._learned
-        return bool(
-            self._predictor.pattern or self._active_sets or (learned and (learned.spreads or learned.directions))
-        )
+        if learned := self._learned:
+            return bool(self._active_sets or learned.spreads or learned.directions)
+        return self._predictor.pattern is not None
 
     def predict(self, problem: Any, device: Any = None) -> Any:
         """The network's x, y and primal weight, whether or not a solve would take them. A list for many problems.
@@ -104,23 +104,18 @@ class Model:
         Without a `device`, compiled code predicts on the CPU. With one, PyTorch does, in one pass for each shape.
         """
         is_one = is_problem(problem) or isinstance(problem, str) or not isinstance(problem, Iterable)
-        members: list[Prepared] = []
+        problems, members = list[QP](), list[Prepared]()
         for qp in [as_qp(problem)] if is_one else as_qps(problem):
             try:
                 members.append(prepare_next(qp, members))
             except Stop:
                 whose = "the problem's" if is_one else f"problem {len(members)}: its"
                 raise ProblemError(f"{whose} bounds and rows contradict each other: nothing can be predicted") from None
-        chosen, remark = [_predictor_for(self, member.scaled) for member in members], ""
-        jobs = [(predictor, member) for (predictor, _), member in zip(chosen, members, strict=True)]
+            problems.append(qp)
         try:
-            starts = _starts(jobs, None if device is None else process_device(device))
+            predictions = _predictions(self, problems, members, None if device is None else process_device(device))
         except RuntimeError as error:
-            remark, starts = fallback_note(error, device), _starts(jobs, None)
-        predictions = [
-            Prediction(*member.to_original(*start.point), start.weight, joined_notes(note, remark))
-            for member, start, (_, note) in zip(members, starts, chosen, strict=True)
-        ]
+            predictions = _predictions(self, problems, members, None, fallback_note(error, device))
         return predictions[0] if is_one else predictions
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -137,7 +132,8 @@ class Model:
         depth = f"{len(self._predictor.weights['beta'])} layers" if self._predictor.unrolled else "its dense path alone"
         sets = [f"active sets guessed from {GUESSED_FROM[self._active_sets.guess]}"] if self._active_sets else []
         if self._learned:
-            return f"<Model for folded problems, with {', and '.join(folded.describe(self._learned) + sets) or 'no part that pays'}>"
+            parts = ", and ".join(folded.describe(self._learned) + sets)
+            return f"<Model for folded problems, with {parts or 'no part that pays'}>"
         return f"<Model with {', and '.join([f'{depth}, {kind}', *sets])}>"
 
 
@@ -279,6 +275,21 @@ def _starts(jobs: list[tuple[Predictor, Prepared]], device: Any) -> list[Start]:
         members = [jobs[k][1] for k in places]
         starts.update(zip(places, predictor.starts(members, device) if n else map(cold_start, members), strict=True))
     return [starts[k] for k in range(len(jobs))]
+
+
+def _predictions(
+    model: Model, problems: list[QP], members: list[Prepared], device: Any, remark: str = ""
+) -> list[Prediction]:
+    """By the layers for folded problems where they fit, and else by those for scaled ones."""
+    predictions = dict[int, Prediction]()
+    for k, qp in enumerate(problems):
+        if model._learned and members[k].scaled.n and (found := folded.predict(model._learned, qp, device)):
+            predictions[k] = Prediction(*found[0], found[1], remark)
+    chosen = {k: _predictor_for(model, member.scaled) for k, member in enumerate(members) if k not in predictions}
+    for k, start in zip(chosen, _starts([(chosen[k][0], members[k]) for k in chosen], device), strict=True):
+        note = joined_notes(NO_LAYERS if model._learned else chosen[k][1], remark)
+        predictions[k] = Prediction(*members[k].to_original(*start.point), start.weight, note)
+    return [predictions[k] for k in range(len(members))]
 
 
 def _paying_predictor(model: Model, prepared: Prepared, run: Run) -> Predictor | None:

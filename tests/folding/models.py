@@ -73,9 +73,9 @@ MODELS = {
 }
 
 
-def denoising(side, seed=0, rules=lambda X: []):
+def denoising(side, seed=0, rules=lambda X: [], patches=4):
     rng, X = np.random.default_rng(seed), cp.Variable((side, side))
-    seen = np.kron(rng.random((4, 4)), np.ones((side // 4,) * 2)) + 0.1 * rng.normal(size=X.shape)
+    seen = np.kron(rng.random((patches,) * 2), np.ones((side // patches,) * 2)) + 0.1 * rng.normal(size=X.shape)
     variation = cp.norm1(cp.diff(X, axis=0)) + cp.norm1(cp.diff(X, axis=1))
     return cp.Problem(cp.Minimize(cp.sum_squares(X - seen) + 0.1 * variation), rules(X))
 
@@ -96,3 +96,12 @@ def nonnegative_fit(rows=1200, columns=600):
     rng, x = np.random.default_rng(0), cp.Variable(columns)
     A = sp.random(rows, columns, 0.2, random_state=rng)
     return cp.Problem(cp.Minimize(cp.sum_squares(A @ x - rng.normal(1, 1, rows))), [x >= 0])
+
+
+def projections(seed, side=40, order=slice(None)):
+    """A non-negative picture from sums along random lines. They are the same for every seed."""
+    rng, places = np.random.default_rng(0), np.indices((side, side)).reshape(2, -1) - side / 2
+    angles, offsets = rng.uniform(0, np.pi, 1500), rng.uniform(-side / 2, side / 2, (1500, 1))
+    A = sp.csr_array(np.maximum(2 - np.abs(np.c_[np.cos(angles), np.sin(angles)] @ places[:, order] - offsets), 0))
+    x, truth = cp.Variable(side**2, nonneg=True), np.random.default_rng(seed).normal(1, 1, side**2).clip(0)
+    return cp.Problem(cp.Minimize(cp.sum_squares(A @ x - A @ truth) + 10 * cp.sum_squares(x)))

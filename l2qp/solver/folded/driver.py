@@ -76,6 +76,16 @@ def cold_point(problem: Composite) -> tuple[Vector, Vector]:
     return np.clip(np.zeros(matrices.n), f.low, f.high), np.zeros(matrices.m)
 
 
+def predict(folding: Folding, run: Run, learned: Learned) -> Point | None:
+    """The network's x and y. None unless it has layers for costs of these kinds."""
+    problem = folding.problem
+    if not ((learned.wide or learned.narrow) and np.array_equal(learned.roles, present_roles(problem))):
+        return None
+    network = Network(learned, problem, run, primal_dual_steps(problem, run, learned))
+    network.load(*cold_point(problem))
+    return folding.unfold(*network.prediction())
+
+
 class Progress:
     """The least merit so far, by the work spent."""
 

@@ -18,7 +18,8 @@ from l2qp.solver.folded.step_sizes import roles_of
 from l2qp.solver.run import Run
 
 LOOKS = 16  # At the merit, up to the last knot. The weights of the roles change only then.
-PACE_MARGIN = 4.0
+PACE_MARGIN, PACE_DELAY = 3.0, 1.5  # The merit may be this many times the pace's, and take this many times as long.
+LEAST_GAIN = 0.1
 FELL_BEHIND = "the learned steps fell behind, so the adaptive rules took over"
 
 
@@ -92,10 +93,6 @@ class Network(Method):
         narrow = self._learned.narrow
         return float(narrow.goal[0]) if narrow and self._narrow else self._steps.first_goal
 
-    @property
-    def is_in_network(self) -> bool:
-        return self._narrow is not None
-
     def load(self, x: Vector, v: Vector) -> float:
         self._first_merit = self._steps.load(x, v)
         self._best = self._first_merit, (x, v)
@@ -108,6 +105,14 @@ class Network(Method):
         if self._run.start == "cold":
             return self._begin()
         return self._advance_narrow() if self._narrow else self._steps.advance()
+
+    def prediction(self) -> tuple[Vector, Vector]:
+        """From the start that was loaded: the point that would be judged first."""
+        settings, merit = self._run.settings, self._begin()
+        unit = (settings.eps_abs + settings.eps_rel) * self._first_merit
+        while self._narrow and merit > self.first_goal * unit:
+            merit = self._advance_narrow()
+        return self.point()
 
     def _begin(self) -> float:
         run, steps, (_, wide, narrow, *_) = self._run, self._steps, self._learned
@@ -129,16 +134,23 @@ class Network(Method):
             self._best = merit, self._steps.trial_point()
 
     def _advance_narrow(self) -> float:
-        layers, steps = self._narrow, self._steps
+        layers = self._narrow
         assert layers and self._learned.narrow
         layers.take(self._run.allowance(layers.block))
         merit, (counts, merits) = layers.merit(), self._learned.narrow.pace
         self._note(merit)
-        allowed = PACE_MARGIN * self._first_merit * math.exp(np.interp(layers.taken, counts, np.log(merits)))
-        if merit <= allowed and layers.taken < counts[-1]:
+        expected = self._first_merit * math.exp(np.interp(layers.taken / PACE_DELAY, counts, np.log(merits)))
+        if merit <= PACE_MARGIN * expected and layers.taken < counts[-1]:
             return merit
-        if layers.taken < counts[-1]:
-            self._run.note(FELL_BEHIND)
+        return self._hand_over(has_kept_pace=layers.taken >= counts[-1])
+
+    def _hand_over(self, has_kept_pace: bool) -> float:
+        """Extreme weights make any point look good, so they stay only if it is good under the first weights too."""
+        steps, weights = self._steps, self._steps.weights
         self._narrow, steps.closing = None, self._own_closing
-        steps.set_weights(steps.weights if self._best[0] < self._first_merit else steps.first_weights)
+        steps.set_weights(steps.first_weights)
+        has_gained = steps.load(*self._best[1]) < LEAST_GAIN * self._first_merit
+        if not (has_kept_pace and has_gained):
+            self._run.note(FELL_BEHIND)
+        steps.set_weights(weights if has_gained else steps.first_weights)
         return steps.load(*self._best[1])

@@ -5,6 +5,7 @@ of a constraint are often orders of magnitude apart.
 """
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -61,6 +62,10 @@ def _norm(operator: Callable[[Vector], Vector], bound: Vector, tick: Callable[[]
     return NORM_MARGIN * estimate if 0 < estimate < TIGHT else 1.0
 
 
+def _normal_times(matrices: Matrices, weights: Vector, x: Vector) -> Vector:
+    return matrices.transposed_times(weights * matrices.times(x))
+
+
 def _new_metric(matrices: Matrices, roles: np.ndarray, tick: Callable[[], None], spreads: Vector | None) -> Metric:
     Q, A, x, y = matrices.Q, matrices.A, np.zeros(matrices.n), np.zeros(matrices.m)
     D, E = equilibrate(Data(Q, x, A, y, x, x, y > 0), tick)
@@ -71,7 +76,7 @@ def _new_metric(matrices: Matrices, roles: np.ndarray, tick: Callable[[], None],
     for role in np.flatnonzero(np.bincount(roles)):
         bound, weights = D * sizes.transposed_dot((roles == role) / E), dual * (roles == role)
         if (A.values < 0).any():  # Otherwise the bound is tight.
-            bound *= _norm(lambda x, w=weights: matrices.transposed_times(w * matrices.times(x)), bound, tick)  # type: ignore[misc]
+            bound *= _norm(functools.partial(_normal_times, matrices, weights), bound, tick)
         primal[int(role)] = bound + IDLE * D**2
     curvature: Vector | float = 0.0
     if Q.nnz:
@@ -111,5 +116,5 @@ def balancing_weights(metric: Metric, weights: Vector, dx: Vector, dv: Vector) -
     if not (TINY_MOVE**2 < primal.sum() < np.inf and TINY_MOVE**2 < dual.sum() < np.inf):
         return weights
     whole = np.sqrt(dual.sum() / primal.sum())
-    each = np.where((dual > 0) & (primal > 0), np.sqrt(dual / primal), weights)
+    each = np.sqrt(np.divide(dual, primal, out=weights**2, where=(dual > 0) & (primal > 0)))
     return each.clip(whole / WEIGHT_SPREAD, whole * WEIGHT_SPREAD)

@@ -149,7 +149,7 @@ def test_ctrl_c_keeps_the_best_model_so_far(monkeypatch, tmp_path, capsys):
 
 def test_the_time_limit_ends_training_on_an_endless_stream(monkeypatch):
     looks = itertools.count()
-    monkeypatch.setattr(training, "now", lambda: 10.0 * next(looks))
+    monkeypatch.setattr("l2qp.learn.training.base.now", lambda: 10.0 * next(looks))
     model = l2qp.train(itertools.cycle(SYN), time_limit=1000)
     assert 500 < model.training_seconds < 1200 and model.history[-1].step > 5
 

@@ -10,7 +10,6 @@ from cmaes import CMA
 
 from l2qp.jit import Vector
 from l2qp.learn.training.folded.cases import Case, Trace
-from l2qp.solver.first_order.rules import CURVED_ANCHORING
 from l2qp.solver.folded.driver import cold_point
 from l2qp.solver.folded.learned import Learned, NarrowLayers
 from l2qp.solver.folded.network import NarrowSteps
@@ -19,11 +18,11 @@ from l2qp.solver.folded.step_sizes import Role
 
 FIRST_KNOT, KNOTS = 4.0, (0.06, 0.2, 0.7)  # The later ones are shares of the steps that the adaptive rules take.
 FIRST_SPREAD = 0.5  # Of the search, whose units are those of `_varied`.
-# The loss is read at these multiples of the depth, so that harder members go on making progress. The depth follows
-# the step at which members pass.
-READINGS, JITTER, DEPTH_RATE = (0.75, 1.5), (0.85, 1.2), 0.03
-ENOUGH, WORST = 0.1, 1e30  # Limits on the miss.
-PACE_MEMBERS, OVERTIME, GOAL_QUANTILE = 8, 1.5, 0.3
+# The depth follows the step at which members pass. The loss is read at a random multiple of it, so that harder members
+# go on making progress.
+READINGS, DEPTH_RATE = (0.8, 1.5), 0.03
+ENOUGH, WORST = 0.01, 1e30  # Limits on the miss.
+PACE_MEMBERS, OVERTIME, GOAL_QUANTILE = 8, 1.8, 0.3
 
 
 def first_layers(traces: list[Trace], steps: PrimalDual) -> NarrowLayers:
@@ -39,8 +38,8 @@ def first_layers(traces: list[Trace], steps: PrimalDual) -> NarrowLayers:
         size=ones,
         extrapolation=ones,
         reflection=steps.reflection * ones,
-        anchoring=math.log(max(steps.anchoring, 2 * CURVED_ANCHORING)) * ones,
-        period=np.log(6 + 0.2 * knots),
+        anchoring=math.log(steps.anchoring) * ones,
+        period=np.log(8 + 0.3 * knots),
         variable_sizes=np.zeros(len(Role)),
         closing=np.zeros(len(Role)) if steps.closing is None else np.log(steps.closing),
         pace=np.array([[0.0, count], [1.0, 1.0]]),
@@ -62,6 +61,7 @@ class NarrowSearch:
         self._depth = float(self._first.knots[-1])
 
     def _varied(self, change: Vector) -> NarrowLayers:
+        """Steps soon become unstable beyond the plain size, extrapolation and reflection, so those move least."""
         first, ramp = self._first, np.linspace([1, 0], [0, 1], len(self._first.knots))
         of_weights, of_closing, of_sizes, period, anchoring, reflection, size, ahead = np.split(change, self._ends[:-1])
         weights, closing, sizes = first.weights.copy(), first.closing.copy(), first.variable_sizes.copy()
@@ -73,21 +73,18 @@ class NarrowSearch:
             closing=closing,
             variable_sizes=sizes,
             period=first.period + ramp @ period,
-            anchoring=first.anchoring + ramp @ anchoring,
-            reflection=first.reflection + 0.05 * reflection,
-            size=first.size * np.exp(0.05 * size),
-            extrapolation=first.extrapolation + 0.05 * ahead,
+            anchoring=first.anchoring + 2 * ramp @ anchoring,
+            reflection=np.minimum(first.reflection + 0.03 * reflection, 1.0),
+            size=first.size * np.exp(0.01 * size),
+            extrapolation=first.extrapolation + 0.01 * ahead,
         )
 
     def generation(self) -> float:
         """All candidates meet the same member. Returns the loss of a good one."""
         case, depth = self._cases[self._strategy.generation % len(self._cases)], self._depth
-        depths = (depth * self._rng.uniform(*JITTER) * np.array(READINGS)).astype(int) + [1, 2]
-        steps, changes = (
-            case.steps(self._learned)[0],
-            [self._strategy.ask() for _ in range(self._strategy.population_size)],
-        )
-        losses = [_loss(self._varied(change), case, steps, depths) for change in changes]
+        count, steps = math.ceil(depth * self._rng.uniform(*READINGS)), case.steps(self._learned)[0]
+        changes = [self._strategy.ask() for _ in range(self._strategy.population_size)]
+        losses = [_loss(self._varied(change), case, steps, count) for change in changes]
         self._strategy.tell(list(zip(changes, losses, strict=True)))
         good = float(np.quantile(losses, 0.25))
         self._depth = min(depth * math.exp(np.clip(DEPTH_RATE * good, -0.1, 0.05)), 2 * self._first.knots[-1])
@@ -116,14 +113,12 @@ def _begin(narrow: NarrowLayers, case: Case, steps: PrimalDual, count: int) -> N
     return NarrowSteps(narrow, case.problem, steps, count)
 
 
-def _loss(narrow: NarrowLayers, case: Case, steps: PrimalDual, depths: np.ndarray) -> float:
-    layers, misses = _begin(narrow, case, steps, depths[-1]), []
-    for depth in depths:
-        while layers.taken < depth:
-            layers.take(min(layers.block, depth - layers.taken))
-        layers.merit()
-        misses.append(case.miss(steps))
-    return float(np.log(np.nan_to_num(misses, nan=WORST).clip(ENOUGH, WORST)).mean())
+def _loss(narrow: NarrowLayers, case: Case, steps: PrimalDual, count: int) -> float:
+    layers = _begin(narrow, case, steps, count)
+    while layers.taken < count:
+        layers.take(layers.block)
+    layers.merit()
+    return math.log(np.nan_to_num(case.miss(steps), nan=WORST).clip(ENOUGH, WORST))
 
 
 def _first_pass(narrow: NarrowLayers, case: Case, learned: Learned, longest: int) -> tuple[int, float] | None:

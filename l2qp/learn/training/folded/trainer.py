@@ -188,7 +188,7 @@ class FoldedTraining(Training):
             assert case.cold.best
             data, (x, y, *_) = case.data, case.cold.best
             sets.append(active_set(data, x, y, data.Q.dot(x) + data.c - data.A.transposed_dot(y)))
-        return len(sets[0]) == len(sets[1]) and np.count_nonzero(sets[0] != sets[1]) <= MAX_CANDIDATES
+        return len(sets[0]) == len(sets[1]) and int(np.count_nonzero(sets[0] != sets[1])) <= MAX_CANDIDATES
 
     def _learn_active_sets(self) -> None:
         settings, prepared = self.plan.settings, list[Prepared]()
@@ -199,7 +199,9 @@ class FoldedTraining(Training):
         held = min(len(self.members.validation), MOST_CASES, len(prepared) // 2)
         if held and (active_sets := learn_active_sets(prepared[held:], settings, self._seconds(ACTIVE_SETS))[0]):
             guesses = GuessValidation(active_sets, prepared[:held], settings, self._seconds(VALIDATION_CASES))
-            self.history.append(Checkpoint(self.step, self.elapsed(), math.nan, guesses.plain_work, "active sets"))
+            self.history.append(
+                Checkpoint(self.step, self.elapsed(), math.nan, float(guesses.plain_work), "active sets")
+            )
             if guesses.plain_work < ACTIVE_SET_WORK:
                 self._active_sets = dataclasses.replace(active_sets, guess=guesses.plain_guess)
                 self._save()

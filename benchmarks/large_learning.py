@@ -1,0 +1,143 @@
+"""What a model gains on the large families, and what each of its parts buys. Run it with OMP_NUM_THREADS=1.
+
+Usage: python -m benchmarks.large_learning [FAMILY[:train | :time | :parts]... | sizes | tables]
+"""
+
+import resource
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import qpsolvers
+
+import l2qp
+from benchmarks.large_models import FAMILIES, UNSEEN, as_arrays, denoise
+from benchmarks.tables import RESULTS, duration, keep, kept, publish
+from benchmarks.yardstick import kkt_error
+from l2qp.learn.model import general_model, predictor_of
+from l2qp.learn.training.folded.trainer import FoldedTraining
+from l2qp.solver.folded.learned import Learned
+
+TOLERANCES, TRAINING_SECONDS, TRAINING_MEMBERS = (1e-4, 1e-6), 180, 40
+MEMBERS, ROUNDS = 6, 3
+BY_STEPS = ("denoise", "deblur", "tomography", "heating")
+WEIGHT_FACTORS = 2.0 ** np.arange(-4, 5)
+
+
+def model_file(name: str, eps: float, part: str = "model") -> Path:
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    return RESULTS / f"large-{name}-{eps:g}-{part}.safetensors"
+
+
+def members(name: str, first: int, count: int) -> list[qpsolvers.Problem]:
+    return [as_arrays(FAMILIES[name](k)) for k in range(first, first + count)]
+
+
+def train(name: str, eps: float) -> None:
+    """Beside the model, this keeps the wide layers, even if training drops them."""
+    problems, try_part = members(name, 0, TRAINING_MEMBERS), FoldedTraining._try
+
+    def keeping_wide(training: FoldedTraining, learned: Learned, stage: str, *rest: Any, **options: Any) -> bool:
+        if stage == "wide":
+            alone = Learned(learned.roles, wide=learned.wide)
+            l2qp.Model(predictor_of(general_model()), learned=alone).save(model_file(name, eps, "wide"))
+        return try_part(training, learned, stage, *rest, **options)
+
+    began = perf_counter()
+    with mock.patch.object(FoldedTraining, "_try", keeping_wide):
+        model = l2qp.train(problems, time_limit=TRAINING_SECONDS, eps_abs=eps, eps_rel=eps)
+    seconds, peak = perf_counter() - began, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    model.save(model_file(name, eps))
+    print(name, eps, model, *model.history, model.report, f"{seconds:.0f} s, {peak / 1e9:.1f} GB", sep="\n", flush=True)
+
+
+def call_seconds(problem: qpsolvers.Problem, eps: float, **options: Any) -> float:
+    """The whole call through qpsolvers, whose answer is checked."""
+    began = perf_counter()
+    solution = qpsolvers.solve_problem(problem, "l2qp", eps_abs=eps, eps_rel=eps, **options)
+    seconds, result = perf_counter() - began, solution.extras["result"]
+    if not (solution.found and kkt_error(l2qp.as_qp(problem), result.x, result.y, result.z) <= eps):
+        raise RuntimeError(f"l2qp ended with {result}")
+    return seconds
+
+
+def compared(problems: list[qpsolvers.Problem], eps: float, *models: Any) -> list[float]:
+    """The mean time with each model. They take turns, and each member counts with its best round."""
+    rounds = [[[call_seconds(p, eps, model=model) for model in models] for p in problems] for _ in range(ROUNDS)]
+    return np.min(rounds, axis=0).mean(axis=0).tolist()
+
+
+def time(name: str, eps: float) -> None:
+    model = l2qp.load_model(model_file(name, eps))
+    keep(f"large-model-{name}-{eps:g}", compared(members(name, UNSEEN, MEMBERS), eps, "default", model))
+
+
+def parts(name: str, eps: float) -> None:
+    """Mean steps. The weight and the nearest member are chosen among the training members."""
+    if name not in BY_STEPS:
+        return
+    known, unseen = ([*map(l2qp.as_qp, members(name, *span))] for span in ((0, TRAINING_MEMBERS), (UNSEEN, MEMBERS)))
+
+    def solve(qp: l2qp.QP, *start: np.ndarray, **options: Any) -> l2qp.Result:
+        return l2qp.solve(qp, *start, eps_abs=eps, eps_rel=eps, **options)
+
+    def mean_steps(call: Callable[[l2qp.QP], l2qp.Result], problems: list[l2qp.QP] = unseen) -> float:
+        return float(np.mean([call(qp).iterations for qp in problems]))
+
+    def from_nearest(qp: l2qp.QP) -> l2qp.Result:
+        nearest = solve(min(known, key=lambda other: np.linalg.norm(np.r_[other.c - qp.c, other.b - qp.b])))
+        return solve(qp, nearest.x, nearest.y, primal_weight=nearest.primal_weight)
+
+    steps = {"adaptive": mean_steps(solve), "nearest": mean_steps(from_nearest)}
+    steps["model"] = mean_steps(lambda qp: solve(qp, model=model_file(name, eps)))
+    if (wide := model_file(name, eps, "wide")).exists():
+        steps["wide"] = mean_steps(lambda qp: solve(qp, model=wide))
+        weights, most = solve(known[0]).primal_weight * WEIGHT_FACTORS, int(20 * steps["adaptive"])
+        with (
+            mock.patch("l2qp.solver.folded.step_sizes.balancing_weights", lambda metric, held, *moves: held),
+            mock.patch("l2qp.solver.folded.driver.Driver._is_outdone", return_value=False),
+        ):
+            tried = [mean_steps(lambda qp, w=w: solve(qp, primal_weight=w, max_iter=most), known[:3]) for w in weights]
+            steps["constant"] = mean_steps(lambda qp: solve(qp, primal_weight=weights[np.argmin(tried)], max_iter=most))
+    keep(f"large-parts-{name}-{eps:g}", steps)
+
+
+def sizes() -> None:
+    """A model of small pictures on large ones."""
+    small, rows = [as_arrays(denoise(k, 48)) for k in range(TRAINING_MEMBERS)], []
+    for eps in TOLERANCES:
+        model = l2qp.train(small, time_limit=TRAINING_SECONDS / 6, eps_abs=eps, eps_rel=eps)
+        cold, *warm = compared(members("denoise", UNSEEN, MEMBERS), eps, "default", model, model_file("denoise", eps))
+        rows.append([f"{eps:.0e}", duration(cold), *(f"{cold / seconds:.2f}×" for seconds in warm)])
+    publish("large-sizes", ["Tolerance", "Untrained", "Trained on 48 × 48, 30 s", "Trained on 256 × 256, 180 s"], rows)
+
+
+def tables() -> None:
+    rows, part_rows = [], []
+    for name in FAMILIES:
+        row = [name]
+        for eps in TOLERANCES:
+            if seconds := kept(f"large-model-{name}-{eps:g}"):
+                row += [duration(seconds[0]), f"{seconds[0] / seconds[1]:.2f}×"]
+            if steps := kept(f"large-parts-{name}-{eps:g}"):
+                keys = "adaptive", "wide", "model", "constant", "nearest"
+                part_rows.append([name, f"{eps:.0e}", *(f"{steps[key]:,.0f}" if key in steps else "–" for key in keys)])
+        rows += [row] * (len(row) == 5)
+    publish("large-models", ["Family", "Untrained, 1e-4", "With a model", "Untrained, 1e-6", "With a model"], rows)
+    header = ["Adaptive rules", "Start from wide layers", "Learned steps", "Best constant weight", "Nearest member"]
+    publish("large-parts", ["Family", "Tolerance", *header], part_rows)
+
+
+if __name__ == "__main__":
+    for argument in sys.argv[1:] or [*FAMILIES, "sizes"]:
+        family, _, only = argument.partition(":")
+        if family == "sizes":
+            sizes()
+        for step in (train, time, parts) if family in FAMILIES else ():
+            for tolerance in TOLERANCES if only in ("", step.__name__) else ():
+                step(family, tolerance)
+    tables()

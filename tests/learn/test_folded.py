@@ -1,0 +1,165 @@
+"""PDQP-Net on folded problems."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import l2qp
+from l2qp.learn import storage
+from l2qp.learn.model import general_model, learned_of, predictor_of
+from l2qp.learn.training.folded import wide as training
+from l2qp.learn.training.folded.cases import Case
+from l2qp.problem.qp import data_of
+from l2qp.solver.folded import schedule
+from l2qp.solver.folded.driver import cold_point
+from l2qp.solver.folded.learned import Learned, plain_layers
+from l2qp.solver.folded.network import FELL_BEHIND, run_wide_layers
+from l2qp.solver.settings import Settings
+from l2qp.solver.task import Carried
+from tests.disguises import in_units
+from tests.folding import models
+from tests.pretend import DEVICE, pretend_device
+from tests.reference import changed
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+def picture(seed, side=40):
+    return l2qp.as_qp(models.denoising(side, seed=seed, patches=side // 10))
+
+
+def model_of(learned):
+    return l2qp.Model(predictor_of(general_model()), learned=learned)
+
+
+@pytest.fixture(scope="module")
+def stored():
+    """It has wide and narrow layers for `picture`. The file is never regenerated."""
+    return l2qp.load_model(DATA / "format-3-steps.safetensors")
+
+
+@pytest.fixture(scope="module")
+def case():
+    return Case(data_of(picture(100)), Settings(), Carried(), np.inf)
+
+
+def test_with_plain_parameters_the_layers_are_steps(case):
+    (network, _), (plain, _) = case.steps(Learned()), case.steps(Learned())
+    run_wide_layers(plain_layers(7, 3, np.zeros(3)), network)
+    plain.take(schedule.table(7, schedule.Step()), plain.state)
+    assert np.abs(plain.state.v).max() > 0
+    for mine, wanted in zip(network.state[:2], plain.state[:2], strict=True):
+        np.testing.assert_allclose(mine, wanted, atol=1e-13)
+
+
+def test_training_differentiates_the_layers_that_a_solve_runs(case, stored):
+    wide, (steps, _) = learned_of(stored).wide, case.steps(Learned())
+    run_wide_layers(wide, steps)
+    back_end = training.tensor_steps(case, Learned(), wide.weights, torch.device("cpu"))
+    start = map(back_end.vector, cold_point(case.problem))
+    x, v = training.forward(wide._make(map(torch.tensor, wide)), back_end, *start)
+    np.testing.assert_allclose(np.r_[x, v], np.r_[steps.state.x[: len(x)], steps.state.v[: len(v)]], atol=1e-12)
+
+
+def test_gradients_lower_the_loss_of_the_wide_layers(case):
+    descent = training.WideDescent(
+        Learned(), [case], np.zeros(3), 2, 1e-2, torch.device("cpu"), np.random.default_rng(0)
+    )
+    losses = [descent.step(k / 30) for k in range(30)]
+    assert losses[-1] < losses[0] - 0.2
+
+
+def test_a_file_of_format_3_still_predicts_what_it_did(stored):
+    guess = pickle.loads(pickle.dumps(stored)).predict(picture(100))
+    assert not guess.note and "wide layers" in repr(stored) and "narrow layers" in repr(stored)
+    np.testing.assert_allclose(guess.x[::50], np.loadtxt(DATA / "format-3-steps.txt"), atol=1e-5)
+
+
+def test_both_back_ends_take_the_same_learned_steps(stored):
+    qp, options = picture(101), {"model": stored, "eps_abs": 1e-3, "eps_rel": 1e-3}
+    compiled, guess = l2qp.solve(qp, **options), stored.predict(qp)
+    with pretend_device():
+        there, guess_there = l2qp.solve(qp, device=DEVICE, **options), stored.predict(qp, device=DEVICE)
+    assert (there.start, there.iterations, there.device) == ("model", compiled.iterations, str(DEVICE))
+    np.testing.assert_allclose(np.r_[there.x, guess_there.x], np.r_[compiled.x, guess.x], atol=1e-9)
+
+
+def test_a_model_of_small_pictures_saves_steps_on_large_ones():
+    options = {"eps_abs": 1e-4, "eps_rel": 1e-4}
+    model = l2qp.train(map(picture, range(20)), steps=80, **options)
+    report = l2qp.evaluate(model, [picture(seed, 120) for seed in (100, 101, 102)], **options)
+    assert report.predictions_used == report.with_model.solved == 3
+    assert report.with_model.iterations < 0.9 * report.without_model.iterations
+
+
+@pytest.mark.parametrize(
+    "unlike",
+    [
+        lambda qp: in_units(qp, 1e5, 1e-3, 1e2)[0],
+        lambda qp: changed(qp, c=30 * qp.c),
+        lambda qp: changed(qp, c=qp.c / 30),
+        lambda qp: changed(qp, b=qp.b * np.random.default_rng(0).uniform(0, 9, qp.m)),
+    ],
+    ids=["units", "heavy weight", "light weight", "noise"],
+)
+def test_unlike_members_cost_little_more(stored, unlike):
+    qp = unlike(picture(103))
+    cold, warm = l2qp.solve(qp), l2qp.solve(qp, model=stored)
+    assert warm.status == "optimal" and warm.iterations <= 1.5 * cold.iterations + 100
+
+
+@pytest.mark.parametrize("field", ["size", "weights"])
+def test_the_adaptive_rules_take_over_from_ruinous_layers(stored, field):
+    learned, qp = learned_of(stored), picture(104)
+    narrow = learned.narrow._replace(**{field: getattr(learned.narrow, field) + 12})
+    cold, warm = l2qp.solve(qp), l2qp.solve(qp, model=model_of(learned._replace(narrow=narrow)))
+    assert (warm.status, warm.start_note) == ("optimal", FELL_BEHIND) and warm.iterations <= 1.5 * cold.iterations + 100
+
+
+def test_layers_stay_out_of_other_problems_and_other_starts(stored):
+    other, qp = l2qp.as_qp(models.doubly_stochastic(70)), picture(105)
+    result = l2qp.solve(other, model=stored)
+    assert (result.status, result.start) == ("optimal", "cold") and "other kinds of costs" in result.start_note
+    assert "general model" in stored.predict(other).note
+    starts = [l2qp.solve(qp, x0=np.ones(qp.n), model=model) for model in (stored, None)]
+    assert starts[0].start == "user" and (starts[0].x == starts[1].x).all()
+
+
+def test_training_by_steps_is_repeatable_and_reports(tmp_path):
+    family, options = [picture(seed) for seed in range(6)], {"steps": 4, "layers": 2, "eps_abs": 1e-4, "eps_rel": 1e-4}
+    first, second = l2qp.train(family, path=tmp_path / "m", **options), l2qp.train(family, **options)
+    assert {"narrow", "wide"} <= {point.stage for point in first.history} and first.report.predictions_used == 1
+    assert (l2qp.load_model(tmp_path / "m").predict(family[0]).x == second.predict(family[0]).x).all()
+    assert l2qp.train(family, model=first, **options).history[0].stage == "given"
+
+
+def test_stiff_directions_save_iterations_and_are_dropped_for_other_matrices():
+    family = [l2qp.as_qp(models.projections(seed)) for seed in range(5)]
+    model = pickle.loads(pickle.dumps(l2qp.train(family[:4], steps=1)))
+    cold, warm = l2qp.solve(family[4]), l2qp.solve(family[4], model=model)
+    assert "stiff directions" in repr(model) and model.specialized
+    assert (warm.status, warm.start) == ("optimal", "model") and warm.iterations < 0.8 * cold.iterations
+    assert (
+        l2qp.solve(models.projections(0, order=np.random.default_rng(0).permutation(1600)), model=model).start == "cold"
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("folded_wide_x_mix", lambda w: w[:, :2]),
+        ("folded_wide_primal", lambda w: w[0]),
+        ("folded_narrow_weights", lambda w: w * np.nan),
+        ("folded_narrow_knots", lambda w: -w),
+        ("folded_narrow_pace", lambda w: w * 1e12),
+        ("folded_narrow_goal", lambda w: w.astype(int)),
+    ],
+)
+def test_damaged_layers_are_refused(name, change, tmp_path):
+    arrays, config = storage.decode((DATA / "format-3-steps.safetensors").read_bytes(), "")
+    (tmp_path / "m").write_bytes(storage.encode(arrays | {name: change(arrays[name])}, config))
+    with pytest.raises(l2qp.ModelError, match="damaged"):
+        l2qp.load_model(tmp_path / "m")
