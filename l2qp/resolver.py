@@ -7,7 +7,7 @@ from l2qp.errors import unknown_name
 from l2qp.hosts.problems import as_qp
 from l2qp.inputs.arrays import as_mask, as_matrix, as_vector
 from l2qp.inputs.hessian import as_hessian
-from l2qp.jit.kernels import load_all, now
+from l2qp.jit.kernels import compile_missing, now
 from l2qp.problem.data import Data
 from l2qp.problem.qp import OTHER_FORMS, QP, data_of, wrap
 from l2qp.session import Session, given_start, parse_options
@@ -88,6 +88,6 @@ class Solver:
             raise unknown_name("argument", next(iter(unknown)), ("x0", "y0"), "Options go to the Solver itself")
         with self._lock:
             if self._session.carried.previous is None:
-                load_all()  # So that no later solve stops to compile.
+                compile_missing()
             start = None if x0 is None and y0 is None else given_start(data_of(self._qp), x0, y0)
             return self._session.solve(self._qp, now(), start)

@@ -166,6 +166,24 @@ def test_a_loop_has_every_kernel_of_a_solve_after_its_first(first_solve):
     assert out == str(["l2qp.batch.derivatives", "l2qp.hosts.ranges", *for_large_problems])
 
 
+def test_a_small_program_for_osqp_imports_and_loads_only_what_it_needs():
+    program = """
+import sys, numpy as np, l2qp_osqp
+from l2qp.jit.kernels import KERNELS
+solver = l2qp_osqp.OSQP()
+solver.setup(np.eye(2), np.ones(2), np.ones((1, 2)), [1.0], [2.0])
+slow = {"qpsolvers", "cvxpy", "torch", "tqdm"} & {*sys.modules}
+print(solver.solve().info.status, slow, sum(k.is_ready for k in KERNELS.values()) < len(KERNELS) / 2)
+"""
+    assert output(program) == ("solved set() True", "")
+
+
+@pytest.mark.parametrize("imports", ["l2qp, qpsolvers", "qpsolvers, l2qp", "l2qp_osqp, qpsolvers"])
+def test_qpsolvers_knows_the_name_in_either_order(imports):
+    call = "qpsolvers.solve_qp(numpy.eye(1), numpy.ones(1), solver='l2qp')"
+    assert output(f"import numpy, {imports}; print(qpsolvers.available_solvers.count('l2qp'), {call})")[0] == "1 [-1.]"
+
+
 def test_no_time_limit_pays_for_compiling(monkeypatch):
     from l2qp.jit import kernels
     from l2qp.solver import loop

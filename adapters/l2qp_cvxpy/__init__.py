@@ -1,10 +1,10 @@
 """l2qp as a cvxpy solver. Importing this package makes the name "PDQPNET" known, now or when cvxpy is imported."""
 
 import importlib
-import sys
+import warnings
 from typing import Any
 
-from l2qp_cvxpy.registration import AfterImport, register
+from l2qp.after_import import after_import
 
 __all__ = ["PDQPNET"]
 
@@ -17,7 +17,12 @@ def __getattr__(name: str) -> Any:
     return importlib.import_module("l2qp_cvxpy.interface").PDQPNET
 
 
-if sys.modules.get("cvxpy"):
-    register()
-else:
-    sys.meta_path.insert(0, AfterImport("cvxpy", register))
+def _register() -> None:
+    """A cvxpy that has moved its tables must still be usable with its other solvers."""
+    try:
+        importlib.import_module("l2qp_cvxpy.interface")
+    except (ImportError, AttributeError) as error:
+        warnings.warn(f"l2qp could not register with this cvxpy: {error}", RuntimeWarning, stacklevel=2)
+
+
+after_import("cvxpy", _register)

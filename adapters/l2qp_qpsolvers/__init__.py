@@ -1,23 +1,30 @@
-"""Makes `solver="l2qp"` available in qpsolvers, which has no entry points: importing this package registers it."""
+"""Importing this package makes `solver="l2qp"` known to qpsolvers, now or when qpsolvers is imported."""
 
+import sys
 from typing import Any
 
-import qpsolvers
-import qpsolvers.solvers
+from l2qp.after_import import after_import
 
 NAME = "l2qp"
 
 __all__: list[str] = []
 
 
-def _solve(problem: qpsolvers.Problem, initvals: Any = None, verbose: bool = False, **options: Any) -> Any:
-    from l2qp_qpsolvers.interface import solve_problem  # The kernels load on the first solve, not on import.
+def _solve(problem: Any, initvals: Any = None, verbose: bool = False, **options: Any) -> Any:
+    from l2qp.jit.kernels import load_cached  # The kernels load on the first solve, not on import.
+    from l2qp_qpsolvers.interface import solve_problem
 
-    qpsolvers.solvers.solve_function[NAME] = solve_problem
+    load_cached()
+    sys.modules["qpsolvers.solvers"].solve_function[NAME] = solve_problem
     return solve_problem(problem, initvals, verbose, **options)
 
 
-qpsolvers.solvers.solve_function[NAME] = _solve
-for _names in (qpsolvers.solvers.available_solvers, qpsolvers.solvers.sparse_solvers, qpsolvers.solvers.dense_solvers):
-    if NAME not in _names:
-        _names.append(NAME)
+def _register() -> None:
+    tables = sys.modules["qpsolvers.solvers"]
+    tables.solve_function[NAME] = _solve
+    for names in (tables.available_solvers, tables.sparse_solvers, tables.dense_solvers):
+        if NAME not in names:
+            names.append(NAME)
+
+
+after_import("qpsolvers.solvers", _register)

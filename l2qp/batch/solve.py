@@ -5,12 +5,11 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Any, cast
 
-import qpsolvers
 from tqdm import tqdm
 
 from l2qp.batch.stacks import can_stack, is_worth_stacking, on_threads, stack_results
 from l2qp.devices import fallback_note
-from l2qp.hosts.problems import as_qps
+from l2qp.hosts.problems import as_qps, is_from
 from l2qp.hosts.stack import stack_problems, stack_sharing_matrices
 from l2qp.jit.kernels import now
 from l2qp.learn.model import Model, predicted_starts
@@ -51,7 +50,8 @@ def solve_batch(problems: Iterable[Any], *, progress: bool | None = None, **opti
 def _as_one_stack(problems: Any, settings: Settings, model: Model | None) -> list[Result | None]:
     """For a list of small dense qpsolvers problems of one shape, which then need no conversion in Python."""
     began = now()
-    if type(problems) not in (list, tuple) or {type(problem) for problem in problems} != {qpsolvers.Problem}:
+    is_uniform = type(problems) in (list, tuple) and len({*map(type, problems)}) == 1
+    if not (is_uniform and is_from("qpsolvers", problems[0])):
         return []
     if can_stack(settings, model) and (stack := stack_problems(problems)) and is_worth_stacking(stack, len(problems)):
         return stack_results(stack, [None] * len(problems), settings, model, began)

@@ -1,7 +1,7 @@
 """Makes a whole primal-dual point of some entries of x, as a user who sets a start knows no more than those."""
 
 import numpy as np
-from scipy.sparse.linalg import lsmr
+import scipy.sparse as sp
 
 from l2qp.jit import Vector
 from l2qp.problem.data import Data
@@ -48,5 +48,6 @@ def _multipliers(data: Data, x: Vector) -> Vector:
     free = np.minimum(x - data.l, data.u - x) > TOUCHING * (np.abs(x) + least)
     if rows.any() and free.any():
         gradient = (data.Q.dot(x) + data.c)[free]
-        y[rows] = lsmr(A[rows][:, free].T, gradient, atol=1e-12, btol=1e-12, maxiter=LEAST_SQUARES_STEPS)[0]
+        touched = A[rows][:, free].T
+        y[rows] = sp.linalg.lsmr(touched, gradient, atol=1e-12, btol=1e-12, maxiter=LEAST_SQUARES_STEPS)[0]
     return y

@@ -6,8 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import qpsolvers
-
 from l2qp.errors import ProblemError
 from l2qp.hosts.converter import Converter
 from l2qp.problem.qp import QP, from_arrays, wrap
@@ -20,9 +18,13 @@ class Host(ABC):
     def _as_qp(self) -> QP: ...
 
 
+def is_from(host: str, value: Any) -> bool:
+    """Whether it is a `Problem` of that package, which is too slow to import just in case."""
+    return isinstance(value, getattr(sys.modules.get(host), "Problem", ()))
+
+
 def is_problem(value: Any) -> bool:
-    cvxpy = sys.modules.get("cvxpy")
-    return isinstance(value, QP | qpsolvers.Problem | Host) or (cvxpy is not None and isinstance(value, cvxpy.Problem))
+    return isinstance(value, QP | Host) or is_from("qpsolvers", value) or is_from("cvxpy", value)
 
 
 def as_qp(problem: Any) -> QP:
@@ -33,7 +35,7 @@ def as_qp(problem: Any) -> QP:
     """
     if isinstance(problem, QP):
         return problem
-    if isinstance(problem, qpsolvers.Problem):
+    if is_from("qpsolvers", problem):
         return wrap(from_arrays(*problem.unpack()))
     if isinstance(problem, Host):
         return problem._as_qp()
@@ -57,7 +59,7 @@ def as_qps(problems: Any, numbers: Iterable[int] | None = None) -> Iterator[QP]:
     converter = Converter()
     for k, problem in zip(numbers or itertools.count(), problems, strict=False):
         try:
-            arrays = isinstance(problem, qpsolvers.Problem)
+            arrays = is_from("qpsolvers", problem)
             qp = wrap(converter.convert(*problem.unpack())) if arrays else as_qp(problem)
         except ProblemError as error:
             raise ProblemError(f"problem {k}: {error}") from None

@@ -4,7 +4,7 @@ import functools
 import threading
 
 import numpy as np
-from scipy.linalg.lapack import spotrf
+import scipy
 
 from l2qp.jit import Indices, Table, Table32, Vector, lean_kernel, subroutine, unchecked, unsigned, vectorized
 from l2qp.linalg.sparse import Csr, fill, same
@@ -124,4 +124,6 @@ def plain_hessian(value: np.ndarray, known: Csr | None) -> Csr | None:
     if known and same(Q, known):
         return known
     # LAPACK stops at a pivot that is not positive, but may pass over one that has overflowed.
-    return Q if convex or (n >= LAPACK_FROM and spotrf(unit[:n].T, 1, 0, 1)[1] == 0 and unit[n - 1, -1] > 0) else None
+    if not convex and n >= LAPACK_FROM:
+        convex = scipy.linalg.lapack.spotrf(unit[:n].T, 1, 0, 1)[1] == 0 and unit[n - 1, -1] > 0
+    return Q if convex else None

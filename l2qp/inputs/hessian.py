@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
+import scipy
 
 from l2qp.errors import NotConvexError, ProblemError
 from l2qp.inputs.arrays import COMPRESSED, FLOAT, as_matrix
@@ -147,7 +147,7 @@ def _check_spectrum(Q: Csr, main: Vector, largest: float, name: str) -> None:
 def _has_cholesky(Q: Csr) -> bool:
     shifted = Q.dense()
     _add_to_diagonal(shifted, NEGATIVE_EIGENVALUE * Q.columns**0.5)
-    return bool(dpotrf(shifted.T, 1, 0, 1)[1] == 0)
+    return bool(scipy.linalg.lapack.dpotrf(shifted.T, 1, 0, 1)[1] == 0)
 
 
 @unchecked

@@ -1,12 +1,14 @@
 """Every name of Numba's that is private or undocumented. When a new Numba breaks l2qp, this is the file to mend."""
 
+import functools
+import pickle
 from collections.abc import Callable
 from typing import Any
 
 import numba
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils, compiler, serialize
+from numba.core import cgutils, compiler, compiler_lock, serialize
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.core.typing import templates
@@ -43,6 +45,22 @@ def without_type_checks(dispatcher: Any, signature: Any) -> Any:
     return dispatcher.get_overload(signature)
 
 
+@functools.cache
+def _engine() -> Any:
+    return binding.create_mcjit_compiler(
+        binding.parse_assembly(""), binding.Target.from_default_triple().create_target_machine(jit=True)
+    )
+
+
+def link(content: bytes) -> int:
+    """The address of a cached subroutine. This skips all that Numba loads for calls from Python."""
+    name, code, _ = pickle.loads(content)
+    with compiler_lock.global_compiler_lock:
+        processor()  # This registers the C functions that the code may call.
+        _engine().add_object_file(binding.ObjectFileRef.from_data(code))
+        return _engine().get_function_address(name)
+
+
 class _CacheAdapter:
     """Gives a cache of bytes the two methods that Numba's dispatcher calls."""
 
@@ -52,22 +70,17 @@ class _CacheAdapter:
     def load_overload(self, signature: Any, context: Any) -> Any:
         if (content := self._cache.read()) is None:
             return None
+        _, code, description = pickle.loads(content)
+        title, names, rest = serialize.loads(description)
         rtsys.initialize(context)
-        return compiler.CompileResult._rebuild(context, *serialize.loads(content))
+        return compiler.CompileResult._rebuild(context, (title, "object", (code, names)), *rest)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        self._cache.write(serialize.dumps(_without_bitcode(compiled)))
-
-
-def _without_bitcode(compiled: Any) -> tuple[Any, ...]:
-    """No kernel is linked into another, so beside the machine code, loading needs only the entry points' names."""
-    match compiled._reduce():
-        case (title, "object", (code, _)), *rest:
-            names = compiled.fndesc.llvm_func_name, compiled.fndesc.llvm_cpython_wrapper_name
-            stubs = binding.parse_assembly("".join(f'define void @"{name}"() {{ ret void }}' for name in names))
-            return (title, "object", (code, stubs.as_bitcode())), *rest
-        case other:
-            return other
+        """No kernel is linked into another, so in place of its bitcode, loading needs only the entry points' names."""
+        (title, _, (code, _)), *rest = compiled._reduce()
+        names = compiled.fndesc.llvm_func_name, compiled.fndesc.llvm_cpython_wrapper_name
+        stubs = binding.parse_assembly("".join(f'define void @"{name}"() {{ ret void }}' for name in names))
+        self._cache.write(pickle.dumps((names[0], code, serialize.dumps((title, stubs.as_bitcode(), rest)))))
 
 
 # Calls through an address.

@@ -80,13 +80,21 @@ class Kernel(functools.partial, internals.TypedCallable):
             self._dispatcher, self._address.value = compiled
         return self._dispatcher
 
+    def link(self) -> None:
+        """Give it an address."""
+        if not self._address.value and self.is_subroutine and (content := self.cache.read()):
+            self._address.value = internals.link(content)
+        if not self._address.value:
+            self.compile()
+
     def open(self) -> None:
         """From now on, calls go to the compiled code."""
-        target = self.compile()
         if self.is_subroutine:
             target = self._refuse  # Then a call from Python is an error, and no crash.
-        elif not self.checks_types:
-            target = internals.without_type_checks(target, self.signature)
+        else:
+            target = (
+                self.compile() if self.checks_types else internals.without_type_checks(self.compile(), self.signature)
+            )
         self.is_ready = True
         self.__setstate__((target, (), None, self.__dict__))  # type: ignore[attr-defined]
 
@@ -94,20 +102,27 @@ class Kernel(functools.partial, internals.TypedCallable):
         raise TypeError(f"only kernels can call {self.name}")
 
 
-def _interface(kernel: Kernel) -> Any:
-    return kernel.name, [layout(kind) for kind in (kernel.signature.return_type, *kernel.signature.args)]
+@functools.cache
+def _layout_digest(kind: Any) -> str:
+    return _digest(layout(kind))
+
+
+@functools.cache
+def _interface(kernel: Kernel) -> str:
+    return _digest([kernel.name, *map(_layout_digest, (kernel.signature.return_type, *kernel.signature.args))])
 
 
 def _instructions(code: CodeType) -> Any:
     """The same under `python -OO`, which turns a docstring into a no-op, and renumbers the constants."""
     constants = [_instructions(value) if isinstance(value, CodeType) else value for value in code.co_consts]
-    pairs = zip(code.co_code[::2], code.co_code[1::2], strict=True)
-    steps = [
-        (operation, constants[k] if operation in USES_CONSTANT else k)
-        for operation, k in pairs
-        if operation not in NO_OPS
-    ]
-    return steps, code.co_names
+    steps, used = bytearray(), []
+    for operation, k in zip(code.co_code[::2], code.co_code[1::2], strict=True):
+        if operation in USES_CONSTANT:
+            steps.append(operation)
+            used.append(constants[k])
+        elif operation not in NO_OPS:
+            steps += bytes((operation, k))
+    return steps.hex(), used, code.co_names
 
 
 @functools.cache
@@ -148,7 +163,8 @@ class _Loading:
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.offset, self.stopped_at = 0.0, math.inf  # The latter is by `now`.
-        self.last_compiled, self.ready = -math.inf, 0  # The latter counts kernels.
+        self.last_compiled = -math.inf
+        self.ready = self.looked_at = 0  # Counts of kernels.
         self.interpreter, self.interpreted = Interpreter(INTERPRETED_SECONDS), set[Kernel]()
 
     @contextlib.contextmanager
@@ -186,8 +202,7 @@ def load(kernels: Iterable[Any], notify: bool = True) -> int:
     if not (waiting := [kernel for kernel in kernels if isinstance(kernel, Kernel) and not kernel.is_ready]):
         return 0
     with _loading.stop():
-        complete = all(kernel.is_ready or kernel.cache.exists() for kernel in KERNELS.values())
-        needed = _with_callees(KERNELS.values() if complete else waiting)  # Then no later call stops to load more.
+        needed = _with_callees(waiting)
         if not all(kernel.cache.exists() for kernel in needed):  # In one go, the cores can share them.
             needed, _loading.interpreter.seconds_left = _with_callees([*needed, *_loading.interpreted]), 0.0
         missing = [kernel for kernel in needed if not kernel.cache.exists()]
@@ -195,7 +210,7 @@ def load(kernels: Iterable[Any], notify: bool = True) -> int:
             print(NOTICE, file=sys.stderr, flush=True)
         with workers.sharing({kernel.name: len(kernel.function.__code__.co_code) for kernel in missing}) as order:
             for kernel in (*(KERNELS[name] for name in order), *needed):
-                kernel.compile()
+                kernel.link()
         for kernel in needed:
             kernel.open()
         _loading.ready += len(needed)
@@ -207,3 +222,22 @@ def load(kernels: Iterable[Any], notify: bool = True) -> int:
 def load_all(notify: bool = True) -> int:
     """Those of every module that has been imported."""
     return load(list(KERNELS.values()), notify) if _loading.ready < len(KERNELS) else 0
+
+
+def _is_cache_complete() -> bool:
+    with _loading.stop():
+        return all(kernel.is_ready or kernel.cache.exists() for kernel in KERNELS.values())
+
+
+def load_cached() -> None:
+    """All kernels, so that no later call stops to load one. If any is not compiled, each waits until it is called."""
+    if _loading.looked_at < len(KERNELS):
+        _loading.looked_at = len(KERNELS)
+        if _is_cache_complete():
+            load_all()
+
+
+def compile_missing() -> None:
+    """So that no later call stops to compile."""
+    if _loading.ready < len(KERNELS) and not _is_cache_complete():
+        load_all()

@@ -80,7 +80,7 @@ def allocate(K: Csr, positive: int, tree: IndexTable, extent: Extent) -> Ldl:
         vectors=np.empty((TRIAL + 1, K.columns)),
         product=np.empty(extent.tallest * extent.widest),
         scaled=np.empty(extent.widest**2 + 2),
-        blas_arguments=np.empty(blas.ARGUMENTS, np.int64),
+        blas_arguments=blas.new_words(),
         halted=np.zeros(1, bool),
     )
 

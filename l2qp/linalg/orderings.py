@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import qdldl
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from l2qp.jit import Indices, Mask, WideIndices, lean_kernel, unchecked, unsigned
 from l2qp.linalg import symbolic
@@ -171,7 +170,7 @@ def minimum_degree(K: Csr, longest_row: int) -> WideIndices:
 def _by_qdldl(K: Csr) -> WideIndices:
     """That costs a factorisation, so it is tried only where a cheap order shows that one is possible."""
     pattern = sp.csr_matrix((np.ones(K.nnz), K.indices, K.indptr), shape=(K.columns, K.columns))
-    order = reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.int64)
+    order = sp.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.int64)
     if symbolic.tree_for(K, order)[1].work == math.inf:
         return order
     dominant = sp.triu(pattern + sp.diags(np.diff(K.indptr) + 1.0), format="csc")

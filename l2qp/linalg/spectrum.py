@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.lapack import dsterf
+import scipy
 
 from l2qp.jit import Table, Vector, lean_kernel
 from l2qp.linalg.sparse import Csr, diagonal
@@ -57,7 +57,7 @@ def extreme_eigenvalues(
         size += 1
         ended = size == MAX_STEPS or band[1, size - 1] == 0.0
         if ended or (size % ROUND == 0 and size >= min_steps - ROUND):
-            values = dsterf(band[0, :size], band[1, : size - 1])[0] if size > 1 else band[0, :1]
+            values = scipy.linalg.lapack.dsterf(band[0, :size], band[1, : size - 1])[0] if size > 1 else band[0, :1]
             if ended or (size >= min_steps and values[-1] <= (1 + SETTLED + slack) * greatest):
                 return float(values[0]), float(values[-1] * (1 + slack))
             greatest = values[-1]

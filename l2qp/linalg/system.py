@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, minres
+import scipy.sparse as sp
 
 from l2qp.jit import IndexTable, Vector, WideIndices
 from l2qp.linalg import ldl, orderings, refinement, symbolic
@@ -187,9 +187,9 @@ class MatrixFree(System):
 
     def solve(self, side: Vector, tolerance: float) -> tuple[Vector, float]:
         shape = (self.size, self.size)
-        operator = LinearOperator(shape, self._product, dtype=float)
-        preconditioner = LinearOperator(shape, lambda v: self._preconditioner * v, dtype=float)
-        step = minres(operator, side, M=preconditioner, rtol=KRYLOV_TOLERANCE, maxiter=KRYLOV_STEPS)[0]
+        operator = sp.linalg.LinearOperator(shape, self._product, dtype=float)
+        preconditioner = sp.linalg.LinearOperator(shape, lambda v: self._preconditioner * v, dtype=float)
+        step = sp.linalg.minres(operator, side, M=preconditioner, rtol=KRYLOV_TOLERANCE, maxiter=KRYLOV_STEPS)[0]
         return step, float(np.abs(side - self._product(step)).max() / (np.abs(side).max() + 1e-300))
 
     def solve_unshifted(self, side: Vector, weights: Vector, noise: float) -> Vector:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from l2qp.jit import Indices, Vector, lean_kernel, unchecked, unsigned, vectorized
 from l2qp.linalg import ldl, symbolic
@@ -145,7 +144,7 @@ def factor_kkt(system: Direct, shifts: Vector, most_work: float) -> tuple[Factor
     if (order := _order_for_pivoting(matrix, most_work)) is None:
         return None, 0.0
     try:
-        lu = splu(matrix[:, order], "NATURAL", PIVOT_THRESHOLD, relax=1, options={"Equil": False})
+        lu = sp.linalg.splu(matrix[:, order], "NATURAL", PIVOT_THRESHOLD, relax=1, options={"Equil": False})
     except RuntimeError:  # It is singular.
         return None, 0.0
     (lower, _), (upper, pivots) = _split(_columns_of(lu.L), False), _split(_columns_of(lu.U), True)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from l2qp.jit.kernels import load_cached
 from l2qp.linalg.sparse import same
 from l2qp.problem.data import sharing
 from l2qp.problem.qp import QP, wrap
@@ -73,6 +74,7 @@ class Task:
     @property
     def run(self) -> Run:
         if self._run is None:
+            load_cached()  # Only small dense problems get by with a few kernels.
             last = self.carried.prepared
             data = sharing(self.data, last.original) if last else self.data
             clock = Clock(self.settings.time_limit, self.began, self.carried.abandon)

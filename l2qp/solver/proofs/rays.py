@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsqr
+import scipy.sparse as sp
 
 from l2qp.jit import Mask, Vector
 from l2qp.linalg.sparse import Csr, allocate
@@ -68,5 +68,7 @@ def _least_norm(matrix: Csr, side: Vector, run: Run, may_factor: bool) -> Vector
         run.clock.tick()
         return matrix.dot(v)
 
-    operator = LinearOperator((matrix.rows, n), product, matrix.transposed_dot, dtype=float)
-    return lsqr(operator, side, atol=1e-9, btol=1e-9, iter_lim=min(run.iterations // 8 + 1, MAX_LSQR_STEPS))[0]
+    operator = sp.linalg.LinearOperator((matrix.rows, n), product, matrix.transposed_dot, dtype=float)
+    return sp.linalg.lsqr(operator, side, atol=1e-9, btol=1e-9, iter_lim=min(run.iterations // 8 + 1, MAX_LSQR_STEPS))[
+        0
+    ]

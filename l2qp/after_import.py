@@ -1,22 +1,20 @@
-"""cvxpy has no entry points for solvers, and is too slow to import just in case. So its import is waited for."""
+"""cvxpy and qpsolvers have no entry points for solvers, and are slow to import. So their import is waited for."""
 
-import importlib
 import sys
-import warnings
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
 
-def register() -> None:
-    """A cvxpy that has moved its tables must still be usable with its other solvers."""
-    try:
-        importlib.import_module("l2qp_cvxpy.interface")
-    except (ImportError, AttributeError) as error:
-        warnings.warn(f"l2qp could not register with this cvxpy: {error}", RuntimeWarning, stacklevel=2)
+def after_import(name: str, callback: Callable[[], None]) -> None:
+    """Call back now if that module has been imported, and else once it is."""
+    if sys.modules.get(name):
+        callback()
+    else:
+        sys.meta_path.insert(0, _Finder(name, callback))
 
 
-class AfterImport:
+class _Finder:
     """A finder that leaves the finding to the others, and calls back once the module has been executed."""
 
     def __init__(self, name: str, callback: Callable[[], None]) -> None:
