@@ -4,7 +4,7 @@ import inspect
 import math
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from l2qp.jit.kernels import load_all, now
 from l2qp.learn.model import Model, resolve
 from l2qp.learn.report import Report, Tally
 from l2qp.problem.qp import QP, data_of, wrap
+from l2qp.reduce.softening import Penalty, Softening
 from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Result, Status
 from l2qp.solver.settings import parse_settings
@@ -37,8 +38,8 @@ def solve(problem: Any, x0: Any = None, y0: Any = None, **options: Any) -> Resul
     x0, y0
         A start, in the canonical form's variables and rows. It takes the place of the model's prediction.
     **options
-        model, eps_abs, eps_rel, time_limit, max_iter, method, polish, primal_weight, device, backend, threads and
-        verbose; see docs/api.md.
+        model, eps_abs, eps_rel, time_limit, max_iter, method, polish, primal_weight, device, backend, threads,
+        verbose, memory_limit, soft and nearest; see docs/api.md.
     """
     began, session, qp = now(), Session(*parse_options(options)), as_qp(problem)
     return session.solve(qp, began, given_start(data_of(qp), x0, y0))
@@ -76,6 +77,14 @@ def _compare(model: Model, problems: Iterable[QP], options: dict[str, Any], seco
         Tally._make([*table[:, :3].mean(0).tolist(), int(table[:, 3].sum())]) for table in map(np.array, rows)
     )
     return Report(len(rows[0]), mine, other, used, model.training_seconds)
+
+
+def _softened(problems: Iterator[QP], soft: Penalty | None) -> Iterator[QP]:
+    """As the methods will meet them."""
+    if soft is None:
+        return problems
+    lift = Softening(soft).lift
+    return (wrap(lift(data_of(qp)), qp.constant, qp.maximize) for qp in problems)
 
 
 def train(
@@ -132,11 +141,12 @@ def train(
     from l2qp.learn.training.choice import training_for
     from l2qp.learn.training.plan import Plan
 
-    settings = parse_settings(options, inspect.signature(train).parameters)
+    soft = parse_settings(options, inspect.signature(train).parameters).soft
+    settings = parse_settings(options := options | {"soft": None, "nearest": False})
     arguments = time_limit, steps, seed, device, resolve(model), validation, specialize, layers, learning_rate
     plan = Plan(*arguments, batch_size, path, verbose, settings)
     load_all()  # Training needs most kernels, and in one go the cores can share them.
-    training, members = training_for(plan, as_qps(problems))
+    training, members = training_for(plan, _softened(as_qps(problems), soft))
     try:
         training.run(members)
         trained, held_out = training.model(), map(wrap, training.held_out)

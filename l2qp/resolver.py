@@ -91,3 +91,7 @@ class Solver:
                 compile_missing()
             start = None if x0 is None and y0 is None else given_start(data_of(self._qp), x0, y0)
             return self._session.solve(self._qp, now(), start)
+
+
+def session_of(solver: Solver) -> Session:
+    return solver._session

@@ -14,9 +14,11 @@ from l2qp.inputs.arrays import as_vector
 from l2qp.jit import Vector
 from l2qp.learn.model import Model, active_sets_of, learned_of, predicted_start, resolve, trained_engine
 from l2qp.linalg.sparse import Csr, same
+from l2qp.nearest import Nearest
 from l2qp.problem.data import Data
-from l2qp.problem.qp import QP
-from l2qp.solver.result import Result, joined_notes
+from l2qp.problem.qp import QP, wrap
+from l2qp.reduce.softening import Softening
+from l2qp.solver.result import Result, Status, joined_notes
 from l2qp.solver.settings import Settings, parse_settings
 from l2qp.solver.start import Point
 from l2qp.solver.task import Carried, Task
@@ -45,6 +47,15 @@ def given_start(data: Data, x0: Any, y0: Any) -> Point | None:
         np.zeros(data.n) if x0 is None else as_vector(x0, "x0", data.n, "one per variable"),
         np.zeros(data.m) if y0 is None else as_vector(y0, "y0", data.m, "one per row"),
     )
+
+
+def _without_slacks(result: Result, n: int) -> Result:
+    """A copy, as the session keeps the whole result for its next start."""
+    short = Result(**vars(result))
+    short.x, short.z, short.active_bounds = result.x[:n], result.z[:n], result.active_bounds[:n]
+    if result.certificate is not None and result.status == Status.UNBOUNDED:
+        short.certificate = result.certificate[:n] / np.abs(result.certificate[:n]).max()
+    return short
 
 
 class Session:
@@ -79,6 +90,7 @@ class Session:
         )
         self._working_settings, self._device_note = settings, ""  # They change if the GPU fails.
         self._last: Data | None = None
+        self._softening = settings.soft and Softening(settings.soft)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy starts afresh, as factorisations hold addresses."""
@@ -95,6 +107,32 @@ class Session:
         `start` is taken as it is. `hint` holds some entries of x, with NaN for the others, and becomes the start only
         if no other one on offer is better.
         """
+        solved = qp
+        if softening := self._softening:
+            solved = wrap(softening.lift(qp._data), qp._constant, qp._maximize)
+            start = start and (softening.with_slacks(start[0]), start[1])
+        result = self._follow_routes(solved, began, start, hint)
+        if self.settings.nearest and result.status == Status.INFEASIBLE:
+            result = self.nearest.move(result, solved, began)
+        return _without_slacks(result, len(qp._data.c)) if softening else result
+
+    @functools.cached_property
+    def nearest(self) -> Nearest:
+        return Nearest(self.settings, lambda settings: Session(settings, None, abandon=self.carried.abandon).solve)
+
+    def change_settings(self, settings: Settings) -> None:
+        """What has been learned is kept. The methods and the device must stay the same."""
+        if settings.soft != self.settings.soft:
+            self._softening = settings.soft and Softening(settings.soft)
+        self.settings, self._working_settings = (
+            settings,
+            dataclasses.replace(settings, device=self._working_settings.device),
+        )
+        if self.carried.stream:
+            self.carried.stream.change_settings(settings)
+        vars(self).pop("nearest", None)
+
+    def _follow_routes(self, qp: QP, began: float, start: Point | None, hint: Vector | None) -> Result:
         data, last, carried = qp._data, self._last, self.carried
         if not self._is_sequence and carried.stream and last and not (same(data.Q, last.Q) and same(data.A, last.A)):
             carried.stream.forget()
@@ -107,7 +145,7 @@ class Session:
             carried.prepared = None  # After Ctrl-C, one of its factorisations may still be running.
             self._device_note = fallback_note(error, task.settings.device)
             self._working_settings = dataclasses.replace(self.settings, device="cpu")
-            return self.solve(qp, began, start, hint)
+            return self._follow_routes(qp, began, start, hint)
         if hint is not None and task.given is None:
             result.start_note = joined_notes(result.start_note, "the given values were not the best start")
         result.device_note = self._device_note

@@ -60,6 +60,7 @@ class Operations(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.counts, self.operations, self.fails_from = Counter(), 0, None
+        self.has_float64 = True  # Apple's MPS has none.
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         kwargs, packet = kwargs or {}, function.overloadpacket
@@ -72,6 +73,8 @@ class Operations(TorchDispatchMode):
             raise torch.OutOfMemoryError("Tried to allocate 2.00 GiB, and 0 bytes are free")
         stays = _is_there(args[0]) if packet is aten.copy_ else (kwargs.get("device") or DEVICE) == DEVICE
         if packet in (aten.copy_, aten._to_copy):
+            if stays and not self.has_float64 and any(tensor.dtype == torch.float64 for tensor in here):
+                raise TypeError("the pretend device cannot cast from float64")
             self.counts.update(["uploads"] if here and stays else ["waits"] if there and not stays else [])
         elif any(tensor.ndim or tensor.device != CPU for tensor in here):  # CUDA takes a CPU scalar, and no more.
             raise RuntimeError(f"{function}: expected all tensors to be on the same device")
@@ -82,6 +85,8 @@ class Operations(TorchDispatchMode):
         def placed(value):
             if not (stays and isinstance(value, torch.Tensor)):
                 return value
+            if value.dtype == torch.float64 and not self.has_float64:
+                raise TypeError("the pretend device has no float64")
             return given[id(value)] if id(value) in given else PretendTensor(value)
 
         return tree_map(placed, function(*tree_map(_held, args), **tree_map(_held, kwargs)))

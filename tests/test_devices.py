@@ -180,6 +180,25 @@ def test_the_layer_takes_and_gives_tensors_there(solver_device, device):
     assert found[0].device == c.grad.device == DEVICE and c.grad.abs().tolist() == [[1, 0], [1, 1]]
 
 
+def test_the_layer_works_on_a_device_without_double_precision(device):
+    device.has_float64 = False
+    c = torch.tensor([-1.0, 2]).to(DEVICE).requires_grad_()
+    with pytest.raises(TypeError, match="float64"):
+        c.double()
+    x, _, z = l2qp.QPLayer(duals=True)(torch.eye(2).to(DEVICE), c, l=0)
+    (x + 3 * z).sum().backward()
+    assert (z.device, z.dtype, c.grad.tolist()) == (DEVICE, torch.float32, [-1, 3])
+
+
+def test_a_gpu_leaves_default_calls_on_small_problems_compiled(auto, small_family, monkeypatch):
+    dense = [l2qp.QP(np.eye(12) + 1, np.arange(12.0) - k, l=0) for k in range(9)]
+    results = l2qp.solve_batch(dense)
+    l2qp.QPLayer()(torch.eye(12) + 1, torch.randn(9, 12, generator=torch.Generator().manual_seed(0)), l=0)
+    monkeypatch.setattr(selection, "GPU_FROM", 3 * (small_family[0].A.nnz + small_family[0].Q.nnz))
+    results += l2qp.solve_batch(small_family[:6])
+    assert {(result.status, result.device) for result in results} == {("optimal", "cpu")} and not auto.operations
+
+
 @pytest.mark.parametrize("fails_from", [1, 30, 2000], ids=["unusable", "full at once", "full later"])
 def test_auto_goes_on_with_the_cpu_and_says_so(fails_from, auto):
     def failing(call, *arguments, **options):

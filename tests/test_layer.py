@@ -31,6 +31,20 @@ def test_gradcheck_in_every_argument(seed, dense_up_to, monkeypatch):
     assert gradcheck(lambda *values: layer(*values, I_y), inputs)
 
 
+@pytest.mark.parametrize("seed", [3, 4, 6])
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "halpern", "eps_abs": 1e-11, "eps_rel": 1e-11}], ids=["stack", "loop"]
+)
+def test_gradcheck_of_the_multipliers(seed, options):
+    (inputs, I_y), with_duals = parts(seed), l2qp.QPLayer(duals=True, **options)
+    x, y, z = with_duals(*inputs, I_y)
+    Q, c, A = inputs[:3]
+    assert y.abs().max() > 0.1 and z.abs().max() > 0.1 and torch.allclose(Q @ x + c, A.T @ y + z)
+    assert gradcheck(lambda *values: with_duals(*values, I_y), inputs, fast_mode=bool(options))
+    inputs[1] = torch.stack([c, 1.02 * c]).detach().requires_grad_()
+    assert gradcheck(lambda *values: with_duals(*values, I_y), inputs, fast_mode=True)
+
+
 @pytest.mark.parametrize("batched", [(1,), (0, 3), (2, 4, 5)])
 def test_gradcheck_with_shared_and_batched_arguments(batched):
     inputs, I_y = parts(4)

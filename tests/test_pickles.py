@@ -65,6 +65,12 @@ def test_what_a_later_release_pickled_in_the_middle_of_a_stream():
     assert_optimal(stored["solver"].qp, stored["solver"].solve(), 1e-7)
 
 
+def test_a_stored_result_gets_its_active_set(old):
+    stored, fresh = old["result"], l2qp.solve(old["qp"])
+    assert fresh.active_bounds.any() and (stored.active_bounds == fresh.active_bounds).all()
+    assert (stored.active_rows == fresh.active_rows).all() and stored.active_rows.dtype == bool
+
+
 def test_a_model_is_pickled_as_its_file(old):
     words = {word for _, word, _ in pickletools.genops(pickle.dumps(old["specialized"])) if isinstance(word, str)}
     assert {word for word in words if word.startswith(("l2qp", "numpy"))} == {"l2qp.learn.model"}

@@ -17,6 +17,7 @@ from l2qp.jit.kernels import load_all, now
 from l2qp.problem.qp import data_of
 from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Result, Status
+from l2qp.solver.settings import refuse_relaxing
 from l2qp.version import CVXPY_NAME as NAME
 from l2qp_cvxpy import values
 
@@ -41,6 +42,7 @@ def solve(
     try:
         x0, y0, _ = (options.pop(name, None) for name in ("x0", "y0", "use_quad_obj"))
         settings, model = parse_options(options)
+        refuse_relaxing(settings, "cvxpy adds rows of its own, so write the slack variables into the model")
         session = cache.get(NAME)
         if session is None or not warm_start or (session.settings, session.model) != (settings, model):
             previous = session.carried.previous if session and warm_start else None

@@ -1,6 +1,6 @@
 """l2qp behind OSQP's interface: `import l2qp_osqp as osqp`. docs/from-osqp.md says where the two differ."""
 
-from l2qp_osqp.constants import OSQPException, SolverError, SolverStatus, constant
+from l2qp_osqp.constants import OSQPException, SolverError, SolverStatus, constant, version
 from l2qp_osqp.interface import OSQP
 
 __all__ = [
@@ -12,9 +12,10 @@ __all__ = [
     "algebras_available",
     "constant",
     "default_algebra",
+    "version",
 ]
 
-__version__ = "1.1.3"  # Of the interface, as programs look here to tell 0.6 from 1.x.
+__version__ = version()
 
 
 def default_algebra() -> str:

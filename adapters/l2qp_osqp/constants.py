@@ -2,11 +2,12 @@
 
 import math
 from enum import IntEnum
-from typing import Any
+from typing import Any, ClassVar
 
 from l2qp.errors import Error
 
 INFINITY = 1e30
+VERSION = "1.1.3"  # Of the interface, as programs look at it to tell 0.6 from 1.x.
 
 
 class SolverStatus(IntEnum):
@@ -37,7 +38,28 @@ class SolverError(IntEnum):
     OSQP_FUNC_NOT_IMPLEMENTED = 11
 
 
+class StatusValue(int):
+    """The number of 1.x, which also equals that of 0.6. The latter are negative, so none can be mistaken."""
+
+    OLDER: ClassVar[dict[int, int]] = {
+        SolverStatus.OSQP_MAX_ITER_REACHED: -2,
+        SolverStatus.OSQP_PRIMAL_INFEASIBLE: -3,
+        SolverStatus.OSQP_DUAL_INFEASIBLE: -4,
+        SolverStatus.OSQP_TIME_LIMIT_REACHED: -6,
+        SolverStatus.OSQP_NON_CVX: -7,
+    }
+
+    def __eq__(self, other: object) -> bool:
+        return (int(self) == other) | (self.OLDER.get(int(self), int(self)) == other)
+
+    def __ne__(self, other: object) -> bool:
+        return (int(self) != other) & (self.OLDER.get(int(self), int(self)) != other)
+
+    __hash__ = int.__hash__
+
+
 CONSTANTS: dict[str, Any] = {"OSQP_INFTY": INFINITY, "OSQP_NAN": math.nan, "OSQP_USE_FLOAT": 0, "OSQP_USE_LONG": 0}
+CONSTANTS |= {"QDLDL_SOLVER": 0, "MKL_PARDISO_SOLVER": 1}  # From version 0.6.
 CONSTANTS |= {member.name: member.value for member in (*SolverStatus, *SolverError)}
 
 
@@ -55,6 +77,10 @@ class OSQPException(Error, ValueError):
         return other is self or self.args == (other,)
 
     __hash__ = Error.__hash__
+
+
+def version() -> str:
+    return VERSION
 
 
 def constant(which: str, algebra: str = "builtin") -> Any:

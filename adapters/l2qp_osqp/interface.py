@@ -1,12 +1,15 @@
 """OSQP's solver object, around a `Solver`."""
 
+import dataclasses
+import functools
+import math
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
 
-from l2qp.errors import NotConvexError, ProblemError, unknown_name
+from l2qp.errors import NotConvexError, OptionError, ProblemError, unknown_name
 from l2qp.hosts.problems import Host
 from l2qp.inputs.arrays import as_vector
 from l2qp.inputs.hessian import as_hessian
@@ -14,16 +17,25 @@ from l2qp.jit import Vector
 from l2qp.jit.kernels import now
 from l2qp.linalg.sparse import Csr
 from l2qp.problem.qp import QP, data_of
-from l2qp.resolver import Solver
+from l2qp.resolver import Solver, session_of
+from l2qp.session import Session, parse_options
+from l2qp.solver.result import Status
 from l2qp_osqp import results, settings
-from l2qp_osqp.constants import OSQPException, SolverError, SolverStatus, constant
-from l2qp_osqp.problem import Parts, Problem, canonical_multipliers, set_up, updated
+from l2qp_osqp.constants import OSQPException, SolverError, SolverStatus, constant, version
+from l2qp_osqp.infeasible import DOUBT, Point, SecondLook, Tolerance, contradiction
+from l2qp_osqp.problem import Parts, Problem, canonical_multipliers, canonical_penalty, set_up, softened, updated
 
 UPDATES = ("q", "l", "u", "Px", "Px_idx", "Ax", "Ax_idx")
 CAPABILITIES = {"OSQP_CAPABILITY_DIRECT_SOLVER": 0x01, "OSQP_CAPABILITY_UPDATE_MATRICES": 0x08}
 
 
-def _refusal(error: ProblemError) -> OSQPException:
+def _given_tolerance(old: Tolerance, changes: dict[str, Any]) -> Tolerance:
+    return old._replace(**{name: changes[name] for name in Tolerance._fields if name in changes})
+
+
+def _refusal(error: ProblemError | OptionError) -> OSQPException:
+    if isinstance(error, OptionError):
+        return OSQPException(SolverError.OSQP_SETTINGS_VALIDATION_ERROR, str(error))
     is_convex = not isinstance(error, NotConvexError)
     code = SolverError.OSQP_DATA_VALIDATION_ERROR if is_convex else SolverError.OSQP_NONCVX_ERROR
     return OSQPException(code, str(error))
@@ -45,7 +57,8 @@ class OSQP(Host):
 
     _problem: Problem
     _solver: Solver
-    constant = staticmethod(constant)
+    _tolerance = Tolerance()
+    constant, version = staticmethod(constant), staticmethod(version)
     capabilities = sum(CAPABILITIES.values())
 
     def __init__(self, *, algebra: str = "builtin") -> None:
@@ -55,8 +68,13 @@ class OSQP(Host):
 
     @property
     def settings(self) -> SimpleNamespace:
-        """A copy. `update_settings` changes them."""
-        return SimpleNamespace(**self._settings)
+        return settings.View(self._settings, self.update_settings)
+
+    @settings.setter
+    def settings(self, new: SimpleNamespace) -> None:
+        self.update_settings(
+            **{name: value for name, value in vars(new).items() if value is not self._settings.get(name)}
+        )
 
     @property
     def solver_type(self) -> str:
@@ -70,16 +88,16 @@ class OSQP(Host):
         began, (new_settings, options) = now(), settings.changed(settings.ALL, given)
         try:
             problem, parts = set_up(P, q, A, l, u)
+            if new_settings["soft"]:
+                problem, rows = softened(problem, new_settings["soft"])
+                parts |= rows
             is_convex = _check_hessian(parts, new_settings["sigma"])
-            self._solver = Solver(QP(**parts), **options)
-        except ProblemError as error:
+            self._solver = Solver(QP(**parts), **options, soft=canonical_penalty(problem))
+        except (ProblemError, OptionError) as error:
             raise _refusal(error) from None
         self._problem, self._settings, self._options, self._is_convex = problem, new_settings, options, is_convex
-        self.m, self.n = problem.A.shape
-        self._point: list[Vector] = [
-            np.zeros(len(parts["c"])),
-            np.zeros(len(problem.l)),
-        ]  # The last or the next.
+        (self.m, self.n), self._tolerance = problem.A.shape, _given_tolerance(Tolerance(), given)
+        self._point: list[Vector] = [np.zeros(self.n), np.zeros(self.m)]  # The last or the next.
         self._has_start = False
         self._setup_time = self._first_time = now() - began
         self._update_time = 0.0
@@ -94,7 +112,14 @@ class OSQP(Host):
         return self._solver.qp
 
     def _forget(self) -> None:
-        self._solver = Solver(self._solver.qp, **self._options)
+        self._solver = Solver(self._solver.qp, **self._options, soft=canonical_penalty(self._problem))
+
+    def _pass_on_options(self) -> None:
+        options, model = parse_options(self._options | {"soft": canonical_penalty(self._problem)})
+        if model is (session := session_of(self._solver)).model:
+            session.change_settings(options)
+        else:
+            self._forget()
 
     def update(
         self,
@@ -120,16 +145,25 @@ class OSQP(Host):
             self._solver.update(**parts)
         except ProblemError as error:
             raise _refusal(error) from None
-        self._problem, self._is_convex = problem, is_convex
+        has_new_rows, self._problem, self._is_convex = problem.rows is not self._problem.rows, problem, is_convex
+        if has_new_rows and problem.penalty:
+            self._pass_on_options()
         self._update_time += now() - began
 
     def update_settings(self, **changes: Any) -> None:
-        """What has been learned is kept, unless a setting changes that is not ignored."""
+        """What has been learned is kept, unless the model changes."""
         self._check_is_set_up()
-        self._settings, options = settings.changed(self._settings, changes)
-        if options != self._options:
-            self._options = options
-            self._forget()
+        new, options = settings.changed(settings.ALL | self._settings, changes)
+        if has_new_penalty := new["soft"] != self._settings.get("soft"):
+            try:
+                self._problem, parts = softened(self._problem, new["soft"])
+            except OptionError as error:
+                raise _refusal(error) from None
+            self._solver.update(**parts)
+        has_new_options, self._settings, self._options = options != self._options, new, options
+        self._tolerance = _given_tolerance(self._tolerance, changes)
+        if has_new_options or has_new_penalty:
+            self._pass_on_options()
 
     def warm_start(self, x: Any = None, y: Any = None) -> None:
         """Of the next solve. What is not given stays as the last solve left it, and all zeros ask for a cold start."""
@@ -167,9 +201,30 @@ class OSQP(Host):
                 self._forget()
             result = self._solver.solve()
         found, self._has_start = results.translated(result, data_of(self._solver.qp), problem), False
-        if result.certificate is None:
-            self._point = [result.x, found.y.copy()]
+        if result.status == Status.INFEASIBLE:
+            self._look_again(found)
+        if not math.isnan(found.x[0]):
+            self._point = [found.x.copy(), found.y.copy()]
         return found
+
+    @functools.cached_property
+    def _second_look(self) -> SecondLook:
+        return SecondLook()
+
+    def _look_again(self, found: SimpleNamespace) -> None:
+        """At an infeasible problem, unless its certificate shows that this is of no use."""
+        began, problem, qp = now() - found.info.solve_time, self._problem, self._solver.qp
+        options, wants_nearest = session_of(self._solver).settings, self._settings.get("nearest")
+        excess, point = contradiction(problem, found.prim_inf_cert, self._tolerance), None
+        if wants_nearest or excess <= 1:
+            point = self._second_look.nearest(problem, data_of(qp), options, self._tolerance, began)
+        if self._settings["polishing"] and excess <= DOUBT and not (point and point.is_solution):
+            rough = dataclasses.replace(options, **{name: self._settings[name] for name in Tolerance._fields})
+            if rough != options and (result := Session(rough, None).solve(qp, began)).status == Status.OPTIMAL:
+                point = Point(result, qp, problem, is_solution=True)
+        if point and (point.is_solution or wants_nearest):
+            results.take_point(found, point)
+        found.info.solve_time = now() - began
 
     def codegen(self, *arguments: Any, **options: Any) -> NoReturn:
         cause = "l2qp cannot generate code, as it runs in Python only. Use OSQP itself for code generation"

@@ -11,9 +11,11 @@ from l2qp.hosts.ranges import Gather, Layout
 from l2qp.inputs.arrays import as_bound, as_matrix, as_vector
 from l2qp.jit import Mask, Vector
 from l2qp.problem.qp import as_cost
+from l2qp.reduce.softening import Penalty
 
 Parts = dict[str, Any]  # Arguments of `Solver.update`.
 
+ROUNDING = 8 * np.finfo(float).eps
 NO_KINDS = np.empty(0, bool)
 
 
@@ -28,6 +30,8 @@ class Problem(NamedTuple):
     layout: Layout
     rows: Gather
     I_y: Mask
+    penalty: Penalty | None = None  # For each row, if some are soft.
+    kept: Mask | None = None  # The rows that must not become bounds.
 
 
 def _by_columns(matrix: Any, name: str, n: int) -> sp.coo_array:
@@ -52,7 +56,8 @@ def set_up(P: Any, q: Any, A: Any, l: Any, u: Any) -> tuple[Problem, Parts]:
     sources = np.r_[np.arange(len(i)), np.flatnonzero(i < j)]
     hessian = Gather.of(np.r_[i, j[i < j]], np.r_[j, i[i < j]], sources, np.ones(len(sources)), (n, n))
     low, high = _side(l, "l", as_bound(None, "l", m, -np.inf)), _side(u, "u", as_bound(None, "u", m, np.inf))
-    problem = Problem(upper.data[kept], hessian, rows, low, high, *ranges.lay_out(rows, low, high), NO_KINDS)
+    layout, gather = ranges.lay_out(rows, low, high)
+    problem = Problem(upper.data[kept], hessian, rows, low, high, layout, gather, NO_KINDS)
     parts = {"Q": hessian.matrix(problem.Px), "c": cost, "A": problem.rows.matrix(rows.data)}
     return _with_sides(problem, parts), parts
 
@@ -66,10 +71,10 @@ def updated(old: Problem, q: Any, l: Any, u: Any, Px: Any, Px_idx: Any, Ax: Any,
         new = new._replace(Px=_with_values(old.Px, Px, Px_idx, "Px", "the upper triangle of P"))
         parts["Q"] = new.hessian.matrix(new.Px)
     if l is not None or u is not None:
-        new = Problem(*new[:3], _side(l, "l", old.l), _side(u, "u", old.u), *new[5:])
+        new = new._replace(l=_side(l, "l", old.l), u=_side(u, "u", old.u))
     if Ax is not None or Ax_idx is not None:
         A = sp.coo_array((_with_values(old.A.data, Ax, Ax_idx, "Ax", "A"), old.A.coords), shape=old.A.shape)
-        variable, entry = ranges.bounding_rows(A)
+        variable, entry = ranges.bounding_rows(A, old.kept)
         new = new._replace(A=A, layout=old.layout._replace(entry=entry))
         new = new if np.array_equal(variable, old.layout.variable) else _laid_out_again(new)
         parts["A"] = new.rows.matrix(A.data)
@@ -92,16 +97,36 @@ def _with_values(old: Vector, values: Any, places: Any, name: str, matrix: str) 
 
 
 def _laid_out_again(problem: Problem) -> Problem:
-    layout, rows = ranges.lay_out(problem.A, problem.l, problem.u, problem.layout)
+    layout, rows = ranges.lay_out(problem.A, problem.l, problem.u, problem.layout, problem.kept)
     return problem._replace(layout=layout, rows=rows, I_y=NO_KINDS)
+
+
+def laid_out_with(problem: Problem, kept: Mask | None) -> tuple[Problem, Parts]:
+    problem = _laid_out_again(problem._replace(kept=kept))
+    parts = {"A": problem.rows.matrix(problem.A.data)}
+    return _with_sides(problem, parts), parts
+
+
+def softened(problem: Problem, penalty: Penalty | None) -> tuple[Problem, Parts]:
+    """Bounds are always hard, so a soft row stays a row."""
+    each = penalty.for_rows(len(problem.l)) if penalty else None
+    return laid_out_with(problem._replace(penalty=each), each.is_soft if each else None)
+
+
+def _uncrossed(problem: Problem) -> Problem:
+    """Sides that cross by a rounding are an equality."""
+    l, u = problem.l, problem.u
+    if (crossed := l > u + ROUNDING * np.abs(np.nan_to_num(u, neginf=0.0)).clip(1.0)).any():
+        i = np.argmax(crossed)
+        raise ProblemError(f"l exceeds u at index {i}: {l[i]} > {u[i]}. Update both in one call")
+    return problem._replace(l=np.minimum(l, u))
 
 
 def _with_sides(problem: Problem, parts: Parts) -> Problem:
     """Adds to the parts."""
     sides, verdict = ranges.sides_for(problem.layout, problem.rows.shape, problem.l, problem.u, problem.I_y)
     if verdict == ranges.CROSSED:
-        i = np.argmax(problem.l > problem.u)
-        raise ProblemError(f"l exceeds u at index {i}: {problem.l[i]:g} > {problem.u[i]:g}. Update both in one call")
+        return _with_sides(_uncrossed(problem), parts)
     if verdict == ranges.NEEDS_ROW:
         problem = _laid_out_again(problem)
         parts["A"] = problem.rows.matrix(problem.A.data)
@@ -113,7 +138,23 @@ def _with_sides(problem: Problem, parts: Parts) -> Problem:
     return problem._replace(I_y=kinds)
 
 
-def canonical_multipliers(problem: Problem, y: Vector) -> Vector:
+def _for_canonical_rows(problem: Problem, at_lower: Vector, at_upper: Vector) -> Vector:
     out, (lower, upper) = np.empty(problem.rows.shape[0] + 1), problem.layout[:2]  # Absent rows land in the last entry.
-    out[lower], out[upper] = -y, y
+    out[lower], out[upper] = at_lower, at_upper
     return out[:-1]
+
+
+def canonical_multipliers(problem: Problem, y: Vector) -> Vector:
+    return _for_canonical_rows(problem, -y, y)
+
+
+def canonical_penalty(problem: Problem) -> Penalty | None:
+    if (penalty := problem.penalty) is None:
+        return None
+    return Penalty(*(_for_canonical_rows(problem, each, each) for each in (penalty.price, penalty.curvature)))
+
+
+def violations(problem: Problem, x: Vector) -> tuple[Vector, Vector]:
+    """Ax, and how far each entry lies outside its range."""
+    Ax = np.atleast_1d(problem.A @ x)
+    return Ax, np.abs(Ax - Ax.clip(problem.l, problem.u))

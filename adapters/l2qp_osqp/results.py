@@ -9,9 +9,11 @@ from l2qp.hosts.ranges import fill_multipliers
 from l2qp.jit import Vector
 from l2qp.optimality.measure import Evaluator
 from l2qp.problem.data import Data
+from l2qp.problem.qp import data_of
 from l2qp.solver.result import Result, Status
-from l2qp_osqp.constants import INFINITY, SolverStatus
-from l2qp_osqp.problem import Problem
+from l2qp_osqp.constants import INFINITY, SolverStatus, StatusValue
+from l2qp_osqp.infeasible import Point
+from l2qp_osqp.problem import Problem, violations
 
 GAVE_UP = SolverStatus.OSQP_MAX_ITER_REACHED, "maximum iterations reached"  # It passes on a point, and claims nothing.
 STATUSES = {
@@ -29,7 +31,7 @@ BLANK = {
     **dict.fromkeys(("iter", "status_polish", "rho_updates"), 0),
     "rho_estimate": 0.1,
     "status": "problem non convex",
-    "status_val": int(SolverStatus.OSQP_NON_CVX),
+    "status_val": StatusValue(SolverStatus.OSQP_NON_CVX),
 }
 
 
@@ -46,20 +48,43 @@ def is_blank(vector: object) -> bool:
     return isinstance(vector, np.ndarray) and vector.dtype == float and bool(np.isnan(vector).all())
 
 
-def translated(result: Result, data: Data, problem: Problem) -> SimpleNamespace:
-    results = blank(problem)
-    info, results.l2qp, (value, text) = results.info, result, STATUSES[result.status]
-    info.status_val, info.status, info.iter = int(value), text, result.iterations
-    info.obj_val, info.solve_time = max(min(result.objective, INFINITY), -INFINITY), result.times["total"]
-    if result.certificate is None:
-        results.x[:] = result.x
-        fill_multipliers(problem.layout, result.y, result.z, results.y)
-        residuals = Evaluator(data).measure(result.x, result.y)
-        info.prim_res = info.pri_res = residuals.primal
-        info.dual_res = info.dua_res = residuals.dual
+def _set_status(info: SimpleNamespace, status: Status) -> None:
+    value, info.status = STATUSES[status]
+    info.status_val = StatusValue(value)
+
+
+def _set_point(results: SimpleNamespace, result: Result, data: Data, problem: Problem) -> None:
+    info, residuals = results.info, Evaluator(data).measure(result.x, result.y)
+    results.x[:] = result.x
+    fill_multipliers(problem.layout, result.y, result.z, results.y)
+    info.prim_res = info.pri_res = residuals.primal
+    info.dual_res = info.dua_res = residuals.dual
+    info.rel_kkt_error = max(result.primal_residual, result.dual_residual, result.gap)
+    if problem.penalty is None:
         info.dual_obj_val = residuals.dual_objective
         info.duality_gap = residuals.primal_objective - residuals.dual_objective
-        info.rel_kkt_error = max(result.primal_residual, result.dual_residual, result.gap)
+
+
+def take_point(results: SimpleNamespace, point: Point) -> None:
+    """From a second look at an infeasible problem."""
+    result, qp, problem, is_solution = point
+    _set_point(results, result, data_of(qp), problem)
+    results.info.iter += result.iterations
+    if is_solution:
+        _set_status(results.info, Status.OPTIMAL)
+        penalty = problem.penalty.cost(violations(problem, result.x)[1]) if problem.penalty else 0.0
+        results.info.obj_val = float(result.x @ (data_of(qp).Q.dot(result.x) / 2 + qp.c)) + penalty
+        results.prim_inf_cert[:] = np.nan
+
+
+def translated(result: Result, data: Data, problem: Problem) -> SimpleNamespace:
+    results = blank(problem)
+    info, results.l2qp = results.info, result
+    _set_status(info, result.status)
+    info.obj_val, info.solve_time = max(min(result.objective, INFINITY), -INFINITY), result.times["total"]
+    info.iter = result.iterations
+    if result.certificate is None:
+        _set_point(results, result, data, problem)
     elif result.status == Status.UNBOUNDED:
         results.dual_inf_cert = _normalized(result.certificate)
     else:

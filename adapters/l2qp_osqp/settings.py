@@ -1,10 +1,13 @@
 """OSQP's settings, and the options of l2qp that they stand for."""
 
+from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 from l2qp.errors import OptionError, unknown_name
+from l2qp.reduce.softening import Penalty
 from l2qp.session import parse_options
-from l2qp.solver.settings import Settings, check_number
+from l2qp.solver.settings import Settings, check_choice, check_number
 from l2qp_osqp.constants import OSQPException, SolverError
 
 DEFAULTS: dict[str, Any] = {
@@ -15,6 +18,8 @@ DEFAULTS: dict[str, Any] = {
     "warm_starting": True,
     "polishing": False,
     "model": "default",
+    "soft": None,
+    "nearest": False,
 }
 # They steer OSQP's own iterations, which `max_iter` counts. The values are those that a program may read back.
 IGNORED: dict[str, Any] = {
@@ -50,8 +55,30 @@ RENAMED = {"polish": "polishing", "warm_start": "warm_starting"}  # From version
 ALL = DEFAULTS | IGNORED
 
 
+class View(SimpleNamespace):
+    """The settings as attributes. An assignment updates the solver."""
+
+    __slots__ = ("_update",)
+    _update: Callable[..., None]
+
+    def __init__(self, settings: dict[str, Any], update: Callable[..., None]) -> None:
+        super().__init__(**settings)
+        super().__setattr__("_update", update)
+
+    def __getattr__(self, name: str) -> Any:
+        return super().__getattribute__(RENAMED.get(name, name))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._update(**{name: value})
+        super().__setattr__(RENAMED.get(name, name), value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy belongs to no solver."""
+        return SimpleNamespace, (), vars(self)
+
+
 def changed(settings: dict[str, Any], changes: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The new settings, and the options for a `Solver`."""
+    """The new settings, and the options for a `Solver` but those that refer to rows."""
     for name in changes:
         if name not in ALL and name not in RENAMED:
             raise unknown_name("setting", name, list(ALL))
@@ -65,6 +92,8 @@ def changed(settings: dict[str, Any], changes: dict[str, Any]) -> tuple[dict[str
         }
         options["time_limit"] = new["time_limit"] if 0 < new["time_limit"] < ALL["time_limit"] else None
         options |= {"verbose": bool(new["verbose"]), "model": new["model"]}
+        check_choice("nearest", new["nearest"], (True, False))
+        new["soft"] = None if new["soft"] is None else Penalty.parse(new["soft"])
         return new, options | {"model": parse_options(options)[1]}
     except OptionError as error:
         raise OSQPException(SolverError.OSQP_SETTINGS_VALIDATION_ERROR, str(error)) from None

@@ -40,7 +40,9 @@ def solve_problem(
     except Error as error:
         raise qpsolvers.ParamError(str(error)) from error
     solution = qpsolvers.Solution(problem, extras={"result": result}, found=result.status == "optimal")
-    if solution.found or result.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+    if solution.found or (
+        settings.nearest if result.status == Status.INFEASIBLE else result.status != Status.UNBOUNDED
+    ):
         solution.x, solution.obj = result.x, result.objective
         solution.z, solution.y = result.y[:inequalities], result.y[inequalities:]
         solution.z_box = np.empty(0) if problem.lb is None and problem.ub is None else -result.z

@@ -1,8 +1,8 @@
 """The derivative of a solution, by the implicit function theorem on its active set.
 
 With F the free variables and J the active rows, the solution satisfies Qx + c − Aᵀy = 0 on F and Ax = b on J. For a
-loss with gradient v in x, one solve with that system's matrix gives the gradients in c, b, l and u. Those in Q and A
-follow as outer products.
+loss with gradients in x, y and z, one solve with that system's matrix gives the gradients in c, b, l and u. Those in Q
+and A follow as outer products. On the other variables z = Qx + c − Aᵀy, so there its gradient is that in c.
 """
 
 from typing import NamedTuple
@@ -30,25 +30,34 @@ REGULAR = 1e-6  # With no pivot this far below its terms, factors that do not pi
 REGULARIZATION, REFINEMENTS, SOLVED = 1e-8, 10, 1e-10
 
 
-def adjoint(data: Data, x: Vector, y: Vector, z: Vector, x_gradient: Vector) -> tuple[Vector, Vector, Vector, Vector]:
-    """The gradients in c, b, l and u."""
-    held = active_set(data, x, y, z)
+class Points(NamedTuple):
+    """Or the gradients in them. Each member has a row."""
+
+    x: Table
+    y: Table
+    z: Table
+
+
+def adjoint(data: Data, point: list[Vector], gradient: list[Vector]) -> tuple[Vector, Vector, Vector, Vector]:
+    """The gradients in c, b, l and u, from those in x, y and z."""
+    held, (x_gradient, y_gradient, z_gradient) = active_set(data, *point), gradient
     lower, upper, rows = held[: data.n] > 0, held[: data.n] < 0, held[data.n :] > 0
     free = ~(lower | upper)
-    dc, db, count = np.zeros(data.n), np.zeros(data.m), np.count_nonzero(free)
+    dc, db, count = np.where(free, 0.0, z_gradient), np.zeros(data.m), np.count_nonzero(free)
     if count:
         Q, A = data.Q.select(free, free), data.A.select(rows, free)
         # The scale of the objective must not decide what counts as singular.
         scale = (Q.values.max(initial=0.0) or 1.0) / (np.abs(A.values).max(initial=0.0) or 1.0)
-        solution = _solve(Q._replace(values=Q.values / scale), A, x_gradient[free])
+        side = np.r_[(x_gradient + data.Q.dot(dc))[free], scale * (data.A.dot(dc) - y_gradient)[rows]]
+        solution = _solve(Q._replace(values=Q.values / scale), A, side)
         dc[free], db[rows] = -solution[:count] / scale, solution[count:]
     reaction = x_gradient + data.Q.dot(dc) - data.A.transposed_dot(db)
     return dc, db, reaction * lower, reaction * upper
 
 
-def _solve(Q: Csr, A: Csr, x_gradient: Vector) -> Vector:
-    """[Q, Aᵀ; A, 0]·s = [x_gradient; 0], in the sense of least squares and least norm if the matrix is singular."""
-    n, side = Q.rows, np.concatenate([x_gradient, np.zeros(A.rows)])
+def _solve(Q: Csr, A: Csr, side: Vector) -> Vector:
+    """[Q, Aᵀ; A, 0]·s = side, in the sense of least squares and least norm if the matrix is singular."""
+    n = Q.rows
     if len(side) <= DENSE_UP_TO:
         K = np.zeros((len(side), len(side)))
         K[:n, :n], K[n:, :n] = Q.dense(), A.dense()
@@ -57,7 +66,7 @@ def _solve(Q: Csr, A: Csr, x_gradient: Vector) -> Vector:
         pivots = np.abs(factor.diagonal())
         if pivots.min() > SINGULAR * pivots.max():
             return dgetrs(factor, swaps, side)[0]
-    shell = Data(Q, x_gradient, A, side[n:], x_gradient, x_gradient, np.zeros(A.rows, bool))
+    shell = Data(Q, side[:n], A, side[n:], side[:n], side[:n], np.zeros(A.rows, bool))
     scaling = equilibrate(shell)
     scale, scaled = 1 / np.concatenate(scaling), scaling.apply(shell)
     Q, A, side = scaled.Q, scaled.A, scale * side
@@ -122,24 +131,30 @@ def _factor_face(data: Data, scratch: _Scratch) -> int:
 def _fill_adjoints(
     stack: DenseStack,
     buffers: Buffers,
-    points: tuple[Table, Table, Table],
-    x_gradients: Table,
+    points: Points,
+    gradients: Points,
     members: tuple[int, int],
     scratch: _Scratch,
     out: Adjoints,
 ) -> None:
-    data, (X, Y, Z), n, is_loaded = buffers.data, points, len(buffers.data.c), False
+    data, n, is_loaded = buffers.data, len(buffers.data.c), False
     for k in range(members[0], members[1]):
         is_loaded = take_member(stack, k, buffers, is_loaded, False)
         if not is_loaded:
             continue
-        mark_active(data, X[k], Y[k], Z[k], scratch.terms, scratch.held)
+        mark_active(data, points.x[k], points.y[k], points.z[k], scratch.terms, scratch.held)
         size = _factor_face(data, scratch)
         if size < 0:
             continue
         side, reaction, dc, db = scratch.side[:size], scratch.row, out.c[k], out.b[k]
+        for j in range(n):
+            dc[j] = gradients.z[k, j] if scratch.held[j] else 0.0
         for place in range(size):
-            side[place] = x_gradients[k, scratch.unknowns[place]] if scratch.unknowns[place] < n else 0.0
+            j = scratch.unknowns[place]
+            if j < n:
+                side[place] = gradients.x[k, j] + row_dot(data.Q, j, dc)
+            else:
+                side[place] = row_dot(data.A, j - n, dc) - gradients.y[k, j - n]
         solve_quasidefinite(scratch.matrix, scratch.inverse_pivots, side)
         fill(reaction, 0.0)
         for place in range(size):
@@ -152,7 +167,7 @@ def _fill_adjoints(
         for j in range(n):
             if scratch.held[j]:
                 (out.l if scratch.held[j] > 0 else out.u)[k, j] = (
-                    x_gradients[k, j] + row_dot(data.Q, j, dc) + reaction[j]
+                    gradients.x[k, j] + row_dot(data.Q, j, dc) + reaction[j]
                 )
         out.done[k] = True
 
@@ -162,11 +177,9 @@ def new_adjoints(count: int, n: int, m: int) -> Adjoints:
     return Adjoints(c, b, l, u, np.zeros(count, bool))
 
 
-def fill_adjoints(
-    stack: DenseStack, points: tuple[Table, Table, Table], x_gradients: Table, members: range, out: Adjoints
-) -> None:
+def fill_adjoints(stack: DenseStack, points: Points, gradients: Points, members: range, out: Adjoints) -> None:
     """Of the small dense members whose derivative is plainly unique. The others are left to `adjoint`."""
-    n, m = x_gradients.shape[1], len(stack.I_y)
+    n, m = points.x.shape[1], len(stack.I_y)
     order = min(n + m, 2 * n)
     scratch = _Scratch(
         held=np.empty(n + m, np.int8),
@@ -178,4 +191,4 @@ def fill_adjoints(
         pivot_terms=np.empty(order),
         terms=new_terms(n),
     )
-    _fill_adjoints(stack, new_buffers(n, m), points, x_gradients, (members.start, members.stop), scratch, out)
+    _fill_adjoints(stack, new_buffers(n, m), points, gradients, (members.start, members.stop), scratch, out)

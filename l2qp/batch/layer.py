@@ -9,11 +9,12 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from l2qp.batch.derivatives import Points
 from l2qp.batch.layer_solutions import RANKS, Parts, Solutions
 from l2qp.errors import ProblemError
 from l2qp.learn.model import Model
 from l2qp.session import parse_options
-from l2qp.solver.settings import Settings
+from l2qp.solver.settings import Settings, check_choice, refuse_relaxing
 
 NAMES = Parts._fields
 TOLERANCE = 1e-8  # Tighter than a solve's default, since the gradient is only as right as the active set.
@@ -28,17 +29,22 @@ class QPLayer(torch.nn.Module):
     active constraints share their gradient, and directions in which the solution is not unique get none.
     Q and A may be sparse. They then stay so, and their gradients have their patterns.
 
+    With `duals`, the layer returns x, y and z as a `Result` has them, and all three are differentiable.
+
     The options are those of `l2qp.solve_batch`; the tolerances default to 1e-8, or 4e-6 for float32 inputs.
     """
 
-    def __init__(self, **options: Any) -> None:
+    duals = False  # Older pickles have none of their own.
+
+    def __init__(self, *, duals: bool = False, **options: Any) -> None:
         super().__init__()
-        self.options = options
-        parse_options(self.options)
+        check_choice("duals", duals, (True, False))
+        self.duals, self.options = duals, options
+        refuse_relaxing(parse_options(self.options)[0], "write slack variables into the layer's problem")
 
     def forward(
         self, Q: Any, c: Any, A: Any = None, b: Any = None, l: Any = None, u: Any = None, I_y: Any = None
-    ) -> Tensor:
+    ) -> Any:
         """Any of the arguments but I_y may have a leading batch axis. x has the device and dtype of the inputs.
 
         Raises `l2qp.SolveError` if a member is not solved.
@@ -54,8 +60,10 @@ class QPLayer(torch.nn.Module):
         settings, model = parse_options({"eps_abs": tolerance, "eps_rel": tolerance, **self.options})
         if (row_precision := 2 * _precision(A, b, l, u)) > settings.row_precision:
             settings = dataclasses.replace(settings, row_precision=row_precision)
-        x = _Solve.apply((settings, model), I_y, max(sizes.values(), default=1), parts, *values).to(device, dtype)
-        return x if sizes else x[0]
+        point = _Solve.apply((settings, model), I_y, max(sizes.values(), default=1), parts, *values)
+        # The cast is on the host in both directions, as some devices have no double precision.
+        outputs = tuple((part if sizes else part[0]).to(dtype).to(device) for part in point[: 3 if self.duals else 1])
+        return outputs if self.duals else outputs[0]
 
 
 def _precision(*values: Any) -> float:
@@ -137,20 +145,20 @@ class _Solve(torch.autograd.Function):
         size: int,
         parts: list[Part | None],
         *_: Tensor | None,
-    ) -> Tensor:
+    ) -> tuple[Tensor, ...]:
         arrays = [part and part.arrays(symmetric=name == "Q") for name, part in zip(NAMES, parts, strict=True)]
         batched = Parts._make(bool(part and part.is_batched) for part in parts)
         context.members = Solutions(Parts._make(arrays), batched, I_y, size, *options)
         context.parts = parts
-        return torch.from_numpy(context.members.x.copy())
+        return tuple(torch.from_numpy(part.copy()) for part in context.members.points)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(context: Any, *given: Tensor) -> tuple[Tensor | None, ...]:
         members = context.members
-        adjoints = members.adjoints(gradient.contiguous().numpy())
+        adjoints = members.adjoints(Points._make(gradient.contiguous().numpy() for gradient in given))
         vectors = {name: torch.from_numpy(getattr(adjoints, name)) for name in "cblu"}
-        x, y, dc, db = torch.from_numpy(members.x), torch.from_numpy(members.y), vectors["c"], vectors["b"]
+        (x, y, _), dc, db = map(torch.from_numpy, members.points), vectors["c"], vectors["b"]
         gradients: list[Tensor | None] = []
         for name, part, wanted in zip(NAMES, context.parts, context.needs_input_grad[4:], strict=True):
             if not wanted:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from l2qp.batch import derivatives
+from l2qp.batch.derivatives import Points
 from l2qp.batch.solve import Batch
 from l2qp.batch.stacks import can_stack, in_shares, solve_stack
 from l2qp.errors import ProblemError, SolveError
 from l2qp.hosts.stack import DenseStack, canonical_stack
-from l2qp.jit import Table
 from l2qp.learn.model import Model
 from l2qp.problem.data import Data
 from l2qp.problem.qp import checked_data, wrap
@@ -48,7 +48,7 @@ class Solutions:
             self._stacked(first, size) if is_dense and is_small(first) and can_stack(settings, model) else None
         )
         answers = solve_stack(self._stack, size, settings) if self._stack else new_answers(size, first.n, first.m)
-        self.x, self.y, self._z = answers.x, answers.y, answers.z
+        self.points = Points(answers.x, answers.y, answers.z)
         if left := np.flatnonzero(~is_answered(answers)).tolist():
             self._solve_in_full(left, model)
 
@@ -79,20 +79,20 @@ class Solutions:
         for k, result in zip(members, results, strict=True):
             if result.status != Status.OPTIMAL:
                 raise SolveError(f"member {k} has no solution to differentiate: its status is {result.status}")
-            self.x[k], self.y[k], self._z[k] = result.x, result.y, result.z
+            self.points.x[k], self.points.y[k], self.points.z[k] = result.x, result.y, result.z
 
-    def adjoints(self, x_gradients: Table) -> derivatives.Adjoints:
-        """The gradients in c, b, l and u, given those in x."""
-        (size, n), points, stack = x_gradients.shape, (self.x, self.y, self._z), self._stack
-        out = derivatives.new_adjoints(size, n, self.y.shape[1])
+    def adjoints(self, gradients: Points) -> derivatives.Adjoints:
+        """The gradients in c, b, l and u, given those in x, y and z."""
+        (size, n), points, stack = gradients.x.shape, self.points, self._stack
+        out = derivatives.new_adjoints(size, n, points.y.shape[1])
 
         def work(members: range, abandon: threading.Event | None) -> None:
             if stack:
-                derivatives.fill_adjoints(stack, points, x_gradients, members, out)
+                derivatives.fill_adjoints(stack, points, gradients, members, out)
             for k in members:
                 if not (out.done[k] or (abandon and abandon.is_set())):
-                    found = derivatives.adjoint(self._data(k), self.x[k], self.y[k], self._z[k], x_gradients[k])
-                    out.c[k], out.b[k], out.l[k], out.u[k] = found
+                    point, gradient = ([part[k] for part in parts] for parts in (points, gradients))
+                    out.c[k], out.b[k], out.l[k], out.u[k] = derivatives.adjoint(self._data(k), point, gradient)
 
         in_shares(size, n * self._data(0).nnz / 4, self._settings, work)
         return out

@@ -14,6 +14,7 @@ from l2qp.hosts.stack import stack_problems, stack_sharing_matrices
 from l2qp.jit.kernels import now
 from l2qp.learn.model import Model, predicted_starts
 from l2qp.linalg.sparse import same
+from l2qp.problem.data import Data
 from l2qp.problem.qp import QP, data_of
 from l2qp.routes import is_small
 from l2qp.session import Session, parse_options
@@ -94,7 +95,7 @@ class Batch:
         if not qps:
             return
         first, began = data_of(qps[0]), now()
-        if (device := torch_device(settings, first, len(group))) is not None:
+        if (device := self._lockstep_device(first, len(group))) is not None:
             size = max(1, int(MAX_TOGETHER // (first.n + first.m)))
             for k in range(0, len(group), size):
                 self._in_lockstep(group[k : k + size], device)
@@ -103,6 +104,13 @@ class Batch:
                 return
             for k, result in zip(group, stack_results(stack, qps, settings, self._model, began), strict=True):
                 self._deliver(k, result)
+
+    def _lockstep_device(self, first: Data, count: int) -> Any:
+        """By default, members follow one another by the working-set method, unless each is worth a GPU by itself."""
+        settings = self._settings
+        if settings.soft is not None or settings.nearest or (settings.allows_working_set and is_small(first)):
+            return None
+        return torch_device(settings, first, 1 if settings.allows_working_set else count)
 
     def _in_lockstep(self, members: list[int], device: Any) -> None:
         from l2qp.batch.lockstep import solve_together

@@ -75,12 +75,13 @@ def solve_stack(stack: DenseStack, size: int, settings: Settings) -> Answers:
 def stack_results(
     stack: DenseStack, qps: Sequence[QP | None], settings: Settings, model: Model | None, began: float
 ) -> list[Result | None]:
-    """None for a member that is left unsolved. Each is given an equal share of the time."""
-    x, y, z, summaries = solve_stack(stack, len(qps), settings)
+    """None for a member that is left unsolved, or would rather violate a soft row. They share the time equally."""
+    x, y, z, rows, bounds, summaries = solve_stack(stack, len(qps), settings)
     seconds, weight = (now() - began) / len(qps), settings.primal_weight or 1.0
     results: list[Result | None] = [None] * len(qps)
     for k, summary in enumerate(map(Summary._make, summaries.tolist())):
-        if summary.ending == SOLVED:
+        if summary.ending == SOLVED and (settings.soft is None or settings.soft.outweighs(y[k])):
             start, note = ("cold", NO_PREDICTION if model else "") if summary.is_cold else ("previous", "")
-            results[k] = result_of((x[k], y[k], z[k]), summary, qps[k], start, note, weight, seconds)
+            point, active = (x[k], y[k], z[k]), (rows[k], bounds[k])
+            results[k] = result_of(point, active, summary, qps[k], start, note, weight, seconds)
     return results

@@ -51,10 +51,11 @@ class Sides(NamedTuple):
     I_y: Mask
 
 
-def bounding_rows(A: sp.coo_array) -> tuple[Indices, Vector]:
-    """The last two fields of a `Layout`."""
+def bounding_rows(A: sp.coo_array, kept: Mask | None = None) -> tuple[Indices, Vector]:
+    """The last two fields of a `Layout`. Rows that are `kept` never become bounds."""
     m, n = A.shape
     single = np.flatnonzero((np.bincount(A.row, minlength=m)[A.row] == 1) & (A.data != 0))
+    single = single if kept is None else single[~kept[A.row[single]]]
     last = np.full(n, NONE)
     np.maximum.at(last, A.col[single], A.row[single])
     chosen = single[last[A.col[single]] == A.row[single]]
@@ -63,9 +64,11 @@ def bounding_rows(A: sp.coo_array) -> tuple[Indices, Vector]:
     return variable, entry
 
 
-def lay_out(A: sp.coo_array, low: Vector, high: Vector, earlier: Layout | None = None) -> tuple[Layout, Gather]:
+def lay_out(
+    A: sp.coo_array, low: Vector, high: Vector, earlier: Layout | None = None, kept: Mask | None = None
+) -> tuple[Layout, Gather]:
     """Lower sides and equalities come first, and then the upper sides, negated."""
-    variable, entry = bounding_rows(A)
+    variable, entry = bounding_rows(A, kept)
     wanted = np.array([low > -np.inf, (high < np.inf) & ((low < high) | (low == -np.inf))])
     wanted |= np.array(earlier[:2]) != NONE if earlier else False
     wanted &= variable == NONE

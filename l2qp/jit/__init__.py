@@ -22,6 +22,8 @@ IndexTable = Annotated[NDArray[Any], numba.int32[:, ::1]]
 WideIndices = Annotated[NDArray[Any], numba.int64[::1]]
 Mask = Annotated[NDArray[Any], numba.boolean[::1]]
 Signs = Annotated[NDArray[Any], numba.int8[::1]]
+MaskTable = Annotated[NDArray[Any], numba.boolean[:, ::1]]
+SignTable = Annotated[NDArray[Any], numba.int8[:, ::1]]
 Vector32 = Annotated[NDArray[Any], numba.float32[::1]]
 Table32 = Annotated[NDArray[Any], numba.float32[:, ::1]]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from l2qp.jit import Signs, Vector, lean_kernel
+from l2qp.jit import Mask, Signs, Vector, lean_kernel, unchecked
 from l2qp.linalg.sparse import entries, fill
 from l2qp.optimality.stopping import SHARE, Terms, fill_terms, new_terms
 from l2qp.problem.data import Data
@@ -15,6 +15,17 @@ def active_set(data: Data, x: Vector, y: Vector, z: Vector) -> Signs:
     held = np.empty(data.n + data.m, np.int8)
     mark_active(data, x, y, z, new_terms(data.n), held)
     return held
+
+
+@unchecked
+@lean_kernel
+def mark_exactly_active(data: Data, x: Vector, y: Vector, z: Vector, rows: Mask, bounds: Signs) -> None:
+    """As a `Result` has them, for a point that lies exactly on its bounds, and whose idle rows have no multiplier."""
+    for i in range(len(y)):
+        rows[i] = (y[i] != 0.0) | (not data.I_y[i])
+    for j in range(len(x)):
+        is_low, is_high = x[j] == data.l[j], x[j] == data.u[j]
+        bounds[j] = 1 if is_high and (z[j] < 0.0 or not is_low) else -1 if is_low else 0
 
 
 @lean_kernel

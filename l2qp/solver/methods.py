@@ -5,6 +5,7 @@ from typing import NoReturn
 import numpy as np
 
 from l2qp.jit.kernels import now
+from l2qp.optimality.active import mark_exactly_active
 from l2qp.problem.projections import clamp
 from l2qp.solver.clock import Stop
 from l2qp.solver.first_order.iterates import step_work
@@ -43,7 +44,10 @@ def working_set(task: Task) -> Result | None:
     stream.back_off.failures = 0
     note = NO_PREDICTION if start == "cold" and carried.predict else ""
     weight = settings.primal_weight or (carried.previous.primal_weight if carried.previous else 1.0)
-    result = result_of(point, engine.outcome, task.qp, start, note, weight, now() - task.began, setup, predicting)
+    active = np.empty(len(data.b), bool), np.empty(len(data.c), np.int8)
+    mark_exactly_active(data, *point, *active)
+    seconds = now() - task.began
+    result = result_of(point, active, engine.outcome, task.qp, start, note, weight, seconds, setup, predicting)
     if engine.outcome.is_infeasible:
         result = as_infeasible(result, task.qp)
     if settings.verbose:

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+STORED_NOISE = 1e-7  # Of the largest multiplier.
 
 
 class Status(StrEnum):
@@ -64,6 +66,9 @@ class Result:
         The residuals at each check.
     device, device_note
         Where the prediction and the first-order steps ran, and why not on a GPU that device="auto" had chosen.
+    active_rows, active_bounds
+        Which rows hold x in place, as all equalities do. For each variable, −1 if its lower bound does, 1 if its
+        upper one does, and else 0.
     """
 
     status: Status
@@ -84,6 +89,16 @@ class Result:
     history: list[Check] = field(repr=False)
     device: str = field(default="cpu", repr=False)  # These defaults also serve older pickles.
     device_note: str = field(default="", repr=False)
+    active_rows: np.ndarray = field(default_factory=lambda: np.zeros(0, bool), repr=False)
+    active_bounds: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int8), repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles have no active set, so it is read off their multipliers."""
+        self.__dict__.update(state)
+        if "active_rows" not in state:
+            noise = STORED_NOISE * max(1.0, *(np.abs(v).max(initial=0.0) for v in (self.y, self.z)))
+            self.active_rows = np.abs(self.y) > noise
+            self.active_bounds = (self.z < -noise).astype(np.int8) - (self.z > noise)
 
 
 def joined_notes(*notes: str) -> str:

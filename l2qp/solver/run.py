@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Vector
+from l2qp.optimality.active import active_set
 from l2qp.optimality.lengths import RESOLUTION, rounding_length
 from l2qp.optimality.measure import Evaluator, Measured
 from l2qp.optimality.residuals import Residuals
@@ -185,6 +186,7 @@ class Run:
         best, proven = self.best, {Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}
         if self.solved and status not in proven:
             status = Status.OPTIMAL
+        held = active_set(data, best.x, best.y, best.z)
         result = Result(
             status=status,
             x=best.x,
@@ -203,6 +205,8 @@ class Run:
             times=self.clock.times(),
             history=self.history,
             device=self.device,
+            active_rows=held[data.n :] != 0,
+            active_bounds=-held[: data.n],
         )
         if self._log:
             self._log.summary(result)

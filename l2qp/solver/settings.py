@@ -12,6 +12,7 @@ from l2qp.devices import check_device
 from l2qp.errors import OptionError, unknown_name
 from l2qp.jit import IS_JIT_DISABLED
 from l2qp.optimality.stopping import ROUNDING, Tolerance
+from l2qp.reduce.softening import Penalty
 
 METHODS = ("auto", "pdqp", "halpern")
 BACKENDS = ("auto", "numba", "torch")
@@ -40,6 +41,8 @@ class Settings:
     threads: int | None = None
     verbose: bool = False
     memory_limit: float = 2**28
+    soft: Any = None  # A `Penalty`, once it is checked.
+    nearest: bool = False
     row_precision: float = ROUNDING  # No option: `QPLayer` takes it from the types of its tensors.
 
     def __post_init__(self) -> None:
@@ -59,6 +62,9 @@ class Settings:
         check_choice("backend", self.backend, BACKENDS)
         check_choice("polish", self.polish, (True, False))
         check_choice("verbose", self.verbose, (True, False))
+        check_choice("nearest", self.nearest, (True, False))
+        if self.soft is not None:
+            object.__setattr__(self, "soft", Penalty.parse(self.soft))
         if self.device not in ("auto", "cpu"):
             device = check_device(self.device)
             if self.backend == "numba" and device.type != "cpu":
@@ -103,6 +109,11 @@ def parse_settings(options: dict[str, Any], others: Iterable[str] = ()) -> Setti
         if name not in NAMES:
             raise unknown_name("option", name, [*NAMES, *others])
     return Settings(**options)
+
+
+def refuse_relaxing(settings: Settings, advice: str) -> None:
+    if settings.soft is not None or settings.nearest:
+        raise OptionError(f"{'nearest' if settings.soft is None else 'soft'} is not an option here: {advice}")
 
 
 def check_number(name: str, value: Any, positive: bool = False, finite: bool = True) -> None:

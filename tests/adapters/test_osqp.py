@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import numpy as np
@@ -109,6 +110,7 @@ def test_it_learns_through_ignored_settings_and_copies():
     assert solver.solve().l2qp.start == "previous"
     assert pickle.loads(pickle.dumps(solver)).solve().x == pytest.approx([0.25, 0.75])
     solver.update_settings(time_limit=1e-9)
+    solver.update(q=[5, -3])
     assert solver.solve().info.status == "run time limit reached"
 
 
@@ -169,3 +171,92 @@ def test_a_model_is_trained_on_it_and_used_by_it(small_family):
 def test_another_solvers_argument_is_answered_with_the_right_one(call, advice):
     with pytest.raises(l2qp.OptionError, match=advice):
         call(l2qp.Solver(l2qp.QP([[1]], [1])))
+
+
+def squeezed(gap, **settings):
+    """Limits on single variables, x₁ ≥ gap and x₂ ≤ 0, meet the row x₁ ≤ x₂."""
+    A, solver = sp.csc_matrix([[1.0, 0, 0], [0, 1, 0], [1, -1, 0]]), osqp.OSQP()
+    solver.setup(sp.eye(3), np.array([0, 0, -1.0]), A, [gap, -np.inf, -np.inf], [np.inf, 0, 0], **settings)
+    return solver
+
+
+@pytest.mark.parametrize("polishing", [False, True])
+@pytest.mark.parametrize(
+    ("gap", "settings", "status"),
+    [
+        (1.6e-3, {}, "solved"),
+        (4e-3, {}, "primal infeasible"),
+        (1.6e-3, {"eps_abs": 1e-5}, "primal infeasible"),
+        (2e-2, {"eps_abs": 1e-2, "eps_rel": 0}, "solved"),
+    ],
+)
+def test_rows_that_hold_to_the_programs_tolerance_are_solved(gap, settings, status, polishing):
+    results = squeezed(gap, polishing=polishing, **settings).solve()
+    assert results.info.status == status and np.isnan(results.x).all() == (status != "solved")
+    if status == "solved":
+        assert results.x == pytest.approx([2 * gap / 3, gap / 3, 1], abs=1e-6 if not settings else 1e-2)
+        assert results.info.obj_val == pytest.approx(-0.5, abs=1e-3) and results.info.dual_res < 1e-6
+
+
+@given(seeds)
+def test_polishing_never_loses_a_solution(seed):
+    rng, statuses = np.random.default_rng(seed), []
+    A = rng.normal(size=(6, 3)) * 10.0 ** rng.integers(-1, 3, (6, 1))
+    sides = A @ rng.normal(size=3) + 10.0 ** rng.uniform(-5, -1) * rng.normal(size=6)
+    for polishing in (False, True):
+        (solver := osqp.OSQP()).setup(np.eye(3), None, A, sides, sides, eps_abs=1e-3, eps_rel=1e-3, polish=polishing)
+        statuses.append(solver.solve().info.status)
+    assert statuses != ["solved", "primal infeasible"]
+
+
+def test_the_nearest_point_comes_with_the_certificate():
+    results = squeezed(3.0, nearest=True).solve()
+    assert results.info.status == "primal infeasible" and results.x == pytest.approx([2, 1, 1])
+    assert results.prim_inf_cert == pytest.approx([-1, 1, 1])
+
+
+def test_soft_rows_follow_updates_of_sides_and_prices():
+    solver = squeezed(3.0, soft=[10, np.inf, np.inf])
+    assert (results := solver.solve()).x == pytest.approx([0, 0, 1]) and results.info.obj_val == pytest.approx(29.5)
+    assert results.y[0] == pytest.approx(-10)
+    solver.update(l=[-9, 5, 0], u=[2, 5, 0])  # The soft row now has an upper side too.
+    assert solver.solve().info.obj_val == pytest.approx(25 - 0.5 + 30)
+    solver.settings.soft = (0, [np.inf, 2, np.inf])
+    assert solver.solve().x == pytest.approx([2, 2, 1])
+    with pytest.raises(osqp.OSQPException, match="2 values"):
+        solver.update_settings(soft=[1, 2])
+    solver.update_settings(soft=None)
+    assert solver.solve().info.status == "primal infeasible"
+
+
+def test_new_limits_and_tolerances_keep_what_was_learned():
+    (solver := small()).solve()
+    solver.update_settings(time_limit=5.0, eps_abs=1e-8)
+    assert ((result := solver.solve().l2qp).start, result.factorizations) == ("previous", 0)
+
+
+def test_assignments_to_the_settings_take_effect():
+    solver = small()
+    solver.settings.time_limit = 1e-9
+    assert solver.settings.time_limit == 1e-9 and solver.solve().info.status == "run time limit reached"
+    copied = copy.deepcopy(solver.settings)
+    copied.time_limit = 0
+    assert solver.settings.time_limit == 1e-9
+    solver.settings, solver.settings.polish = copied, True
+    assert solver.solve().info.status_polish == solver.settings.polish == 1
+    with pytest.raises(l2qp.OptionError, match="eps_abs"):
+        solver.settings.eps_ab = 1
+
+
+def test_programs_for_version_0_6():
+    value = (solver := squeezed(3.0)).solve().info.status_val
+    assert value == -3 and value in (-3, -4) and value == solver.constant("OSQP_PRIMAL_INFEASIBLE") == 3
+    assert value != 1 and value != -4 and (value != -3) is False and small().solve().info.status_val not in (-1, -3)
+    assert solver.version() == osqp.version() == osqp.__version__
+
+
+def test_sides_that_cross_by_a_rounding_are_an_equality():
+    (solver := small()).update(l=[0.1 + 0.2, -9, -9], u=[0.3, 9, 9])
+    assert solver.solve().x.sum() == pytest.approx(0.3)
+    with pytest.raises(osqp.OSQPException, match=r"0\.300000001 > 0\.3\."):
+        solver.update(l=[0.300000001, -9, -9])

@@ -111,3 +111,14 @@ def test_any_package_can_be_imported_first_and_a_solve_needs_no_torch(first):
         "print(qpsolvers.solve_qp(np.eye(1), np.ones(1), solver='l2qp').round(9), 'torch' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[-1.] False"
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "halpern"}, {"polish": False}])
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_the_active_set_in_any_units(options, unit):
+    rows, sides = [[0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 0, -1], [1, 0, 0, 0]], np.array([1, -5, -9, -3])
+    qp = l2qp.QP(np.eye(4), unit * np.array([9, -9, 0, 0.5]), rows, unit * sides, -2 * unit, 2 * unit)
+    for result in [l2qp.solve(qp, **options), *l2qp.solve_batch([qp, qp], **options)]:
+        assert result.active_rows.tolist() == [True, False, False, False]
+        assert result.active_bounds.tolist() == [-1, 1, 0, 0]
+    assert l2qp.solve(l2qp.QP([[1]], [0], [[1]], [0], I_y=False), **options).active_rows.tolist() == [True]

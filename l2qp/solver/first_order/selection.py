@@ -1,5 +1,6 @@
 """Chooses the method and the back end, and builds them."""
 
+import sys
 from typing import Any
 
 from l2qp import devices
@@ -14,13 +15,15 @@ from l2qp.solver.first_order.rules import NORM_MARGIN
 from l2qp.solver.settings import Settings
 
 GPU_FROM = 1_000_000  # Nonzeros. Below, launching a GPU's kernels takes about as long as the CPU's whole step.
+BEFORE_IMPORT = 10  # To import PyTorch and start a GPU takes seconds, so a problem must be this much larger for that.
 
 
 def torch_device(settings: Settings, data: Data, members: int = 1) -> Any:
     """The device for the PyTorch back end, or None for the compiled one."""
     device = settings.device
     if device == "auto":
-        pays = settings.backend != "numba" and members * data.nnz >= GPU_FROM
+        least = GPU_FROM * (1 if "torch" in sys.modules else BEFORE_IMPORT)
+        pays = settings.backend != "numba" and members * data.nnz >= least
         device = devices.GPU if pays and devices.has_gpu() else "cpu"
     if settings.backend != "torch" and str(device).startswith("cpu"):
         return None

@@ -63,7 +63,7 @@ def methods_for(problem: Composite, run: Run, learned: Learned | None = None) ->
         learned = None
     if settings.chooses_method and multiplier_newton.applies(problem):
         yield multiplier_newton.MultiplierNewton(problem, run)
-    is_smooth = settings.chooses_method and torch_device(settings, run.data) is None and quasi_newton.applies(problem)
+    is_smooth = settings.chooses_method and quasi_newton.applies(problem)
     if is_smooth and quasi_newton.iteration_work(problem) < QUASI_NEWTON_STEPS * step_work(problem):
         yield quasi_newton.QuasiNewton(problem, run, learned.directions if learned else None)
     steps = primal_dual_steps(problem, run, learned)

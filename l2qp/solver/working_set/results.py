@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from l2qp.jit import Mask, Signs
 from l2qp.problem.qp import QP
 from l2qp.solver.result import Check, Result, Status
 from l2qp.solver.working_set.engine import Point
@@ -13,6 +14,7 @@ OPTIMAL = Status.OPTIMAL  # Looking up a member of an enum takes as long as a ca
 
 def result_of(
     point: Point,
+    active: tuple[Mask, Signs],
     outcome: Outcome | Summary,
     qp: QP | None,
     start: str,
@@ -30,7 +32,7 @@ def result_of(
     primal_residual, dual_residual, gap = outcome.primal_residual, outcome.dual_residual, outcome.gap
     times = {"setup": setup, "predict": predict, "steps": 0.0, "finish": total - setup - predict, "total": total}
     certificate, history = None, [Check(iterations, total, "finish", objective, primal_residual, dual_residual, gap)]
-    return Result(  # By position, as sixteen keywords would add a fifth to a small solve.
+    return Result(  # By position, as keywords would add a fifth to a small solve.
         OPTIMAL,
         x,
         y,
@@ -47,6 +49,9 @@ def result_of(
         certificate,
         times,
         history,
+        "cpu",
+        "",
+        *active,
     )
 
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.hosts.stack import Buffers, DenseStack, new_buffers, shares_matrices, take_member
-from l2qp.jit import Table, Vector, lean_kernel, subroutine, unchecked, write_row
+from l2qp.jit import MaskTable, SignTable, Table, Vector, lean_kernel, subroutine, unchecked, write_row
 from l2qp.linalg.sparse import fill
+from l2qp.optimality.active import mark_exactly_active
 from l2qp.problem.data import Data
 from l2qp.solver.settings import Limits
 from l2qp.solver.working_set import rounds, workspace
@@ -39,12 +40,15 @@ class Answers(NamedTuple):
     x: Table
     y: Table
     z: Table
+    active_rows: MaskTable
+    active_bounds: SignTable
     summaries: Table
 
 
 def new_answers(count: int, n: int, m: int) -> Answers:
     summaries = np.zeros((count, len(Summary._fields)))  # Each has `Ending.FAILED`.
-    return Answers(np.empty((count, n)), np.empty((count, m)), np.empty((count, n)), summaries)
+    x, y, z = np.empty((count, n)), np.empty((count, m)), np.empty((count, n))
+    return Answers(x, y, z, np.empty((count, m), bool), np.empty((count, n), np.int8), summaries)
 
 
 def is_answered(answers: Answers) -> np.ndarray:
@@ -98,6 +102,7 @@ def _solve_slice(
         ending = Ending.FAILED.value
         if take_member(stack, k, buffers, not is_cold, True):
             ending = _solve(buffers.data, w, limits, budget, is_cold, out.x[k], out.y[k], out.z[k])
+            mark_exactly_active(buffers.data, out.x[k], out.y[k], out.z[k], out.active_rows[k], out.active_bounds[k])
             work += outcome.work
         summary = Summary(
             ending=float(ending),

@@ -30,6 +30,11 @@ class Stream:
         if self.has_failed:  # Where no method finds a solution, this one is not to blame.
             self.back_off.note_failure()
 
+    def change_settings(self, settings: Settings) -> None:
+        self._settings = settings
+        if self.engine:
+            self.engine.settings = settings
+
     def forget(self) -> None:
         self.engine = self._solution = None
 

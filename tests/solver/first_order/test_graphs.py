@@ -3,6 +3,7 @@
 import contextlib
 import threading
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -50,7 +51,11 @@ class Graph(TorchDispatchMode):
         self.calls.append((function, args, kwargs or {}, out))
         return out
 
-    def capture_begin(self, capture_error_mode):
+    def pool(self):
+        return self.memory
+
+    def capture_begin(self, pool, capture_error_mode):
+        self.memory, self.stream = pool or object(), cuda.stream
         assert cuda.stream is not cuda.DEFAULT and cuda.capturing.acquire(blocking=False)
         self.calls, self.is_valid = [], True
         self.__enter__()
@@ -76,6 +81,8 @@ def stand_in(monkeypatch):
     parts |= {"device": lambda _: contextlib.nullcontext(), "synchronize": lambda: pytest.fail("it stops all threads")}
     for name, part in parts.items():
         monkeypatch.setattr(torch.cuda, name, part)
+    yield
+    graphs._capturer_for.cache_clear()
 
 
 @pytest.mark.parametrize("device", ["stand-in", pytest.param("cuda", marks=needs_cuda)])
@@ -99,6 +106,19 @@ def test_after_a_failed_capture_the_caller_is_told_and_has_its_stream_and_state(
         for _ in range(2):
             block.run(lambda: state.add_(1).item(), [state])
     assert (state.item(), block.graph, cuda.stream, len(caught)) == (2, None, cuda.DEFAULT, 1)
+
+
+@pytest.mark.usefixtures("stand_in")
+def test_solve_after_solve_takes_no_new_pool_or_stream_and_frees_its_graph():
+    state, used, earlier = torch.zeros(1), set(), []
+    for _ in range(5):
+        (block := graphs.Block(CUDA)).run(lambda: state.add_(1), [state])
+        used.add((block.graph.memory, block.graph.stream))
+        earlier.append(weakref.ref(block.graph))
+    assert len(used) == 1 and [graph() for graph in earlier[:-1]] == [None] * 4
+    with cuda.on(Stream()):  # Its replays may run beside the others.
+        (block := graphs.Block(CUDA)).run(lambda: state.add_(1), [state])
+    assert block.graph.memory is not used.pop()[0]
 
 
 @pytest.mark.usefixtures("stand_in")

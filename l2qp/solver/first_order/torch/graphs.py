@@ -1,5 +1,6 @@
 """Replays a block of steps as a CUDA graph, so that the host launches once per block and not once per operation."""
 
+import functools
 import threading
 import warnings
 from collections.abc import Callable
@@ -10,6 +11,39 @@ from torch import Tensor
 # A process may capture only one graph at a time. A replay must wait for that too, since it advances the random
 # generator, which refuses during a capture.
 _CAPTURING = threading.Lock()
+
+
+class _Capturer:
+    """Captures the graphs that are replayed on one stream. Those never run at once, so they can share their memory.
+
+    A graph's own pool would stay reserved after its solve, and each new side stream would get its own work spaces.
+    """
+
+    def __init__(self) -> None:
+        self._side = torch.cuda.Stream()
+        self._last: torch.cuda.CUDAGraph | None = None  # It keeps the pool alive.
+
+    def capture(self, function: Callable[[], None]) -> torch.cuda.CUDAGraph:
+        """`torch.cuda.graph` would synchronise the whole device, and after a failure stay on the side stream."""
+        main, side, graph = torch.cuda.current_stream(), self._side, torch.cuda.CUDAGraph()
+        side.wait_stream(main)
+        with torch.cuda.stream(side):
+            try:
+                function()  # Libraries set up their work spaces on first use, which a capture forbids.
+            finally:
+                main.wait_stream(side)
+            graph.capture_begin(pool=self._last.pool() if self._last else None, capture_error_mode="thread_local")
+            try:
+                function()
+            finally:
+                graph.capture_end()
+        self._last = graph
+        return graph
+
+
+@functools.cache
+def _capturer_for(stream: torch.cuda.Stream) -> _Capturer:
+    return _Capturer()
 
 
 class Block:
@@ -25,8 +59,8 @@ class Block:
             self._tried = True
             saved = [tensor.clone() for tensor in state]
             try:
-                with _CAPTURING:
-                    self.graph = _capture(function, self._device)
+                with _CAPTURING, torch.cuda.device(self._device):
+                    self.graph = _capturer_for(torch.cuda.current_stream()).capture(function)
             except RuntimeError as error:  # Some builds cannot capture sparse products.
                 message = f"l2qp could not capture a CUDA graph, and launches its steps one by one: {error}"
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -37,21 +71,3 @@ class Block:
         else:
             with _CAPTURING:
                 self.graph.replay()
-
-
-def _capture(function: Callable[[], None], device: torch.device) -> torch.cuda.CUDAGraph:
-    """`torch.cuda.graph` would synchronise the whole device, and after a failure stay on the side stream."""
-    with torch.cuda.device(device):
-        main, side, graph = torch.cuda.current_stream(), torch.cuda.Stream(), torch.cuda.CUDAGraph()
-        side.wait_stream(main)
-        with torch.cuda.stream(side):
-            try:
-                function()  # Libraries set up their work spaces on first use, which a capture forbids.
-            finally:
-                main.wait_stream(side)
-            graph.capture_begin(capture_error_mode="thread_local")
-            try:
-                function()
-            finally:
-                graph.capture_end()
-    return graph

@@ -1,0 +1,86 @@
+"""The best point of an infeasible problem, among those whose rows' violations have the least 2-norm."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from l2qp.linalg.sparse import allocate
+from l2qp.optimality.measure import Evaluator
+from l2qp.problem.data import Data
+from l2qp.problem.qp import QP, data_of, wrap
+from l2qp.reduce.softening import Penalty
+from l2qp.solver.result import Result, Status, joined_notes
+from l2qp.solver.settings import Settings
+
+Solve = Callable[[QP, float], Result]  # Also given when the call began.
+
+TIGHTER = 1e-3  # An error in the violations moves the rows of the second solve, so the first is more accurate.
+TIGHTEST = 1e-9
+UNIT_STEP = 256.0
+
+
+class Nearest:
+    """It takes two solves. The least violations are unique, so the second just moves the rows by them."""
+
+    def __init__(self, settings: Settings, new_solve: Callable[[Settings], Solve]) -> None:
+        plain = dataclasses.replace(settings, soft=None, nearest=False, verbose=False)
+        eps = min(max(TIGHTER * max(plain.eps_abs, plain.eps_rel), TIGHTEST), max(plain.eps_abs, plain.eps_rel))
+        self._least_squares = new_solve(
+            dataclasses.replace(plain, soft=Penalty.parse((0, 1)), eps_abs=eps, eps_rel=eps)
+        )
+        self._moved = new_solve(plain)
+
+    def solve(self, qp: QP, began: float) -> Result | None:
+        """The result of the problem with moved rows. None if the bounds cross, or a row is infinitely far."""
+        data = data_of(qp)
+        if not _has_nearest_point(data):
+            return None
+        first = self._least_squares(wrap(_rows_alone(data)), began)
+        if first.status != Status.OPTIMAL:
+            return first
+        reached = data.A.dot(first.x)
+        moved = data._replace(b=np.where(data.I_y, np.minimum(reached, data.b), reached))
+        second = self._moved(wrap(moved, qp.constant, qp.maximize), began)
+        if second.status != Status.OPTIMAL:
+            second.x, second.y, second.z = first.x, np.zeros(data.m), np.zeros(data.n)
+            second.active_rows, second.active_bounds = first.active_rows, first.active_bounds
+        second.iterations += first.iterations
+        second.factorizations += first.factorizations
+        return second
+
+    def move(self, infeasible: Result, qp: QP, began: float) -> Result:
+        """The status, the certificate and the objective stay."""
+        if (found := self.solve(qp, began)) is None:
+            return infeasible
+        primal, dual, gap = Evaluator(data_of(qp)).measure(found.x, found.y).relative()
+        note = "" if found.status == Status.OPTIMAL else f"the search for the nearest point ended as {found.status}"
+        return dataclasses.replace(
+            infeasible,
+            **{name: getattr(found, name) for name in ("x", "y", "z", "active_rows", "active_bounds")},
+            primal_residual=primal,
+            dual_residual=dual,
+            gap=gap,
+            iterations=infeasible.iterations + found.iterations,
+            factorizations=infeasible.factorizations + found.factorizations,
+            start_note=joined_notes(infeasible.start_note, note),
+            times=_extended(infeasible.times, found.times["total"]),
+        )
+
+
+def _rows_alone(data: Data) -> Data:
+    """Without costs, and in a common unit in which the rows are not tiny. That unit seldom changes in a stream."""
+    sizes = [np.abs(part[np.isfinite(part)]).max(initial=0.0) or 1.0 for part in (data.A.values, data.b)]
+    unit = UNIT_STEP ** round(math.log(min(*sizes, 1.0), UNIT_STEP))
+    rows = data.A._replace(values=data.A.values / unit)
+    return data._replace(Q=allocate(data.n, data.n), c=np.zeros(data.n), A=rows, b=data.b / unit)
+
+
+def _has_nearest_point(data: Data) -> bool:
+    has_bounds = np.all((data.l <= data.u) & (data.l < math.inf) & (data.u > -math.inf))
+    return bool(has_bounds and np.all(np.isfinite(data.b) | (data.I_y & (data.b < 0))))
+
+
+def _extended(times: dict[str, float], total: float) -> dict[str, float]:
+    return times | {"finish": times["finish"] + total - times["total"], "total": total}
