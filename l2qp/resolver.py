@@ -87,8 +87,7 @@ class Solver:
         if unknown:
             raise unknown_name("argument", next(iter(unknown)), ("x0", "y0"), "Options go to the Solver itself")
         with self._lock:
-            if self._session.carried.previous is None:
-                compile_missing()
+            compile_missing()
             start = None if x0 is None and y0 is None else given_start(data_of(self._qp), x0, y0)
             return self._session.solve(self._qp, now(), start)
 

@@ -16,8 +16,8 @@ from l2qp.learn.model import Model, active_sets_of, learned_of, predicted_start,
 from l2qp.linalg.sparse import Csr, same
 from l2qp.nearest import Nearest
 from l2qp.problem.data import Data
-from l2qp.problem.qp import QP, wrap
-from l2qp.reduce.softening import Softening
+from l2qp.problem.qp import QP
+from l2qp.soft import SoftRows
 from l2qp.solver.result import Result, Status, joined_notes
 from l2qp.solver.settings import Settings, parse_settings
 from l2qp.solver.start import Point
@@ -49,13 +49,8 @@ def given_start(data: Data, x0: Any, y0: Any) -> Point | None:
     )
 
 
-def _without_slacks(result: Result, n: int) -> Result:
-    """A copy, as the session keeps the whole result for its next start."""
-    short = Result(**vars(result))
-    short.x, short.z, short.active_bounds = result.x[:n], result.z[:n], result.active_bounds[:n]
-    if result.certificate is not None and result.status == Status.UNBOUNDED:
-        short.certificate = result.certificate[:n] / np.abs(result.certificate[:n]).max()
-    return short
+def _strict(settings: Settings) -> Settings:
+    return dataclasses.replace(settings, soft=None, nearest=False)
 
 
 class Session:
@@ -90,7 +85,7 @@ class Session:
         )
         self._working_settings, self._device_note = settings, ""  # They change if the GPU fails.
         self._last: Data | None = None
-        self._softening = settings.soft and Softening(settings.soft)
+        self._soft_rows = self._new_soft_rows()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy starts afresh, as factorisations hold addresses."""
@@ -107,32 +102,31 @@ class Session:
         `start` is taken as it is. `hint` holds some entries of x, with NaN for the others, and becomes the start only
         if no other one on offer is better.
         """
-        solved = qp
-        if softening := self._softening:
-            solved = wrap(softening.lift(qp._data), qp._constant, qp._maximize)
-            start = start and (softening.with_slacks(start[0]), start[1])
-        result = self._follow_routes(solved, began, start, hint)
-        if self.settings.nearest and result.status == Status.INFEASIBLE:
-            result = self.nearest.move(result, solved, began)
-        return _without_slacks(result, len(qp._data.c)) if softening else result
+        return self._soft_rows.solve(qp, began, start) if self._soft_rows else self._solve(qp, began, start, hint)
 
-    @functools.cached_property
-    def nearest(self) -> Nearest:
-        return Nearest(self.settings, lambda settings: Session(settings, None, abandon=self.carried.abandon).solve)
+    def _new_soft_rows(self) -> SoftRows | None:
+        if self.settings.soft is None:
+            return None
+        self._without_slacks = Session(_strict(self.settings), self.model, abandon=self.carried.abandon)
+        return SoftRows(self.settings.soft, self._without_slacks.solve, self._solve)
 
     def change_settings(self, settings: Settings) -> None:
-        """What has been learned is kept. The methods and the device must stay the same."""
-        if settings.soft != self.settings.soft:
-            self._softening = settings.soft and Softening(settings.soft)
-        self.settings, self._working_settings = (
-            settings,
-            dataclasses.replace(settings, device=self._working_settings.device),
-        )
+        """What has been learned is kept. The choice of methods and the device must stay the same."""
+        old, self.settings = self.settings, settings
+        self._working_settings = dataclasses.replace(settings, device=self._working_settings.device)
+        if settings.soft != old.soft:
+            self._soft_rows = self._new_soft_rows()
+        elif self._soft_rows:
+            self._without_slacks.change_settings(_strict(settings))
         if self.carried.stream:
             self.carried.stream.change_settings(settings)
-        vars(self).pop("nearest", None)
+        vars(self).pop("_nearest", None)
 
-    def _follow_routes(self, qp: QP, began: float, start: Point | None, hint: Vector | None) -> Result:
+    @functools.cached_property
+    def _nearest(self) -> Nearest:
+        return Nearest(self.settings, lambda settings: Session(settings, None, abandon=self.carried.abandon).solve)
+
+    def _solve(self, qp: QP, began: float, start: Point | None, hint: Vector | None = None) -> Result:
         data, last, carried = qp._data, self._last, self.carried
         if not self._is_sequence and carried.stream and last and not (same(data.Q, last.Q) and same(data.A, last.A)):
             carried.stream.forget()
@@ -145,9 +139,11 @@ class Session:
             carried.prepared = None  # After Ctrl-C, one of its factorisations may still be running.
             self._device_note = fallback_note(error, task.settings.device)
             self._working_settings = dataclasses.replace(self.settings, device="cpu")
-            return self._follow_routes(qp, began, start, hint)
+            return self._solve(qp, began, start, hint)
         if hint is not None and task.given is None:
             result.start_note = joined_notes(result.start_note, "the given values were not the best start")
         result.device_note = self._device_note
         carried.previous = result if self._is_sequence else None
+        if self.settings.nearest and result.status == Status.INFEASIBLE:
+            return self._nearest.move(result, qp, began)
         return result

@@ -1,15 +1,19 @@
+import collections
 import copy
 import pickle
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
 import l2qp
-from l2qp.linalg import system
+from l2qp.linalg import lu, orderings, system
 from l2qp.reduce import prepared
+from l2qp.solver.task import WarmStarts
 from tests.reference import assert_optimal, changed, planted, seeds
 
 PARTS = ("c", "b", "l", "u", "Q", "A")
@@ -130,3 +134,39 @@ def test_long_sequences_on_singular_and_degenerate_problems(n, rank):
         solver.update(c=factor * qp.c, b=factor * qp.b, l=factor * qp.l, u=factor * qp.u)
         assert_optimal(solver.qp, result := solver.solve())
         assert result.objective == pytest.approx(factor**2 * objective, rel=1e-6)
+
+
+def time_varying(k, horizon=40):
+    """Control of a turning plant, whose states have no cost but at the end, so that its factors need pivoting."""
+    angle = 0.1 + 0.002 * k
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    states = sp.eye(2 * horizon) - sp.kron(sp.eye(horizon, k=-1), turn)
+    rows = sp.hstack([states, sp.kron(sp.eye(horizon), [[0.0], [-0.1]])])
+    Q, limit = (
+        sp.diags(np.r_[np.zeros(2 * horizon - 2), 50, 50, np.ones(horizon)]),
+        np.r_[[9] * 2 * horizon, [0.3] * horizon],
+    )
+    return l2qp.QP(Q, np.zeros(3 * horizon), rows, np.r_[1, np.zeros(2 * horizon - 1)], -limit, limit, False)
+
+
+def test_new_values_keep_the_ordering_and_the_pivots(monkeypatch):
+    solver, calls = l2qp.Solver(time_varying(0)), collections.Counter()
+    for k in range(30):
+        if k == 2:
+            for owner, name in ((orderings, "minimum_degree"), (lu, "factor")):
+                real = getattr(owner, name)
+                monkeypatch.setattr(owner, name, lambda *a, real=real, name=name: calls.update([name]) or real(*a))
+        solver.update(A=time_varying(k).A)
+        assert_optimal(solver.qp, result := solver.solve())
+        assert k < 2 or (len(result.history), result.factorizations) == (1, 1)
+    assert not calls["minimum_degree"] and 0 < calls["factor"] < 20
+
+
+def test_a_start_that_costs_more_than_none_is_offered_ever_more_rarely():
+    starts, offered = WarmStarts(), []
+    starts.note(SimpleNamespace(start="cold", work=10))
+    for work in [20] * 9 + [5] * 11:
+        offered.append(not starts.back_off.skips_turn())
+        if offered[-1]:
+            starts.note(SimpleNamespace(start="previous", work=work))
+    assert offered[0] and sum(offered[:9]) < 5 and all(offered[-5:])

@@ -164,7 +164,7 @@ class _Loading:
         self.lock = threading.RLock()
         self.offset, self.stopped_at = 0.0, math.inf  # The latter is by `now`.
         self.last_compiled = -math.inf
-        self.ready = self.looked_at = 0  # Counts of kernels.
+        self.ready = self.compiled = self.looked_at = 0  # Counts of kernels.
         self.interpreter, self.interpreted = Interpreter(INTERPRETED_SECONDS), set[Kernel]()
 
     @contextlib.contextmanager
@@ -239,5 +239,7 @@ def load_cached() -> None:
 
 def compile_missing() -> None:
     """So that no later call stops to compile."""
-    if _loading.ready < len(KERNELS) and not _is_cache_complete():
-        load_all()
+    if _loading.compiled < len(KERNELS):
+        if not _is_cache_complete():
+            load_all()
+        _loading.compiled = len(KERNELS)

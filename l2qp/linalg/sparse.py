@@ -18,7 +18,7 @@ from l2qp.jit import (
     vectorized,
 )
 
-LONG_RUN = 12
+LONG_RUN, LONGEST_TAIL = 12, 2
 
 
 class Csr(NamedTuple):
@@ -170,13 +170,22 @@ def run_start(matrix: Csr, first: int, last: int) -> int:
 
 
 @helper
+def _run_end(matrix: Csr, first: int, last: int) -> int:
+    """Of the run that these entries begin with, or `first`. A dense row may end in a few others, such as slacks."""
+    if last - first < LONG_RUN:
+        return first
+    for end in range(last, last - LONGEST_TAIL - 1, -1):
+        if run_start(matrix, first, end) >= 0:
+            return end
+    return first
+
+
+@helper
 def row_dot(matrix: Csr, i: int, x: Vector) -> float:
     first, last = matrix.indptr[unsigned(i)], matrix.indptr[unsigned(i + 1)]
-    start = run_start(matrix, first, last)
-    if start >= 0:
-        return dot(matrix.values[first:last], x[start:])
-    total = 0.0
-    for p in range(unsigned(first), unsigned(last)):
+    end = _run_end(matrix, first, last)
+    total = dot(matrix.values[first:end], x[matrix.indices[first] :]) if end > first else 0.0
+    for p in range(unsigned(end), unsigned(last)):
         total += matrix.values[p] * x[unsigned(matrix.indices[p])]
     return total
 
@@ -184,11 +193,10 @@ def row_dot(matrix: Csr, i: int, x: Vector) -> float:
 @helper
 def add_row(out: Vector, factor: float, matrix: Csr, i: int) -> None:
     first, last = matrix.indptr[unsigned(i)], matrix.indptr[unsigned(i + 1)]
-    start = run_start(matrix, first, last)
-    if start >= 0:
-        add_multiple(out[start:], factor, matrix.values[first:last])
-        return
-    for p in range(unsigned(first), unsigned(last)):
+    end = _run_end(matrix, first, last)
+    if end > first:
+        add_multiple(out[matrix.indices[first] :], factor, matrix.values[first:end])
+    for p in range(unsigned(end), unsigned(last)):
         out[unsigned(matrix.indices[p])] += matrix.values[p] * factor
 
 
@@ -215,7 +223,7 @@ def copy(v: Vector, out: Vector) -> None:
 @lean_kernel
 def multiply(matrix: Csr, x: Vector, out: Vector) -> None:
     middle = len(out) // 2
-    if len(out) and run_start(matrix, matrix.indptr[middle], matrix.indptr[middle + 1]) >= 0:
+    if len(out) and _run_end(matrix, matrix.indptr[middle], matrix.indptr[middle + 1]) > matrix.indptr[middle]:
         for i in range(len(out)):
             out[i] = row_dot(matrix, i, x)
     else:

@@ -84,12 +84,13 @@ class Direct(System):
         blocks: orderings.Blocks | None = None,
     ) -> None:
         super().__init__(Q, A, meter)
-        blocks, searching = blocks or orderings.by_blocks(Q, A), order is None
         work = analysis_work(Q, A, ordered=True)
-        if searching and uses * blocks.block_work <= (search := analysis_work(Q, A) - work):
-            order = blocks.order(self.n, self.size - self.n)
-        elif searching:
-            work += search
+        if order is None:
+            blocks, search = blocks or orderings.by_blocks(Q, A), analysis_work(Q, A) - work
+            if uses * blocks.block_work <= search:
+                order = blocks.order(self.n, self.size - self.n)
+            else:
+                work += search
         meter.work += work
         meter.call(5 * work, lambda: self._analyze(Q, A, order))
         meter.work += FILL_WORK * min(self.extent.values, symbolic.MAX_FILL)

@@ -1,5 +1,6 @@
 """Soft rows, as slack variables with a price. On a large problem, folding turns them into costs on the rows."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -29,17 +30,33 @@ class Penalty:
         return Penalty(_weights(price, "price"), _weights(curvature, "curvature"))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Penalty) and all(map(np.array_equal, vars(self).values(), vars(other).values()))
+        return (
+            isinstance(other, Penalty)
+            and np.array_equal(self.price, other.price)
+            and np.array_equal(self.curvature, other.curvature)
+        )
+
+    def _check_length(self, count: int) -> None:
+        for values in (self.price, self.curvature):
+            if values.ndim and len(values) != count:
+                raise OptionError(f"soft has {len(values)} values, but there are {count} rows")
 
     def for_rows(self, count: int) -> "Penalty":
-        for name, values in vars(self).items():
-            if values.ndim and len(values) != count:
-                raise OptionError(f"soft has {len(values)} values for its {name}, but there are {count} rows")
+        self._check_length(count)
         return Penalty(np.full(count, self.price), np.full(count, self.curvature))
 
     @property
     def is_soft(self) -> Mask:
         return np.isfinite(self.price) & np.isfinite(self.curvature)
+
+    @functools.cached_property
+    def is_exact(self) -> bool:
+        """Whether every row holds exactly until its multiplier reaches some price."""
+        return bool(self.price.all())
+
+    @functools.cached_property
+    def _largest_multipliers(self) -> Vector:
+        return np.where(self.is_soft, self.price, np.inf)
 
     def cost(self, violations: Vector) -> float:
         """Of the soft rows, if there is a value for each row."""
@@ -48,8 +65,8 @@ class Penalty:
 
     def outweighs(self, y: Vector) -> bool:
         """Whether a solution of the hard problem, with these multipliers, also solves the soft one."""
-        rows = self.for_rows(len(y))
-        return bool(np.all(~rows.is_soft | (np.abs(y) <= rows.price)))
+        self._check_length(len(y))
+        return not np.count_nonzero(np.abs(y) > self._largest_multipliers)
 
 
 def _weights(given: Any, name: str) -> Vector:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,11 +25,27 @@ from l2qp.solver.result import Result, Status
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
 from l2qp.solver.start import Point, Start, choose_start
+from l2qp.solver.working_set.back_off import BackOff
 from l2qp.solver.working_set.stream import Stream
 
 if TYPE_CHECKING:
     from l2qp.reduce.folding.composite import Matrices
     from l2qp.reduce.folding.folding import Folding
+
+
+class WarmStarts:
+    """Newton steps from the last solution can take longer than from nothing. Then it is offered ever more rarely."""
+
+    def __init__(self) -> None:
+        self.back_off, self._cold_work = BackOff(), math.inf
+
+    def note(self, run: Run) -> None:
+        if run.start == "cold":
+            self._cold_work = run.work
+        elif run.start == "previous" and run.work > self._cold_work:
+            self.back_off.note_failure()
+        elif run.start == "previous":
+            self.back_off.reset()
 
 
 @dataclass
@@ -39,6 +56,7 @@ class Carried:
     predict: Callable[[Prepared, Run], list[Start]] | None = None  # None without a model.
     learned: Learned | None = None  # What the model has for folded problems.
     previous: Result | None = None
+    warm_starts: WarmStarts = dataclasses.field(default_factory=WarmStarts)
     prepared: Prepared | None = None  # The last problem that was presolved and scaled.
     matrices: "Matrices | None" = None  # Of the last problem that was folded.
     abandon: threading.Event | None = None  # Another thread sets it to end the solve.
@@ -121,7 +139,7 @@ class Task:
         if self._offers is None:
             predict = self.carried.predict
             self._offers = predict(prepared, self.run) if predict else []
-            if previous := self.previous:
+            if (previous := self.previous) and not self.carried.warm_starts.back_off.skips_turn():
                 point = prepared.to_scaled(previous.x, previous.y)
                 self._offers.append(Start("previous", *point, previous.primal_weight, near=True, eager=True))
         return self._offers
@@ -139,4 +157,6 @@ class Task:
     def result(self, status: Status) -> Result:
         """After a time limit, a factorisation may still be running on what was prepared, so that is not kept."""
         self.carried.prepared = None if status == Status.TIME_LIMIT else self._prepared or self.carried.prepared
+        if status == Status.OPTIMAL:
+            self.carried.warm_starts.note(self.run)
         return self.run.result(status)

@@ -6,9 +6,10 @@ from numba import njit
 
 import l2qp
 from l2qp.jit.kernels import load_all
-from l2qp.linalg import blas, dissection, ldl, orderings, triangular, updated_qr
+from l2qp.linalg import blas, dissection, ldl, lu, orderings, symbolic, triangular, updated_qr
+from l2qp.linalg.kkt_factors import Factoring
 from l2qp.linalg.meter import Unlimited
-from l2qp.linalg.sparse import allocate
+from l2qp.linalg.sparse import allocate, from_scipy
 from l2qp.linalg.system import Direct
 from l2qp.problem.qp import data_of
 from l2qp.solver.clock import Clock, Stop
@@ -130,25 +131,52 @@ def test_the_time_limit_ends_a_dissection(monkeypatch):
 @pytest.mark.parametrize(("family", "pivots"), [(l2qp.families.dispatch(40), True), (l2qp.families.lasso(30, 2), None)])
 @pytest.mark.parametrize("shift", [1e-12, 0.1])
 def test_triangular_factors_pivot_only_where_they_must(family, pivots, shift):
-    data = prepared(family[0]).scaled
-    system = system_of(data, ~data.I_y)
-    shifts, scale = np.repeat([shift, -shift], [data.n, system.size - data.n]), np.linspace(1, 3, system.size)
-    factors, work = triangular.factor_kkt(system, shifts, np.inf)
-    K = (system.K.dense() + np.diag(shifts)) / np.outer(scale, scale)
-    side = K @ np.sin(np.arange(len(K)))
+    factoring, K = factoring_of(prepared(family[0]).scaled, shift)
+    (factors, plan), scale = factoring.run(None), np.linspace(1, 3, len(K))
     triangular.unscale(factors, scale)
+    assert error_of(factors, K / np.outer(scale, scale)) < 1e-9
+    assert pivots is None or plan.needs_pivoting == (shift < 1e-9)
+
+
+def factoring_of(data, shift=1e-12, most_work=np.inf, most_bytes=np.inf):
+    A = data.A.select(~data.I_y, np.ones(data.n, bool))
+    shifts = np.repeat([shift, -shift], [data.n, A.rows])
+    K = symbolic.kkt_matrix(data.Q, A)[0].dense() + np.diag(shifts)
+    return Factoring(data.Q, A, shifts, most_work, most_bytes, Clock(None)), K
+
+
+def error_of(factors, K):
+    side = K @ np.sin(np.arange(len(K)))
     triangular.solve_with(factors, solution := side.copy(), np.empty(len(K)))
-    assert np.abs(K @ solution - side).max() < 1e-9
-    assert pivots is None or (work > len(factors.lower.values)) == (shift < 1e-9)
+    return np.abs(K @ solution - side).max()
 
 
-def test_lu_is_not_begun_without_a_bound_on_its_work(monkeypatch):
+def test_lu_stops_at_its_bounds():
     data = prepared(l2qp.families.dispatch(40)[0]).scaled
-    system = system_of(data, ~data.I_y)
-    shifts = np.repeat([1e-12, -1e-12], [data.n, system.size - data.n])
-    _, work = triangular.factor_kkt(system, shifts, np.inf)
-    monkeypatch.setattr(triangular, "splu", None)
-    assert triangular.factor_kkt(system, shifts, work) == (None, 0.0)
+    whole = factoring_of(data)[0]
+    plan = whole.run(None)[1]._replace(pivots=None)
+    bounded = factoring_of(data, most_work=2000)[0]
+    assert bounded.run(plan) is None and 2000 <= bounded.work < 4000 < whole.work
+    assert factoring_of(data, most_bytes=100)[0].run(None) is None
+
+
+@given(seeds)
+def test_lu_solves_and_keeps_its_pivots_only_while_they_suit(seed):
+    rng, size = np.random.default_rng(seed), 60
+    half = sp.csr_array(
+        sp.random(size, size, rng.choice([0.02, 0.1]), random_state=rng) + sp.eye(size)[rng.permutation(size)]
+    )
+    shifts, done = rng.normal(size=size) * 10.0 ** rng.choice([-9, 0], size), None
+    for spread in (0, 0.01, 5):
+        half.data *= np.exp(spread * rng.normal(size=half.nnz))
+        K = from_scipy(half + half.T)
+        done = done and lu.factor_again(done, K, shifts)
+        assert done or spread != 0.01
+        done = done or lu.factor(K, shifts, rng.permutation(size), np.inf, np.inf, lambda: None)[0]
+        assert error_of(lu.factors_of(done), K.dense() + np.diag(shifts)) < 1e-8 * K.values.max()
+    assert (
+        lu.factor(K._replace(values=0 * K.values), 0 * shifts, np.arange(size), np.inf, np.inf, lambda: None)[0] is None
+    )
 
 
 @pytest.mark.parametrize("zeros", [False, True])

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Signs
-from l2qp.linalg.meter import Unlimited
+from l2qp.linalg.kkt_factors import Factoring, Plan
 from l2qp.linalg.sparse import Csr
-from l2qp.linalg.system import Direct, analysis_work
-from l2qp.linalg.triangular import NO_FACTORS, factor_kkt, unscale
+from l2qp.linalg.triangular import NO_FACTORS, unscale
 from l2qp.problem.data import Data
 from l2qp.reduce.scaling import Scaling
 from l2qp.solver.clock import Clock
@@ -21,11 +20,8 @@ ALWAYS_DENSE, MAX_DENSE = 48, 1500  # Unknowns of a base. Between these it depen
 DENSE_SHARE = 0.15
 GROWTH = 1.5
 SLOT_PAIR_BYTES = 25  # The Schur complement and its QR factors are square in the number of slots.
-EXPORT_WORK = 20  # For each entry of LDLᵀ factors, to test them and bring them into the form that kernels hold.
-LU_BOUND_SLACK, LU_BOUNDS = (
-    10,
-    (2e9, 1e11),
-)  # The bound on LU allows for the worst pivots, so it is far above the truth.
+MOST_NEW = 0.1  # The share of the unknowns that may be new since they were ordered.
+MOST_GROWTH = 1.3  # Of the factors' entries, since then.
 SLICE = 30_000_000  # Of work, between looks at the clock and at Ctrl-C.
 
 
@@ -42,11 +38,32 @@ def is_dense(data: Data) -> bool:
     return n <= MAX_DENSE and entries >= max(n, DENSE_SHARE * n * n * (n > 2 * ALWAYS_DENSE))
 
 
+class Ordering(NamedTuple):
+    """That of earlier factors. It also serves matrices with new values, and a working set that has changed a little."""
+
+    places: np.ndarray  # Of each constraint. Those that were no unknowns come last.
+    plan: Plan
+    entries: int  # Of those factors.
+
+    @staticmethod
+    def of(plan: Plan, unknowns: np.ndarray, size: int, entries: int) -> "Ordering":
+        places = np.full(size, size)
+        places[unknowns[plan.order]] = np.arange(len(unknowns))
+        return Ordering(places, plan, entries)
+
+    def plan_for(self, unknowns: np.ndarray) -> Plan | None:
+        places = self.places[unknowns]
+        if np.count_nonzero(places == len(self.places)) > MOST_NEW * len(places):
+            return None
+        return self.plan._replace(order=np.argsort(places, kind="stable"))
+
+
 class Base:
     """`cost` is the work that its sparse factors took. `regret` is the work that a nearer base would have saved."""
 
     def __init__(self, space: Workspace, cost: float = 0.0) -> None:
         self.space, self.cost, self.regret = space, cost, 0.0
+        self._ordering: Ordering | None = None
 
     @staticmethod
     def new(data: Data, regularization: Regularization | None, working_set: Signs | None = None) -> "Base":
@@ -103,23 +120,22 @@ class Base:
         return True
 
     def _factor_sparse(self, Q: Csr, A: Csr, allowance: Allowance) -> bool:
-        space, outcome, work = self.space, self.space.outcome, analysis_work(Q, A)
-        if outcome.work + work > allowance.work:
-            return False
-        system = allowance.clock.call(5 * work, lambda: Direct(Q, A, Unlimited()))
-        work += system.factor_work + EXPORT_WORK * system.extent.values
-        if outcome.work + work > allowance.work or 32 * system.extent.values > allowance.bytes:
-            return False
-        unknowns = space.unknowns[: system.size]
+        space, outcome, unknowns = self.space, self.space.outcome, self.space.unknowns[: Q.rows + A.rows]
         shifts = np.append(space.regularization.proximal_weight[unknowns[: Q.rows]], np.full(A.rows, -ROW_SHIFT))
-        outcome.work += int(work)
-        outcome.factorizations += 1
-        most = np.clip(LU_BOUND_SLACK * allowance.work, *LU_BOUNDS)
-        factors, pivoting_work = allowance.clock.call(5 * work, lambda: factor_kkt(system, shifts, most))
-        if factors is None:
+        factoring = Factoring(Q, A, shifts, allowance.work - outcome.work, allowance.bytes, allowance.clock)
+        ordering, self._ordering = self._ordering, None
+        kept = ordering.plan_for(unknowns) if ordering else None
+        found = factoring.run(kept)
+        outcome.work += int(factoring.work)
+        if found is None:
             return False
-        self.cost = work + pivoting_work
-        outcome.work += int(pivoting_work)
+        factors, plan = found
+        if ordering is None or kept is None or plan.needs_pivoting != kept.needs_pivoting:
+            self._ordering = Ordering.of(plan, unknowns, len(space.working_set), factors.entries)
+        elif factors.entries <= MOST_GROWTH * ordering.entries:
+            self._ordering = ordering._replace(plan=plan)
+        self.cost = factoring.work
+        outcome.factorizations += 1
         unscale(factors, space.unit[unknowns] ** np.where(unknowns < len(space.row), 1, -1))
         self.space = space._replace(dense=np.empty((0, 0)), sparse=factors)
         space.state.is_factored = True
