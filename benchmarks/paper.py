@@ -28,8 +28,8 @@ PAPER = {
     "SYN-large": (0.0034, 0, 0.0069, 0.29),
 }
 PAPER_FIVE = {"QSHIP04L": 0.32, "QISRAEL": 0.26, "CVXQP2_M": 0.16, "QBRANDY": 0.14, "DUAL4": -0.02}
-SLOW = ("QPLIB_8845", "QPLIB_8559", "SYN-mid", "SYN-large")  # A solve takes over 10 s, so 5 members are used.
-TRAINING_SECONDS = {"QPLIB_8559": 420, "SYN-mid": 420, "SYN-large": 900}
+MEMBERS = {"QPLIB_8845": 3, "QPLIB_8559": 3, "SYN-mid": 3, "SYN-large": 2}  # Else 10, but these take long to solve.
+TRAINING_SECONDS = {"SYN-large": 240}  # Else 120.
 
 
 def steps_to(result: l2qp.Result, eps: float) -> int:
@@ -49,7 +49,7 @@ def residuals(qp: l2qp.QP, x: np.ndarray, y: np.ndarray) -> tuple[float, float, 
 
 
 def count(name: str) -> int:
-    return 5 if name in SLOW else 10
+    return MEMBERS.get(name, 10)
 
 
 def tested(name: str) -> Sequence[l2qp.QP]:
@@ -76,7 +76,7 @@ def cold(name: str) -> None:
 def train(name: str) -> None:
     """The random families are too large for many gradient steps, so they continue from the general model."""
     first = "default" if name.startswith("SYN") else None
-    seconds = TRAINING_SECONDS.get(name, 240)
+    seconds = TRAINING_SECONDS.get(name, 120)
     model = l2qp.train(family(name)[0], time_limit=seconds, layers=4, model=first, path=model_file(name), **PDQP)
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     errors = np.mean([residuals(qp, *model.predict(qp)) for qp in tested(name)], 0).tolist()
@@ -89,6 +89,8 @@ def warm(name: str) -> None:
 
 
 def ablate(name: str) -> None:
+    if name == "SYN-large":  # It would take as long as all the rest.
+        return
     predict = l2qp.load_model(model_file(name)).predict
     solve_all(name, "weight", lambda qp: {"model": None, "primal_weight": predict(qp).primal_weight})
     solve_all(name, "start", lambda qp: dict(zip(("x0", "y0"), predict(qp), strict=True)))

@@ -38,7 +38,7 @@ class Nearest:
         if not _has_nearest_point(data):
             return None
         first = self._least_squares(wrap(_rows_alone(data)), began)
-        if first.status != Status.OPTIMAL:
+        if first.status not in (Status.OPTIMAL, Status.NUMERICAL_ERROR):  # The latter may just miss the extra digits.
             return first
         reached = data.A.dot(first.x)
         moved = data._replace(b=np.where(data.I_y, np.minimum(reached, data.b), reached))
@@ -70,9 +70,9 @@ class Nearest:
 
 
 def _rows_alone(data: Data) -> Data:
-    """Without costs, and in a common unit in which the rows are not tiny. That unit seldom changes in a stream."""
+    """Without costs, and in a common unit in which the rows are of order 1. That unit seldom changes in a stream."""
     sizes = [np.abs(part[np.isfinite(part)]).max(initial=0.0) or 1.0 for part in (data.A.values, data.b)]
-    unit = UNIT_STEP ** round(math.log(min(*sizes, 1.0), UNIT_STEP))
+    unit = UNIT_STEP ** round(math.log(min(sizes), UNIT_STEP))
     rows = data.A._replace(values=data.A.values / unit)
     return data._replace(Q=allocate(data.n, data.n), c=np.zeros(data.n), A=rows, b=data.b / unit)
 

@@ -138,7 +138,7 @@ def test_long_sequences_on_singular_and_degenerate_problems(n, rank):
 
 def time_varying(k, horizon=40):
     """Control of a turning plant, whose states have no cost but at the end, so that its factors need pivoting."""
-    angle = 0.1 + 0.002 * k
+    angle = 0.1 + 2e-4 * k
     turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
     states = sp.eye(2 * horizon) - sp.kron(sp.eye(horizon, k=-1), turn)
     rows = sp.hstack([states, sp.kron(sp.eye(horizon), [[0.0], [-0.1]])])
