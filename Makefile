@@ -10,7 +10,7 @@ WITHOUT_TORCH := tests/problem/test_presolve.py tests/linalg tests/solver/workin
 
 .PHONY: demo test test-lowest test-lowest-quick lint install-test model bench
 
-demo: $(VENV)/.core
+demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test

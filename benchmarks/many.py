@@ -1,6 +1,6 @@
 """Re-solves, batches and gradients.
 
-Usage: python -m benchmarks.many [resolve | osqp_loop | batch | layer]...
+Usage: python -m benchmarks.many [resolve | osqp_loop | soft | batch | layer]...
 """
 
 import sys
@@ -17,6 +17,7 @@ import l2qp
 import l2qp_osqp
 from benchmarks.peers import Daqp, L2qp, Osqp, Piqp
 from benchmarks.problems import for_qpsolvers
+from benchmarks.real import LARGE, SMALL
 from benchmarks.tables import data_folder, duration, publish
 from benchmarks.yardstick import EPS, kkt_error
 
@@ -151,6 +152,19 @@ def osqp_loop() -> None:
     publish("osqp-loop", header, rows)
 
 
+def soft() -> None:
+    """Recorded and generated control problems, whose inequalities are made soft in two ways."""
+    rows, streams = [], {name: map(SMALL[name].member, range(SMALL[name].count)) for name in ("diesel", "crane")}
+    for name, members in (streams | {"opf500": map(LARGE["opf500"].member, range(100))}).items():
+        problems, means = list(members), []
+        kinds = [(np.where(problems[0].I_y, price, np.inf), curvature) for price, curvature in ((1e6, 0), (0, 1e4))]
+        for penalty in (None, *kinds):
+            peer = L2qp(EPS, 1, name in SMALL, soft=penalty)
+            means.append(np.mean([peer.timed(qp)[0] for qp in problems][5:]))
+        rows.append([name, duration(means[0]), *(f"{mean / means[0]:.2f}×" for mean in means[1:])])
+    publish("soft", ["Stream", "Hard rows", "With a price", "With a curvature alone"], rows)
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("resolve", "osqp_loop", "batch", "layer"):
+    for part in sys.argv[1:] or ("resolve", "osqp_loop", "soft", "batch", "layer"):
         globals()[part]()

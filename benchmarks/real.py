@@ -94,6 +94,24 @@ def kinematics(name: str, k: int) -> l2qp.QP:
     return l2qp.QP(run["P"][k], run["q"][k], -run["G"][k], -run["h"][k])
 
 
+def tracking(k: int, horizon: int = 40, step: float = 0.1) -> l2qp.QP:
+    """A generated problem: a car, linearised along a winding path, with limits on its offset and on its inputs.
+
+    The states are the errors in position, heading and speed. The inputs are the errors in curvature and acceleration.
+    """
+    times, rng = step * (k + np.arange(horizon)), np.random.default_rng(k // 10)
+    speeds, headings = 5 + 2 * np.sin(0.31 * times), 0.3 + np.sin(0.23 * times)
+    moves = np.tile(np.eye(4), (horizon, 1, 1))
+    moves[:, :2, 2] = step * speeds[:, None] * np.c_[-np.sin(headings), np.cos(headings)]
+    moves[:, :2, 3] = step * np.c_[np.cos(headings), np.sin(headings)]
+    pushes = sp.block_diag([sp.csr_array(step * np.array([[0, 0], [0, 0], [speed, 0], [0, 1]])) for speed in speeds])
+    chain = sp.eye_array(4 * horizon) - sp.block_diag([*map(sp.csr_array, moves)]) @ sp.eye_array(4 * horizon, k=-4)
+    first = np.pad(moves[0] @ (0.9 ** (k % 10) * rng.uniform(-1, 1, 4) * [0.5, 0.5, 0.05, 0.5]), (0, 4 * horizon - 4))
+    limits = np.r_[np.tile([1.5, 1.5, 0.3, 2], horizon), np.tile([0.05, 0.5], horizon)]
+    Q = sp.diags_array(np.r_[np.tile([1, 1, 0.5, 0.1], horizon), np.tile([1, 0.1], horizon)])
+    return l2qp.QP(Q, np.zeros(6 * horizon), sp.hstack([chain, -pushes]), first, -limits, limits, False)
+
+
 LARGE = {
     "opf500": Stream(functools.partial(sampled, 500), 1000, False),
     "opf2000": Stream(functools.partial(sampled, 2000), 1000, False),
@@ -103,6 +121,7 @@ LARGE = {
     "markowitz431": Stream(functools.partial(markowitz, 431), 2018, True),
     "mnist_deblur": Stream(deblur, 5000, True),
 }
+TRACKING = Stream(tracking, 300, False)
 SMALL = {
     name: Stream(functools.partial(kinematics if name.startswith("ik") else control, name), count, True)
     for name, count in {

@@ -1,10 +1,12 @@
-"""The time from a new process to its first answer, with an empty cache of kernels and then with the one that it left.
+"""The time from a new process to its first answer, with an empty cache of kernels and then with a full one.
 
-Usage: python -m benchmarks.startup [FOLDER], where the folder holds a checkout of another version to run beside this.
+Usage: python -m benchmarks.startup
 """
 
+import compileall
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -19,28 +21,35 @@ PROGRAMS = {
     "A sparse problem of 1,000 variables": f"{SPARSE}; assert l2qp.solve(qp).status == 'optimal'",
     "The same in a `Solver`, which compiles every kernel": f"{SPARSE}; l2qp.Solver(qp).solve()",
 }
-LATER_RUNS = 3
+FOR_OSQP = """
+import numpy as np, scipy.sparse as sp, {} as osqp
+solver, P = osqp.OSQP(), sp.csc_matrix([[3.0, 1], [1, 2]])
+solver.setup(P, np.ones(2), sp.csc_matrix([[1.0, 1], [1, -1]]), np.ones(2), np.full(2, 2.0), verbose=False)
+assert solver.solve().info.status == "solved"
+"""
+PROGRAMS |= {f"Two variables, with `{module}`": FOR_OSQP.format(module) for module in ("l2qp_osqp", "osqp")}
+LATER_RUNS = 7
 
 
-def run(program: str, checkout: Path, cache: str) -> tuple[float, str]:
-    paths = os.pathsep.join(str(path.resolve()) for path in (checkout, checkout / "adapters"))
-    environment, began = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": paths}, perf_counter()
-    done = subprocess.run([sys.executable, "-c", program], cwd=cache, env=environment, check=True, capture_output=True)
-    return perf_counter() - began, done.stdout.decode().strip()
+def run(program: str, folder: str) -> float:
+    """On a copy of the package, so that kernels beside this one are not found."""
+    environment, began = os.environ | {"PYTHONPATH": folder}, perf_counter()
+    subprocess.run([sys.executable, "-c", program], cwd=folder, env=environment, check=True, capture_output=True)
+    return perf_counter() - began
 
 
-def main(checkouts: list[Path]) -> None:
-    versions = [run("import l2qp; print(l2qp.__version__)", path, tempfile.gettempdir())[1] for path in checkouts]
+def main() -> None:
     rows = []
     for label, program in PROGRAMS.items():
-        rows.append([label])
-        for checkout in checkouts:
-            with tempfile.TemporaryDirectory() as cache:
-                first, *later = (run(program, checkout, cache)[0] for _ in range(1 + LATER_RUNS))
-            rows[-1] += [duration(first), duration(min(later))]
-    header = [f"{when}, {version}" for version in versions for when in ("First run", "Later")]
-    publish("startup", ["A new process", *header], rows)
+        with tempfile.TemporaryDirectory() as folder:
+            for package in (ROOT / "l2qp", *(ROOT / "adapters").iterdir()):
+                shutil.copytree(package, Path(folder, package.name), ignore=shutil.ignore_patterns("__pycache__"))
+            compileall.compile_dir(folder, quiet=1)  # As pip does.
+            first = run(program, folder)
+            run("from l2qp.cli import main; main(['compile'])" if "l2qp" in program else "", folder)
+            rows.append([label, duration(first), duration(min(run(program, folder) for _ in range(LATER_RUNS)))])
+    publish("startup", ["A new process", "Just after an install", "After `l2qp compile`"], rows)
 
 
 if __name__ == "__main__":
-    main([ROOT, *map(Path, sys.argv[1:])])
+    main()

@@ -1,6 +1,6 @@
 """Real streams, beside solvers that are set up once and updated. Run it with OMP_NUM_THREADS=1.
 
-Usage: python -m benchmarks.streams [FAMILY[:train | :race | :parts]... | small | cold | hosts]
+Usage: python -m benchmarks.streams [FAMILY[:train | :race | :parts]... | small | varying | cold | hosts]
 """
 
 import dataclasses
@@ -17,7 +17,7 @@ import qpsolvers
 import l2qp
 from benchmarks.peers import Daqp, L2qp, Osqp, Peer, Piqp
 from benchmarks.problems import for_qpsolvers
-from benchmarks.real import LARGE, SMALL, Stream
+from benchmarks.real import LARGE, SMALL, TRACKING, Stream
 from benchmarks.tables import DOCS, RESULTS, duration, keep, kept, publish
 from benchmarks.yardstick import EPS, worst_row
 from l2qp.learn.model import active_sets_of
@@ -143,6 +143,16 @@ def small() -> None:
     publish("small", header, rows)
 
 
+def varying() -> None:
+    """Matrices that change their values at every step."""
+    problems = unseen(TRACKING, TRACKING.count)
+    optima, peers = reference(problems, False), (L2qp(EPS, LIMIT), Piqp(EPS / 10, LIMIT), Osqp(EPS, LIMIT))
+    runs = [lap(peer, problems, optima) for peer in peers]
+    mine, *theirs = (duration(mean) + f", {solved:.0%} solved" * (solved < 1) for mean, _, solved in runs)
+    cold = np.mean([l2qp.solve(qp).times["total"] for qp in problems])
+    publish("varying", ["Stream", "l2qp", "l2qp, cold", "PIQP", "OSQP"], [["tracking", mine, duration(cold), *theirs]])
+
+
 def cold() -> None:
     """Stateless calls through qpsolvers, as robotics libraries make them. The solvers take turns on each member."""
     rows, ratios = [], []
@@ -257,12 +267,12 @@ def tables() -> None:
 
 
 if __name__ == "__main__":
-    for argument in sys.argv[1:] or [*LARGE, "small", "cold", "hosts"]:
+    for argument in sys.argv[1:] or [*LARGE, "small", "varying", "cold", "hosts"]:
         family, _, only = argument.partition(":")
         if family in LARGE:
             for step in (train, race, parts):
                 if only in ("", step.__name__):
                     step(family)
         else:
-            {"small": small, "cold": cold, "hosts": hosts, "tables": lambda: None}[family]()
+            {"small": small, "varying": varying, "cold": cold, "hosts": hosts, "tables": lambda: None}[family]()
     tables()

@@ -1,39 +1,90 @@
-"""Train on a small family of portfolios, then solve unseen ones through cvxpy with and without the model."""
+"""Train PDQP-Net on crops of photographs, then denoise an unseen one through cvxpy, with and without the model.
 
-from collections.abc import Iterator
+Usage: python examples/demo.py [FIGURE]
+"""
+
+import os
+import sys
+from pathlib import Path
+from time import perf_counter
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
+from skimage import color, data, transform
 
 import l2qp
+from l2qp.cli import main as command
 
-ASSETS, FACTORS = 1500, 30
+SMALL = bool(os.environ.get("L2QP_SMALL"))  # The tests run this at a small size.
+CROP, SIDE, CROPS, SECONDS = (40, 40, 8, 3) if SMALL else (48, 192, 60, 20)
+NOISE, SMOOTHING = 0.1, 0.06
+TOLERANCE = {"eps_abs": 1e-5, "eps_rel": 1e-5}  # As cvxpy asks of its default solver.
 
 rng = np.random.default_rng(0)
-loadings, own_risk = rng.normal(size=(FACTORS, ASSETS)), rng.uniform(1, 5, ASSETS)
-view = rng.normal(size=ASSETS)
-weights, returns = cp.Variable(ASSETS), cp.Parameter(ASSETS)
-risk = cp.sum_squares(loadings @ weights) + own_risk @ cp.square(weights)
-problem = cp.Problem(cp.Maximize(returns @ weights - risk), [weights >= 0, cp.sum(weights) == 1])
 
 
-def markets(count: int) -> Iterator[cp.Problem]:
-    for _ in range(count):
-        returns.value = rng.normal(view, 0.2)
-        yield problem
+def denoising(picture: np.ndarray) -> tuple[cp.Problem, cp.Variable, np.ndarray]:
+    """The problem, the restored picture, and the noisy one that it is made from."""
+    X, seen = cp.Variable(picture.shape), rng.normal(picture, NOISE)
+    edges = sum(cp.sum(cp.abs(cp.diff(X, axis=axis))) for axis in (0, 1))
+    return cp.Problem(cp.Minimize(cp.sum_squares(X - seen) / 2 + SMOOTHING * edges)), X, seen
 
 
-print("Loading the solver; the first run after an install compiles it, which takes about a minute.", flush=True)
-solver = l2qp.PDQPNET
-print(f"Training on portfolios of {ASSETS} assets, without their solutions.", flush=True)
-model = l2qp.train(markets(100), time_limit=15)
+def crops() -> list[cp.Problem]:
+    photos = [
+        transform.rescale(color.rgb2gray(photo), 0.4) for photo in (data.astronaut(), data.coffee(), data.chelsea())
+    ]
+    windows = [np.lib.stride_tricks.sliding_window_view(photo, (CROP, CROP)) for photo in photos * CROPS][:CROPS]
+    return [denoising(each[tuple(rng.integers(each.shape[:2]))])[0] for each in windows]
 
-print(f"\n{'':8}{'without the model':>22}{'with the model':>22}")
-print(f"{'market':8}{'steps':>11}{'ms':>11}{'steps':>11}{'ms':>11}{'objective':>12}")
-for k, _ in enumerate(markets(6), 1):
-    row = f"{k:<8}"
+
+def timed(problem: cp.Problem, **options: object) -> None:
+    """cvxpy's own conversion is the same for every solver, and is left out."""
+    began = perf_counter()
+    problem.solve(warm_start=False, **options)
+    seconds, stats = perf_counter() - began - problem.compilation_time, problem.solver_stats
+    name = f"l2qp, {'trained' if options['model'] else 'untrained'}" if options else f"{stats.solver_name} (default)"
+    print(f"{name:18}{seconds:9.2f}{stats.num_iters:8d}{problem.value:12.6f}  {problem.status}", flush=True)
+
+
+def curve(qp: l2qp.QP, model: l2qp.Model | None) -> np.ndarray:
+    """The error after so many steps. A solve measures it only a few times, so each point is a solve of its own."""
+    steps = np.linspace(0, l2qp.solve(qp, model=model, **TOLERANCE).iterations, 25).astype(int)[1:]
+    results = [l2qp.solve(qp, model=model, max_iter=count, **TOLERANCE) for count in steps]
+    return np.array([steps, [max(r.primal_residual, r.dual_residual, r.gap) for r in results]])
+
+
+def draw(pictures: dict[str, np.ndarray], curves: dict[str, np.ndarray], path: Path) -> None:
+    figure, (*frames, right) = plt.subplots(1, 4, figsize=(12, 3), width_ratios=[1, 1, 1, 1.4], layout="constrained")
+    for frame, (title, picture) in zip(frames, pictures.items(), strict=True):
+        frame.imshow(picture, cmap="gray", vmin=0, vmax=1)
+        frame.set(title=title, xticks=[], yticks=[])
+    for label, points in curves.items():
+        right.semilogy(*points, label=label)
+    right.set(xlabel="steps", ylabel="largest relative residual")
+    right.legend()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=80)
+
+
+def main(path: Path) -> None:
+    print("1. Compiling l2qp's kernels. That is needed once, and takes up to a minute.", flush=True)
+    command(["compile"])
+    print(f"\n2. Training for {SECONDS} s on {CROPS} crops of {CROP} × {CROP} pixels, with no solutions.", flush=True)
+    model = l2qp.train(crops(), time_limit=SECONDS, verbose=True, **TOLERANCE)
+    print(f"\n3. Denoising another photograph, of {SIDE} × {SIDE} pixels.", flush=True)
+    original = transform.resize(data.camera(), (SIDE, SIDE))
+    problem, X, seen = denoising(original)
+    print(f"{'solver':18}{'seconds':>9}{'steps':>8}{'objective':>12}", flush=True)
     for choice in (None, model):
-        problem.solve(solver=solver, model=choice, warm_start=False)
-        result = problem.solver_stats.extra_stats
-        row += f"{result.iterations:11d}{1e3 * result.times['total']:11.1f}"
-    print(f"{row}{problem.value:12.6f}  {problem.status}")
+        timed(problem, solver=l2qp.PDQPNET, model=choice, **TOLERANCE)
+    pictures = {"Noisy": seen, "Restored by l2qp": X.value, "Original": original}
+    curves = {"untrained": curve(qp := l2qp.as_qp(problem), None), "with PDQP-Net": curve(qp, model)}
+    timed(problem)
+    draw(pictures, curves, path)
+    print(f"\nThe pictures and the convergence are in {path}.")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1] if sys.argv[1:] else "build/demo.png"))

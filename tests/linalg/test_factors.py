@@ -164,7 +164,8 @@ def test_lu_stops_at_its_bounds():
 def test_lu_solves_and_keeps_its_pivots_only_while_they_suit(seed):
     rng, size = np.random.default_rng(seed), 60
     half = sp.csr_array(
-        sp.random(size, size, rng.choice([0.02, 0.1]), random_state=rng) + sp.eye(size, format="csr")[rng.permutation(size)]
+        sp.random(size, size, rng.choice([0.02, 0.1]), random_state=rng)
+        + sp.eye(size, format="csr")[rng.permutation(size)]
     )
     shifts, done = rng.normal(size=size) * 10.0 ** rng.choice([-9, 0], size), None
     for spread in (0, 0.01, 5):

@@ -166,6 +166,7 @@ class Driver:
                     break
             if self._is_outdone(progress, goal):
                 return False
+            method.goal = goal
             merit = method.advance()
             progress.note(merit, run.work)
         run.settle()

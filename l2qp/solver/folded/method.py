@@ -10,6 +10,7 @@ class Method(ABC):
     has_stalled = False
     patience = 60  # Calls of `advance` that may pass before the merit has halved.
     first_goal = 1.0  # The merit at which the first verdict is asked for, in tolerances times that of a cold start.
+    goal = 0.0  # The merit at which the next point will be judged, once the driver has set it.
 
     @abstractmethod
     def load(self, x: Vector, v: Vector) -> float:

@@ -20,6 +20,10 @@ from l2qp.solver.run import Run
 LOOKS = 16  # At the merit, up to the last knot. The weights of the roles change only then.
 PACE_MARGIN, PACE_DELAY = 3.0, 1.5  # The merit may be this many times the pace's, and take this many times as long.
 LEAST_GAIN = 0.1
+# As shares of the steps that the adaptive rules took in training: the last knot, where the tail begins, and what it
+# costs those rules to take over.
+LAST_KNOT, TAIL, HAND_OVER = 0.7, 0.3, 0.2
+RATE_LOOKS = 3
 FELL_BEHIND = "the learned steps fell behind, so the adaptive rules took over"
 
 
@@ -86,7 +90,7 @@ class Network(Method):
     def __init__(self, learned: Learned, problem: Composite, run: Run, steps: PrimalDual) -> None:
         self._learned, self._problem, self._run, self._steps = learned, problem, run, steps
         self._narrow: NarrowSteps | None = None
-        self._own_closing = steps.closing
+        self._own_closing, self._least_merits = steps.closing, list[float]()
 
     @property
     def first_goal(self) -> float:  # type: ignore[override]
@@ -140,13 +144,28 @@ class Network(Method):
         merit, (counts, merits) = layers.merit(), self._learned.narrow.pace
         self._note(merit)
         expected = self._first_merit * math.exp(np.interp(layers.taken / PACE_DELAY, counts, np.log(merits)))
-        if merit <= PACE_MARGIN * expected and layers.taken < counts[-1]:
+        self._least_merits.append(self._best[0])
+        if merit <= PACE_MARGIN * expected and layers.taken < counts[-1] and not self._has_slow_tail(layers):
             return merit
         return self._hand_over(has_kept_pace=layers.taken >= counts[-1])
 
+    def _has_slow_tail(self, layers: NarrowSteps) -> bool:
+        """Whether the adaptive rules, at their usual rate, would reach the goal sooner than these layers at theirs."""
+        assert self._learned.narrow
+        merits, usual_steps = self._least_merits, self._learned.narrow.knots[-1] / LAST_KNOT
+        if len(merits) <= RATE_LOOKS or layers.taken < TAIL * usual_steps or not 0 < self.goal < merits[-1]:
+            return False
+        left, fall = math.log(merits[-1] / self.goal), math.log(merits[-1 - RATE_LOOKS] / merits[-1])
+        adaptive_steps = usual_steps * (HAND_OVER + left / math.log(self._first_merit / self.goal))
+        return left * RATE_LOOKS * layers.block > fall * adaptive_steps
+
     def _hand_over(self, has_kept_pace: bool) -> float:
-        """Extreme weights make any point look good, so they stay only if it is good under the first weights too."""
-        steps, weights = self._steps, self._steps.weights
+        """With the weights of mid-solve, as the last ones suit only a finish.
+
+        Extreme weights make any point look good, so even those stay only if it is good under the first weights too.
+        """
+        assert self._learned.narrow
+        steps, weights = self._steps, self._steps.first_weights * np.exp(self._learned.narrow.weights[:, -2])
         self._narrow, steps.closing = None, self._own_closing
         steps.set_weights(steps.first_weights)
         has_gained = steps.load(*self._best[1]) < LEAST_GAIN * self._first_merit

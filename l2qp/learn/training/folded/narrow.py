@@ -12,17 +12,18 @@ from l2qp.jit import Vector
 from l2qp.learn.training.folded.cases import Case, Trace
 from l2qp.solver.folded.driver import cold_point
 from l2qp.solver.folded.learned import Learned, NarrowLayers
-from l2qp.solver.folded.network import NarrowSteps
+from l2qp.solver.folded.network import LAST_KNOT, NarrowSteps
 from l2qp.solver.folded.primal_dual import PrimalDual
 from l2qp.solver.folded.step_sizes import Role
 
-FIRST_KNOT, KNOTS = 4.0, (0.06, 0.2, 0.7)  # The later ones are shares of the steps that the adaptive rules take.
+FIRST_KNOT, KNOTS = 4.0, (0.06, 0.2, LAST_KNOT)  # The later ones are shares of the steps that the adaptive rules take.
 FIRST_SPREAD = 0.5  # Of the search, whose units are those of `_varied`.
-# The depth follows the step at which members pass. The loss is read at a random multiple of it, so that harder members
-# go on making progress.
-READINGS, DEPTH_RATE = (0.8, 1.5), 0.03
-ENOUGH, WORST = 0.01, 1e30  # Limits on the miss.
-PACE_MEMBERS, OVERTIME, GOAL_QUANTILE = 8, 1.8, 0.3
+# The depth follows the step at which members pass with this much to spare. The loss is read at a random multiple of it.
+# Both keep harder members, and larger ones, from meeting a slow tail.
+SPARE, READINGS, DEPTH_RATE = 0.1, (0.8, 1.5), 0.03
+ENOUGH, WORST = 1e-4, 1e30  # Limits on the miss.
+PACE_MEMBERS, OVERTIME = 8, 1.8
+NEAR_MISS, GOAL_QUANTILE, GOAL_MARGIN = 5, 0.2, 0.8  # The goal errs low, as a verdict that fails costs many steps.
 
 
 def first_layers(traces: list[Trace], steps: PrimalDual) -> NarrowLayers:
@@ -87,7 +88,8 @@ class NarrowSearch:
         losses = [_loss(self._varied(change), case, steps, count) for change in changes]
         self._strategy.tell(list(zip(changes, losses, strict=True)))
         good = float(np.quantile(losses, 0.25))
-        self._depth = min(depth * math.exp(np.clip(DEPTH_RATE * good, -0.1, 0.05)), 2 * self._first.knots[-1])
+        growth = np.clip(DEPTH_RATE * (good - math.log(SPARE)), -0.1, 0.05)
+        self._depth = min(depth * math.exp(growth), 3 * self._first.knots[-1])
         return good
 
     def best(self) -> NarrowLayers | None:
@@ -102,7 +104,7 @@ class NarrowSearch:
         slowest = np.nan_to_num(paces, nan=WORST).max(axis=0)
         slowest[1] = np.maximum.accumulate(slowest[1].clip(1 / WORST, WORST)[::-1])[::-1]
         unit = cases[0].settings.eps_abs + cases[0].settings.eps_rel
-        goal = np.quantile([merit for _, merit in passes], GOAL_QUANTILE) / unit
+        goal = GOAL_MARGIN * np.quantile([merit for _, merit in passes], GOAL_QUANTILE) / unit
         return narrow._replace(pace=slowest, goal=np.array([goal]))
 
 
@@ -122,19 +124,19 @@ def _loss(narrow: NarrowLayers, case: Case, steps: PrimalDual, count: int) -> fl
 
 
 def _first_pass(narrow: NarrowLayers, case: Case, learned: Learned, longest: int) -> tuple[int, float] | None:
-    """The steps and the relative merit from which the points pass at two looks in a row."""
+    """The steps from which the points pass at two looks in a row, and the relative merit that stands for a pass."""
     steps, first_merit = case.steps(learned)
-    layers, found = _begin(narrow, case, steps, longest), None
+    layers, found, goals = _begin(narrow, case, steps, longest), 0, []
     while layers.taken < longest:
         layers.take(layers.block)
         merit = layers.merit() / first_merit
-        if merit > 100 * (case.settings.eps_abs + case.settings.eps_rel) or not case.miss(steps) <= 1:
-            found = None
-        elif found:
+        miss = case.miss(steps) if merit <= 100 * (case.settings.eps_abs + case.settings.eps_rel) else math.inf
+        if miss <= NEAR_MISS:
+            goals.append(merit / max(miss, ENOUGH))
+        if found and miss <= 1:
             break
-        else:
-            found = layers.taken, merit
-    return found
+        found = layers.taken if miss <= 1 else 0
+    return (found, min(goals)) if found else None
 
 
 def _pace(narrow: NarrowLayers, case: Case, learned: Learned, count: int) -> np.ndarray:

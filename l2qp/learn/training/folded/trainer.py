@@ -126,10 +126,11 @@ class FoldedTraining(Training):
         assert self._best
         return self._best
 
-    def _try(self, learned: Learned, stage: str, loss: float = math.nan, regardless: bool = False) -> bool:
+    def _try(self, learned: Learned, stage: str, loss: float = math.nan, most_work: float | None = None) -> bool:
+        """By default, it is kept if it is clearly better than the best so far."""
         work = math.exp(np.mean([case.log_work(learned) for case in self._validation]))
         self.history.append(Checkpoint(self.step, self.elapsed(), loss, work, stage))
-        if is_kept := regardless or GAIN * work < self._least_work:
+        if is_kept := work <= (most_work or self._least_work / GAIN):
             self._best, self._least_work = learned, work
             self._save()
         self._bar.set_postfix_str(f"{stage}, solver work {self._least_work:.2f} of a cold start's")
@@ -149,11 +150,12 @@ class FoldedTraining(Training):
         solve_seconds = float(np.mean([case.seconds for case in self._training]))
         closing = solve_seconds * (CHECKPOINT_SOLVES + len(self._validation))
         wide_seconds = self._seconds(WIDE) if self.plan.time_limit < math.inf else 0.0
+        without = self._least_work
         for share in (0.5, 1.0):
             seconds = share * (self._left_before_report() - wide_seconds - closing / share)
             loss = self._repeat(lambda progress: search.generation(), seconds, 0.5)
             if found := search.best():
-                self._try(self._learned._replace(narrow=found), "narrow", loss)
+                self._try(self._learned._replace(narrow=found), "narrow", loss, min(without / GAIN, self._least_work))
         self._train_wide(narrow.weights[:, 0], self._left_before_report() - solve_seconds * (1 + len(self._validation)))
 
     def _repeat(self, step: Callable[[float], float], seconds: float, share_of_steps: float) -> float:
@@ -179,7 +181,7 @@ class FoldedTraining(Training):
             loss = self._repeat((descent := new_descent(CPU, self.rng)).step, seconds - (now() - began), 1.0)
         if ranks.device_note:
             warnings.warn(f"l2qp.train: {ranks.device_note}", RuntimeWarning, stacklevel=7)
-        self._try(self._learned._replace(wide=descent.layers()), "wide", loss, regardless=plan.layers is not None)
+        self._try(self._learned._replace(wide=descent.layers()), "wide", loss, math.inf if plan.layers else None)
 
     def _shares_active_sets(self) -> bool:
         """Whether two members differ in few enough constraints for the working-set method."""
