@@ -39,7 +39,8 @@ from l2qp.solver.task import Carried
 
 # Shares of the time limit. The narrow layers get what the others leave.
 VALIDATION_CASES, TRAINING_CASES, TRACES, ACTIVE_SETS, WIDE = 0.03, 0.05, 0.04, 0.4, 0.06
-MOST_CASES, CASE_BYTES, BYTES_PER_ENTRY = 16, 1.5e9, 120  # For validation, and again for training.
+MOST_CASES, CASE_BYTES, BYTES_PER_ENTRY = 32, 1.5e9, 120  # For validation, and again for training.
+LEAST_CASES = 6
 WIDE_BYTES_PER_ENTRY, MOST_WIDE_BYTES = 1500, 3e9  # For each layer and each variable or row, with the gradients.
 LAYERS, SPREAD_POWERS = 4, (0.5, 1.0)
 GAIN = 1.04  # A part must save this much.
@@ -76,6 +77,9 @@ class FoldedTraining(Training):
             self._bar.set_postfix_str("solving them")
             self._validation = self._solved(self.members.validation, VALIDATION_CASES)
             self._training = self._solved(self.members.training, TRAINING_CASES)
+            # Layers that suit hard members lose little on easy ones, but the reverse leaves a slow tail.
+            self._training.sort(key=lambda case: -case.cold.iterations)
+            del self._training[max(len(self._training) // 3, LEAST_CASES) :]
             if self._validation and self._training:
                 self._train()
 
