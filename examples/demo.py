@@ -17,9 +17,9 @@ import l2qp
 from l2qp.cli import main as command
 
 SMALL = bool(os.environ.get("L2QP_SMALL"))  # The tests run this at a small size.
-CROP, SIDE, CROPS, SECONDS = (40, 40, 8, 3) if SMALL else (48, 192, 60, 20)
+CROP, SIDE, CROPS, SECONDS = (40, 40, 8, 3) if SMALL else (48, 256, 60, 20)
 NOISE, SMOOTHING = 0.1, 0.06
-TOLERANCE = {"eps_abs": 1e-5, "eps_rel": 1e-5}  # As cvxpy asks of its default solver.
+TOLERANCE = {"eps_abs": 1e-4, "eps_rel": 1e-4}  # For every solver.
 
 rng = np.random.default_rng(0)
 
@@ -42,7 +42,7 @@ def crops() -> list[cp.Problem]:
 def timed(problem: cp.Problem, **options: object) -> None:
     """cvxpy's own conversion is the same for every solver, and is left out."""
     began = perf_counter()
-    problem.solve(warm_start=False, **options)
+    problem.solve(warm_start=False, **TOLERANCE, **options)
     seconds, stats = perf_counter() - began - problem.compilation_time, problem.solver_stats
     name = f"l2qp, {'trained' if options['model'] else 'untrained'}" if options else f"{stats.solver_name} (default)"
     print(f"{name:18}{seconds:9.2f}{stats.num_iters:8d}{problem.value:12.6f}  {problem.status}", flush=True)
@@ -78,9 +78,10 @@ def main(path: Path) -> None:
     problem, X, seen = denoising(original)
     print(f"{'solver':18}{'seconds':>9}{'steps':>8}{'objective':>12}", flush=True)
     for choice in (None, model):
-        timed(problem, solver=l2qp.PDQPNET, model=choice, **TOLERANCE)
+        timed(problem, solver=l2qp.PDQPNET, model=choice)
     pictures = {"Noisy": seen, "Restored by l2qp": X.value, "Original": original}
     curves = {"untrained": curve(qp := l2qp.as_qp(problem), None), "with PDQP-Net": curve(qp, model)}
+    print("Waiting for cvxpy's default solver...", end="\r", flush=True)
     timed(problem)
     draw(pictures, curves, path)
     print(f"\nThe pictures and the convergence are in {path}.")

@@ -1,4 +1,4 @@
 """What the package calls itself."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 CVXPY_NAME = "PDQPNET"  # Importing l2qp registers it.

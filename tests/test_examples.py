@@ -1,6 +1,9 @@
 """The notebooks, at their small size, and every Python example in the manual."""
 
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import nbclient
@@ -29,6 +32,14 @@ def test_a_pages_examples_run_and_print_what_they_say(page, monkeypatch, tmp_pat
     exec(compile(program, page.name, "exec"), {"__name__": "example"})
     expected, printed = re.findall(r"^print\(.*\)  # (.*)$", program, re.MULTILINE), capsys.readouterr().out
     assert expected and [line for line in printed.splitlines() if line in expected] == expected
+
+
+def test_the_demo_compares_three_solves_and_saves_its_figure(tmp_path):
+    command = [sys.executable, ROOT / "examples" / "demo.py", tmp_path / "demo.png"]
+    done = subprocess.run(command, env=os.environ | {"L2QP_SMALL": "1"}, capture_output=True, text=True, check=True)
+    objectives = [float(found) for found in re.findall(r"(\S+)  optimal", done.stdout)]
+    assert objectives == pytest.approx(objectives[:1] * 3, rel=1e-2) and "%|" in done.stderr
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_manual_names_everything_that_is_public():

@@ -47,7 +47,7 @@ def _shapes(part: Any) -> list[tuple[int, ...]]:
         layers, channels = part.primal.shape
         return [(ROLES,), *[(layers, channels, channels)] * 2, *[(layers, channels)] * 3, *[(channels,)] * 2]
     if isinstance(part, NarrowLayers):
-        knots = part.knots.size
+        knots = max(part.knots.size, 2)
         return [(knots,), (ROLES, knots), *[(knots,)] * 5, (ROLES,), (ROLES,), (2, part.pace.size // 2), (1,)]
     if isinstance(part, Spreads):
         return [(5,), (int(part.fingerprint[0]),)]
