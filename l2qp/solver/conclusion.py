@@ -4,14 +4,20 @@ from collections.abc import Callable
 
 import numpy as np
 
+from l2qp.jit import Vector
 from l2qp.linalg.sparse import allocate
+from l2qp.optimality import certificates
 from l2qp.problem.data import Data
+from l2qp.reduce.presolve import Presolve
 from l2qp.solver.clock import Stop
 from l2qp.solver.repairs import convexified, widened
 from l2qp.solver.result import Status
 from l2qp.solver.run import Run
 
 Solve = Callable[[Run], Status]
+
+LEAST_WIDENING = 1.1  # Times the contradiction.
+SLIGHT = 0.01  # Of the tolerance. A contradiction that is smaller still may be rounding.
 
 
 @np.errstate(all="ignore")
@@ -22,14 +28,32 @@ def conclude(run: Run, status: Status, solve: Solve) -> Status:
         return status
     try:
         if run.widths is not None:
-            status = _solve_widened(run, solve)
+            status = _solve_widened(run, run.widths, solve)
+            if status == Status.NUMERICAL_ERROR and not (
+                run.solved or run.depth
+            ):  # The objective may have moved too far.
+                status = _solve_widened(run, LEAST_WIDENING / certificates.WIDENING * run.widths, solve)
         elif run.may_repair and (data := run.convexified or convexified(run.data, run)):
             status = _solve_convexified(run, data, solve)
     except Stop as stop:
         return stop.status
     if status == Status.NUMERICAL_ERROR:
         run.settle(resolution=run.settings.eps_abs)
+        if not (run.solved or run.depth) and _proves_slight_contradiction(run):
+            return Status.INFEASIBLE
     return Status.OPTIMAL if run.solved else status
+
+
+def _proves_slight_contradiction(run: Run) -> bool:
+    """One within the rows' tolerance can still be worth more than the objective's. Then no point passes the test."""
+    data, eps, y = run.data, run.settings.tolerance, run.contradiction
+    eps = eps._replace(absolute=SLIGHT * eps.absolute, relative=SLIGHT * eps.relative)
+    if y is None and (conflict := (presolve := Presolve(data, 0.1 * eps.absolute)).conflict()) is not None:
+        y = presolve.recover_farkas(conflict)
+    if y is None or run.best is None or not certificates.is_proof(certificates.contradiction(data, y, run.best.x, eps)):
+        return False
+    run.certificate = y / np.abs(y).max()
+    return True
 
 
 def _find_feasible_point(run: Run, solve: Solve) -> Status:
@@ -46,10 +70,9 @@ def _find_feasible_point(run: Run, solve: Solve) -> Status:
     return status
 
 
-def _solve_widened(run: Run, solve: Solve) -> Status:
+def _solve_widened(run: Run, widths: Vector, solve: Solve) -> Status:
     """The rows contradict each other, but by less than the tolerance. The answer is judged on the rows as they are."""
-    assert run.widths is not None
-    wider = widened(run.data, run.widths)
+    wider = widened(run.data, widths)
     with run.side_problem(wider.data, run.settings) as side:
         status = solve(side)
     if side.certificate is not None:

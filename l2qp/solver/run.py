@@ -80,6 +80,7 @@ class Run:
         self.depth = 0  # Of side problems.
         # These ask conclusion.py for a nearby problem, once the run has been stopped.
         self.widths: Vector | None = None
+        self.contradiction: Vector | None = None  # The multipliers that the widths come from.
         self.convexified: Data | None = None
         self.may_repair = True
         self.history: list[Check] = []

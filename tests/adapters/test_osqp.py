@@ -260,3 +260,17 @@ def test_sides_that_cross_by_a_rounding_are_an_equality():
     assert solver.solve().x.sum() == pytest.approx(0.3)
     with pytest.raises(osqp.OSQPException, match=r"0\.300000001 > 0\.3\."):
         solver.update(l=[0.300000001, -9, -9])
+
+
+@given(seeds)
+def test_a_state_just_beyond_its_limit_is_never_given_up(seed):
+    """The limit's multiplier is large, so a violation within the tolerance can be worth more than that."""
+    rng, horizon = np.random.default_rng(seed), 8
+    rows = sp.hstack([sp.eye(horizon) - 1.1 * sp.eye(horizon, k=-1), sp.eye(horizon, k=-1)])
+    limits, P = np.r_[np.zeros(horizon), np.ones(horizon), np.full(horizon, 9)], sp.eye(2 * horizon)
+    l, u, solver = -limits, limits.copy(), osqp.OSQP()
+    l[0] = u[0] = 1 + 10.0 ** rng.uniform(-9, -5)
+    solver.setup(P, np.eye(2 * horizon)[0] * 100 - np.eye(2 * horizon)[1] * 100, sp.vstack([rows, P]), l, u)
+    results = solver.solve()
+    assert results.info.status == "solved" and results.x[0] == pytest.approx(1, abs=1e-5)
+    assert results.l2qp.status in ("optimal", "infeasible")

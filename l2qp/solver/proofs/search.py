@@ -48,7 +48,7 @@ def try_farkas(run: Run, y: Vector) -> None:
     if certificates.is_proof(found):
         _conclude(run, Status.INFEASIBLE, y)
     if found.value > 0 and run.depth < MAX_WIDENINGS and not run.solved:
-        run.widths = np.empty(data.m)
+        run.widths, run.contradiction = np.empty(data.m), y
         certificates.fill_widths(data, y, eps, certificates.WIDENING * found.value / found.allowance, run.widths)
         raise Stop(Status.NUMERICAL_ERROR)
 
