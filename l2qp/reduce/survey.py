@@ -8,6 +8,8 @@ from l2qp.problem.data import Data
 LARGE = 20_000  # Nonzeros, variables and rows. Other methods solve a smaller problem before it could be folded.
 FOLDED_SHARE = 0.25  # Of the variables and rows.
 LOPSIDED = 4  # Variables for each row, or the reverse, from which Newton steps on the fewer ones pay.
+# With more variables than this and many such rows, steps that skip the loose rows beat those Newton steps.
+FEW_VARIABLES, LONG_ROW = 300, 20
 
 
 def size_of(data: Data) -> int:
@@ -21,7 +23,8 @@ def is_lopsided(n: int, m: int) -> bool:
 def may_fold(data: Data) -> bool:
     """Whether many rows have one entry and many variables one or two, or Q is diagonal and the shape lopsided."""
     main, is_diagonal = diagonal(data.Q)
-    if is_diagonal and is_lopsided(data.n, data.m):
+    suits_steps = FEW_VARIABLES < data.n < data.m and data.A.nnz >= LONG_ROW * data.m
+    if is_diagonal and is_lopsided(data.n, data.m) and not suits_steps:
         return True
     is_separate = np.diff(data.Q.indptr) == (main != 0)
     foldable = np.count_nonzero(np.diff(data.A.indptr) == 1)

@@ -65,7 +65,7 @@ def folded(task: Task) -> None:
     from l2qp.solver.folded.driver import Driver
 
     run, folding, previous = task.run, task.folding, task.previous
-    if not folding.pays:
+    if not (folding.has_shrunk or (folding.suits_newton and task.settings.chooses_method)):
         return
     if task.given:
         run.start = "user"

@@ -141,3 +141,9 @@ def test_arrays_fold_as_cvxpy_does(used):
     P, q = sp.eye(side**2, format="csc"), rng.random(side**2)
     problem = qpsolvers.Problem(P, q, A=A, b=np.ones(2 * side), lb=np.zeros(side**2))
     assert qpsolvers.solve_problem(problem, "l2qp").is_optimal(1e-4) and used == ["MultiplierNewton"]
+
+
+def test_with_nothing_to_fold_pdqp_is_the_papers_solver_whatever_the_shape(monkeypatch):
+    monkeypatch.setattr("l2qp.solver.folded.driver.Driver", None)
+    result = l2qp.solve(l2qp.families.syn((100, 600, 0.5, 0.9))[0], method="pdqp", polish=False)
+    assert result.status == "optimal" and result.iterations % 40 == 0

@@ -56,11 +56,14 @@ class Folding:
         self._apply(_sort_rows)
 
     @property
-    def pays(self) -> bool:
-        """Whether the problem has become much smaller, or has the shape for Newton steps on its multipliers."""
+    def has_shrunk(self) -> bool:
+        return self.problem.matrices.order <= (1 - FOLDED_SHARE) * (self._data.n + self._data.m)
+
+    @property
+    def suits_newton(self) -> bool:
+        """Whether it has the shape for Newton steps on its multipliers."""
         left = self.problem.matrices
-        has_shrunk = left.order <= (1 - FOLDED_SHARE) * (self._data.n + self._data.m)
-        return has_shrunk or (not left.Q.nnz and is_lopsided(left.n, left.m))
+        return not left.Q.nnz and is_lopsided(left.n, left.m)
 
     def _apply(self, rule: Callable[[Composite], Fold | None]) -> None:
         if fold := rule(self.problem):
