@@ -1,5 +1,6 @@
 """Times any solver through qpsolvers, and judges its answer with code that no solver shares."""
 
+import contextlib
 import multiprocessing
 import time
 import warnings
@@ -99,10 +100,17 @@ def solve_once(
     return Outcome(True, error, seconds, float(x @ (qp.Q @ x) / 2 + qp.c @ x + qp.constant))
 
 
+def _received(pipe: Any) -> Iterator[l2qp.QP]:
+    """Until the other end is closed."""
+    with contextlib.suppress(EOFError):
+        while True:
+            yield pipe.recv()
+
+
 def _serve(pipe: Any, solver: str, limit: float, extra: dict[str, Any]) -> None:
     solve_once(l2qp.families.syn((150, 100, 0.3, 0.8))[0], solver, 60, **extra)  # Loading stays off the clock.
     pipe.send(None)
-    while (qp := pipe.recv()) is not None:
+    for qp in _received(pipe):
         pipe.send(None)
         try:
             pipe.send(solve_once(qp, solver, limit, **extra))
@@ -127,8 +135,6 @@ def solve_each(problems: Iterable[l2qp.QP], solver: str, limit: float, **extra: 
             worker.kill()
             worker = None
             yield Outcome(False, np.inf, limit, np.nan)
-    if worker:
-        pipe.send(None)
 
 
 def mean_time(outcomes: list[Outcome], limit: float) -> float:

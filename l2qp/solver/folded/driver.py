@@ -127,6 +127,8 @@ class Driver:
         """Ends with a `Stop`, or leaves the problem to other methods. A start that is `given` is not questioned."""
         run = self._run
         for method in methods_for(self._folding.problem, run, learned):
+            if method.usual_work > CHAIN_WORK * self._size and self._is_cheaper(method.usual_work):
+                return
             merit, cold_merit = self._start(method, given, offers)
             run.clock.enter(method.phase)
             try:

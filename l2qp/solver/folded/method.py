@@ -8,6 +8,7 @@ from l2qp.jit import Vector
 class Method(ABC):
     phase = "steps"  # In the history and the times of a result.
     has_stalled = False
+    usual_work = 0.0  # Of a whole solve, where that is known beforehand.
     patience = 60  # Calls of `advance` that may pass before the merit has halved.
     first_goal = 1.0  # The merit at which the first verdict is asked for, in tolerances times that of a cold start.
     goal = 0.0  # The merit at which the next point will be judged, once the driver has set it.

@@ -26,7 +26,8 @@ FIRST_REACH, REACH_GROWTH, MOST_REACH = 10.0, 3.0, 1e9  # The steps of the proxi
 INNER_SHARE = 2.0  # The term moves once the residual of Ax = s is down to this times what the term itself causes.
 MOST_TRIALS, FLAT = 12, 0.1  # A line search ends when the slope has fallen to this share.
 CG_TOLERANCE, MOST_CG_STEPS, USUAL_CG_STEPS, CG_CALL_WORK = 0.02, 300, 60, 25_000
-DENSE_WORK, ENTRY_WORK, CALL_WORK = 0.03, 20, 300_000  # Of a dense multiply-add, each of the many, and an iteration.
+LINEAR_ITERATIONS = 80  # It takes about so many if the costs on the many side have no curvature.
+DENSE_WORK, ENTRY_WORK, CALL_WORK = 0.03, 20, 500_000  # Of a dense multiply-add, each of the many, and an iteration.
 
 
 def applies(problem: Composite) -> bool:
@@ -73,6 +74,7 @@ class MultiplierNewton(Method):
         tau, sigma = 1 / (weight * columns), weight / rows
         self._plain_tau, self._plain_rho = (sigma, 1 / tau) if is_dual else (tau, 1 / sigma)
         self._work = matrices.nnz + ENTRY_WORK * len(self._plain_tau) + CALL_WORK
+        self.usual_work = 0.0 if self._many.shape.is_curved else LINEAR_ITERATIONS * self._work
 
     def load(self, x: Vector, v: Vector) -> float:
         self._x, self._v = (v, x) if self._is_dual else (x, v)
