@@ -17,7 +17,7 @@ import l2qp
 from benchmarks.real import arrays
 from benchmarks.tables import duration, publish
 
-HISTORY, DAYS = 380, 60
+HISTORY, DAYS = 380, 250
 # Stocks, periods, factors of the risk model (0 for a full covariance), and whether short positions are allowed.
 CASES = ((20, 2, 0, False), (100, 2, 0, False), (30, 3, 0, True), (50, 5, 5, True))
 

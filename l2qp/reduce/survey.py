@@ -10,6 +10,7 @@ FOLDED_SHARE = 0.25  # Of the variables and rows.
 LOPSIDED = 4  # Variables for each row, or the reverse, from which Newton steps on the fewer ones pay.
 # With more variables than this and many such rows, steps that skip the loose rows beat those Newton steps.
 FEW_VARIABLES, LONG_ROW = 300, 20
+VERY_FEW = 20  # With no more rows or variables, an interior-point step costs as little as one of those.
 
 
 def size_of(data: Data) -> int:
@@ -24,7 +25,7 @@ def may_fold(data: Data) -> bool:
     """Whether many rows have one entry and many variables one or two, or Q is diagonal and the shape lopsided."""
     main, is_diagonal = diagonal(data.Q)
     suits_steps = FEW_VARIABLES < data.n < data.m and data.A.nnz >= LONG_ROW * data.m
-    if is_diagonal and is_lopsided(data.n, data.m) and not suits_steps:
+    if is_diagonal and is_lopsided(data.n, data.m) and min(data.n, data.m) > VERY_FEW and not suits_steps:
         return True
     is_separate = np.diff(data.Q.indptr) == (main != 0)
     foldable = np.count_nonzero(np.diff(data.A.indptr) == 1)

@@ -85,7 +85,7 @@ def doubly_stochastic(side, seed=0):
     return cp.Problem(cp.Minimize(cp.sum_squares(X - wanted)), [X >= 0, cp.sum(X, 0) == 1, cp.sum(X, 1) == 1])
 
 
-def classifier(points=6000, features=20):
+def classifier(points=6000, features=30):
     rng, w = np.random.default_rng(0), cp.Variable(features)
     X = rng.normal(size=(points, features))
     labels = np.sign(X[:, 0] + rng.normal(size=points))

@@ -42,7 +42,7 @@ def test_the_method_fits_the_model_and_agrees_with_clarabel(name, used):
     problem = LARGE[name]()
     wanted = problem.solve(cp.CLARABEL)
     multipliers = [rule.dual_value for rule in problem.constraints[:1]]
-    assert problem.solve(l2qp.PDQPNET) == pytest.approx(wanted, rel=2e-6)
+    assert problem.solve(l2qp.PDQPNET, warm_start=False) == pytest.approx(wanted, rel=2e-6)
     assert used == [name.split(",")[0]]
     for rule, multiplier in zip(problem.constraints, multipliers, strict=False):
         assert rule.violation().max() < 1e-6
