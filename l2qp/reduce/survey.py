@@ -21,11 +21,16 @@ def is_lopsided(n: int, m: int) -> bool:
     return 0 < LOPSIDED * min(n, m) <= max(n, m)
 
 
+def suits_newton(n: int, m: int, nonzeros: int) -> bool:
+    """Whether Newton steps on the fewer unknowns are the best method, even if nothing folds."""
+    suits_steps = FEW_VARIABLES < n < m and nonzeros >= LONG_ROW * m
+    return is_lopsided(n, m) and min(n, m) > VERY_FEW and not suits_steps
+
+
 def may_fold(data: Data) -> bool:
     """Whether many rows have one entry and many variables one or two, or Q is diagonal and the shape lopsided."""
     main, is_diagonal = diagonal(data.Q)
-    suits_steps = FEW_VARIABLES < data.n < data.m and data.A.nnz >= LONG_ROW * data.m
-    if is_diagonal and is_lopsided(data.n, data.m) and min(data.n, data.m) > VERY_FEW and not suits_steps:
+    if is_diagonal and suits_newton(data.n, data.m, data.A.nnz):
         return True
     is_separate = np.diff(data.Q.indptr) == (main != 0)
     foldable = np.count_nonzero(np.diff(data.A.indptr) == 1)

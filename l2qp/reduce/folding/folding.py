@@ -11,7 +11,7 @@ from l2qp.problem.projections import clamp
 from l2qp.reduce.folding import pairs, parallel, singletons
 from l2qp.reduce.folding.algebra import scaled, take
 from l2qp.reduce.folding.composite import Composite, Fold, Matrices, Point, composite_of
-from l2qp.reduce.survey import FOLDED_SHARE, is_lopsided
+from l2qp.reduce.survey import FOLDED_SHARE, suits_newton
 
 # The first that applies is taken. So bounds reach their variables before those are folded.
 RULES = singletons.fold_rows, pairs.fold_priced, singletons.fold_columns, pairs.fold_opposite, parallel.merge_rows
@@ -63,7 +63,7 @@ class Folding:
     def suits_newton(self) -> bool:
         """Whether it has the shape for Newton steps on its multipliers."""
         left = self.problem.matrices
-        return not left.Q.nnz and is_lopsided(left.n, left.m)
+        return not left.Q.nnz and suits_newton(left.n, left.m, left.A.nnz)
 
     def _apply(self, rule: Callable[[Composite], Fold | None]) -> None:
         if fold := rule(self.problem):
