@@ -124,7 +124,8 @@ class CpuHalpern(CpuIterates):
         super().__init__(prepared, threads, shortcuts)
         self._bounds = bounds
         is_strongly_convex = shortcuts and len(self.diagonal) and self.diagonal.min() > 0
-        self._anchoring = CURVED_ANCHORING if is_strongly_convex else 1.0
+        is_damped = is_strongly_convex and 2 * self.data.I_y.sum() > self.data.m  # Chains of equalities swing on.
+        self._anchoring = CURVED_ANCHORING if is_damped else 1.0
         self._primal, self._spare = np.empty((4, 3, self.data.n)), np.empty((2, self.data.n))
         self.xs, self.ys = self._primal[X], np.empty((3, self.data.m))
         self.share_scratch(self._spare)
