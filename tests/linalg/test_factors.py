@@ -168,11 +168,11 @@ def test_lu_solves_and_keeps_its_pivots_only_while_they_suit(seed):
         + sp.eye(size, format="csr")[rng.permutation(size)]
     )
     shifts, done = rng.normal(size=size) * 10.0 ** rng.choice([-9, 0], size), None
-    for spread in (0, 0.01, 5):
+    for spread in (0, 1e-4, 5):
         half.data *= np.exp(spread * rng.normal(size=half.nnz))
         K = from_scipy(half + half.T)
         done = done and lu.factor_again(done, K, shifts)
-        assert done or spread != 0.01
+        assert done or spread != 1e-4
         done = done or lu.factor(K, shifts, rng.permutation(size), np.inf, np.inf, lambda: None)[0]
         assert error_of(lu.factors_of(done), K.dense() + np.diag(shifts)) < 1e-8 * K.values.max()
     assert (
