@@ -49,7 +49,7 @@ def test_every_update_gives_a_certified_answer(seed):
     """Rows change their kind, entries vanish and come back, and several rows bound one variable."""
     rng, n = np.random.default_rng(seed), 6
     singles = sp.csc_matrix((rng.normal(size=8), (np.arange(8), rng.integers(n, size=8))), shape=(8, n))
-    A = sp.vstack([sp.random(5, n, 0.5, rng=rng), singles], format="csc")
+    A = sp.vstack([sp.random(5, n, 0.5, random_state=rng), singles], format="csc")
     root, q = rng.normal(size=(rng.choice([2, n]), n)), rng.normal(size=n)
     P, (l, u), solver = sp.triu(root.T @ root, format="csc"), random_sides(rng, A @ q), osqp.OSQP()
     solver.setup(P, q, A, l, u)

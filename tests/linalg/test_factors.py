@@ -60,8 +60,8 @@ def assert_solves(system, seed=0):
 def test_ldl_solves_in_any_order_at_any_density(seed):
     rng = np.random.default_rng(seed)
     n, m = rng.integers(1, 150), rng.integers(0, 150)
-    root = sp.random_array((n, n), density=rng.choice([0, 0.005, 0.05]), rng=rng)
-    A = sp.random_array((m, n), density=rng.choice([0.01, 0.05, 0.3, 1]), rng=rng)
+    root = sp.random_array((n, n), density=rng.choice([0, 0.005, 0.05]), random_state=rng)
+    A = sp.random_array((m, n), density=rng.choice([0.01, 0.05, 0.3, 1]), random_state=rng)
     data = data_of(l2qp.QP(root @ root.T, np.ones(n), A, np.ones(m)))
     for order in (None, np.arange(n + m), rng.permutation(n + m)):
         system = system_of(data, order=order, uses=1000)

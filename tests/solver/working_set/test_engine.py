@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 
 import l2qp
 from l2qp.solver.working_set import rounds
@@ -209,4 +209,5 @@ def test_a_vertex_where_all_constraints_meet_takes_few_changes(seed, shape):
     rng, (m, n) = np.random.default_rng(seed), shape
     result = l2qp.solve(qp := l2qp.QP(np.eye(n), rng.normal(size=n), rng.normal(size=shape), np.zeros(m)))
     assert by_working_set(result) and result.iterations <= 3 * n
-    np.testing.assert_allclose(result.x, qp.A.T @ nnls(qp.A.T.toarray(), qp.c)[0] - qp.c, atol=1e-9)
+    y = lsq_linear(qp.A.T.toarray(), qp.c, (0, np.inf), "bvls", tol=1e-14).x
+    np.testing.assert_allclose(result.x, qp.A.T @ y - qp.c, atol=1e-9)
