@@ -12,7 +12,7 @@ settings.register_profile(
     deadline=None,
     database=None,
     max_examples=60,
-    phases=[Phase.generate],  # Most examples are seeds, which shrinking cannot make simpler.
+    phases=[Phase.explicit, Phase.generate],  # Most examples are seeds, which shrinking cannot make simpler.
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

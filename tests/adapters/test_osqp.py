@@ -5,7 +5,7 @@ import numpy as np
 import osqp as original
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import example, given
 
 import l2qp
 import l2qp_osqp as osqp
@@ -44,6 +44,7 @@ def random_sides(rng, middle):
     return middle - widths[0], middle + widths[1]
 
 
+@example(268)  # Dependent constraints are active, and their multipliers once cancelled at 1e12.
 @given(seeds)
 def test_every_update_gives_a_certified_answer(seed):
     """Rows change their kind, entries vanish and come back, and several rows bound one variable."""
@@ -52,7 +53,7 @@ def test_every_update_gives_a_certified_answer(seed):
     A = sp.vstack([sp.random(5, n, 0.5, random_state=rng), singles], format="csc")
     root, q = rng.normal(size=(rng.choice([2, n]), n)), rng.normal(size=n)
     P, (l, u), solver = sp.triu(root.T @ root, format="csc"), random_sides(rng, A @ q), osqp.OSQP()
-    solver.setup(P, q, A, l, u)
+    solver.setup(P, q, A, l, u, eps_abs=1e-6, eps_rel=1e-6)
     for change in rng.choice(["q", "sides", "l", "P", "A", "infeasible", "start"], 6):
         assert_certified(results := solver.solve(), P, q, A, l, u)
         if change == "q":

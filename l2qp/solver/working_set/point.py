@@ -3,7 +3,7 @@
 import numpy as np
 
 from l2qp.jit import Vector, helper, subroutine
-from l2qp.linalg.sparse import copy
+from l2qp.linalg.sparse import copy, fill
 from l2qp.optimality.lengths import HEADROOM
 from l2qp.optimality.products import fill_products, gradient_at
 from l2qp.optimality.stopping import UNDERFLOW
@@ -14,6 +14,7 @@ from l2qp.solver.working_set.workspace import NO_OPPOSITE, NO_SLOT, SECOND_OF_PA
 
 NOISE = 1e-14  # A smaller violation, relative to the whole point, is rounding.
 MULTIPLIER_NOISE = 2e-15
+CANCELLING = 1e6  # Multipliers that are this many times the forces that they answer mostly cancel each other.
 JUMP = 1e6  # A step that is this many times as long as the residual that caused it has met no curvature.
 
 
@@ -82,6 +83,22 @@ def _noise(w: Workspace, n: int, resolution: float) -> float:
     for k in range(n, len(w.point)):
         dual = max(dual, abs(w.point[k]) * w.unit[k])
     return max(NOISE * primal, min(MULTIPLIER_NOISE * dual, resolution / largest_unit)) + UNDERFLOW
+
+
+@subroutine
+def forget_cancelling_multipliers(data: Data, w: Workspace) -> bool:
+    """Dependent constraints keep what a contradiction on the way gave them. From zero, they take what is needed."""
+    n, force, largest = len(data.c), 0.0, 0.0
+    for j in range(n):
+        force = max(force, (abs(w.products.Qx[j]) + abs(data.c[j])) * w.unit[j])
+    for k in range(n, len(w.point)):
+        largest = max(largest, abs(w.point[k]) * w.unit[k])
+    if not largest > CANCELLING * force > 0.0:
+        return False
+    fill(w.point[n:], 0.0)
+    w.state.has_image = False
+    fill_image(data, w)
+    return True
 
 
 @subroutine

@@ -157,7 +157,7 @@ def _has_drifted(data: Data, w: Workspace, x: Vector, y: Vector) -> bool:
 @subroutine
 def _take_rounds(data: Data, w: Workspace, limits: Limits, most_work: int, x: Vector, y: Vector) -> Ending:
     n, eps, refinements, is_adopted, least_error = len(x), limits.tolerance, 0, False, np.inf
-    resolution = ROUNDING_SHARE[0] * eps.absolute
+    resolution, may_forget = ROUNDING_SHARE[0] * eps.absolute, True
     ending = _load(data, w, eps, y)
     while ending == Ending.GO_ON:
         if not w.state.is_factored:
@@ -173,6 +173,9 @@ def _take_rounds(data: Data, w: Workspace, limits: Limits, most_work: int, x: Ve
         if not violated:
             point.write_answer(data, w, x, y)
             error, is_final = _judge(data, w, eps, refinements, least_error, x, y)
+            if is_final and may_forget and w.outcome.changes and point.forget_cancelling_multipliers(data, w):
+                may_forget, refinements, least_error = False, 0, np.inf
+                continue
             if is_final:
                 return Ending.FAILED if _has_drifted(data, w, x, y) else Ending.SOLVED
             refinements += 1 if error < least_error else 2
