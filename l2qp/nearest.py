@@ -25,14 +25,14 @@ class Nearest:
     """It takes two solves. The least violations are unique, so the second just moves the rows by them."""
 
     def __init__(self, settings: Settings, new_solve: Callable[[Settings], Solve]) -> None:
-        plain = dataclasses.replace(settings, soft=None, nearest=False, verbose=False)
+        plain = dataclasses.replace(settings.without_relaxing(), verbose=False)
         eps = min(max(TIGHTER * max(plain.eps_abs, plain.eps_rel), TIGHTEST), max(plain.eps_abs, plain.eps_rel))
         self._least_squares = new_solve(
             dataclasses.replace(plain, soft=Penalty.parse((0, 1)), eps_abs=eps, eps_rel=eps)
         )
         self._moved = new_solve(plain)
 
-    def solve(self, qp: QP, began: float) -> Result | None:
+    def _solve(self, qp: QP, began: float) -> Result | None:
         """The result of the problem with moved rows. None if the bounds cross, or a row is infinitely far."""
         data = data_of(qp)
         if not _has_nearest_point(data):
@@ -52,7 +52,7 @@ class Nearest:
 
     def move(self, infeasible: Result, qp: QP, began: float) -> Result:
         """The status, the certificate and the objective stay."""
-        if (found := self.solve(qp, began)) is None:
+        if (found := self._solve(qp, began)) is None:
             return infeasible
         primal, dual, gap = Evaluator(data_of(qp)).measure(found.x, found.y).relative()
         note = "" if found.status == Status.OPTIMAL else f"the search for the nearest point ended as {found.status}"

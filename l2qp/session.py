@@ -49,10 +49,6 @@ def given_start(data: Data, x0: Any, y0: Any) -> Point | None:
     )
 
 
-def _strict(settings: Settings) -> Settings:
-    return dataclasses.replace(settings, soft=None, nearest=False)
-
-
 class Session:
     """
     Parameters
@@ -107,7 +103,7 @@ class Session:
     def _new_soft_rows(self) -> SoftRows | None:
         if self.settings.soft is None:
             return None
-        self._without_slacks = Session(_strict(self.settings), self.model, abandon=self.carried.abandon)
+        self._without_slacks = Session(self.settings.without_relaxing(), self.model, abandon=self.carried.abandon)
         return SoftRows(self.settings.soft, self._without_slacks.solve, self._solve)
 
     def change_settings(self, settings: Settings) -> None:
@@ -117,7 +113,7 @@ class Session:
         if settings.soft != old.soft:
             self._soft_rows = self._new_soft_rows()
         elif self._soft_rows:
-            self._without_slacks.change_settings(_strict(settings))
+            self._without_slacks.change_settings(settings.without_relaxing())
         if self.carried.stream:
             self.carried.stream.change_settings(settings)
         vars(self).pop("_nearest", None)

@@ -4,7 +4,7 @@ import math
 from enum import IntEnum
 from typing import Any, ClassVar
 
-from l2qp.errors import Error
+from l2qp.errors import Error, NotConvexError, OptionError, ProblemError
 
 INFINITY = 1e30
 VERSION = "1.1.3"  # Of the interface, as programs look at it to tell 0.6 from 1.x.
@@ -77,6 +77,14 @@ class OSQPException(Error, ValueError):
         return other is self or self.args == (other,)
 
     __hash__ = Error.__hash__
+
+
+def refusal(error: ProblemError | OptionError) -> OSQPException:
+    if isinstance(error, OptionError):
+        return OSQPException(SolverError.OSQP_SETTINGS_VALIDATION_ERROR, str(error))
+    is_convex = not isinstance(error, NotConvexError)
+    code = SolverError.OSQP_DATA_VALIDATION_ERROR if is_convex else SolverError.OSQP_NONCVX_ERROR
+    return OSQPException(code, str(error))
 
 
 def version() -> str:

@@ -21,7 +21,7 @@ from l2qp.resolver import Solver, session_of
 from l2qp.session import Session, parse_options
 from l2qp.solver.result import Status
 from l2qp_osqp import results, settings
-from l2qp_osqp.constants import OSQPException, SolverError, SolverStatus, constant, version
+from l2qp_osqp.constants import OSQPException, SolverError, SolverStatus, constant, refusal, version
 from l2qp_osqp.infeasible import DOUBT, Point, SecondLook, Tolerance, contradiction
 from l2qp_osqp.problem import Parts, Problem, canonical_multipliers, canonical_penalty, set_up, softened, updated
 
@@ -31,14 +31,6 @@ CAPABILITIES = {"OSQP_CAPABILITY_DIRECT_SOLVER": 0x01, "OSQP_CAPABILITY_UPDATE_M
 
 def _given_tolerance(old: Tolerance, changes: dict[str, Any]) -> Tolerance:
     return old._replace(**{name: changes[name] for name in Tolerance._fields if name in changes})
-
-
-def _refusal(error: ProblemError | OptionError) -> OSQPException:
-    if isinstance(error, OptionError):
-        return OSQPException(SolverError.OSQP_SETTINGS_VALIDATION_ERROR, str(error))
-    is_convex = not isinstance(error, NotConvexError)
-    code = SolverError.OSQP_DATA_VALIDATION_ERROR if is_convex else SolverError.OSQP_NONCVX_ERROR
-    return OSQPException(code, str(error))
 
 
 def _check_hessian(parts: Parts, sigma: float, known: Csr | None = None) -> bool:
@@ -94,7 +86,7 @@ class OSQP(Host):
             is_convex = _check_hessian(parts, new_settings["sigma"])
             self._solver = Solver(QP(**parts), **options, soft=canonical_penalty(problem))
         except (ProblemError, OptionError) as error:
-            raise _refusal(error) from None
+            raise refusal(error) from None
         self._problem, self._settings, self._options, self._is_convex = problem, new_settings, options, is_convex
         (self.m, self.n), self._tolerance = problem.A.shape, _given_tolerance(Tolerance(), given)
         self._point: list[Vector] = [np.zeros(self.n), np.zeros(self.m)]  # The last or the next.
@@ -144,7 +136,7 @@ class OSQP(Host):
                 is_convex = _check_hessian(parts, self._settings["sigma"], data_of(self._solver.qp).Q)
             self._solver.update(**parts)
         except ProblemError as error:
-            raise _refusal(error) from None
+            raise refusal(error) from None
         has_new_rows, self._problem, self._is_convex = problem.rows is not self._problem.rows, problem, is_convex
         if has_new_rows and problem.penalty:
             self._pass_on_options()
@@ -158,7 +150,7 @@ class OSQP(Host):
             try:
                 self._problem, parts = softened(self._problem, new["soft"])
             except OptionError as error:
-                raise _refusal(error) from None
+                raise refusal(error) from None
             self._solver.update(**parts)
         has_new_options, self._settings, self._options = options != self._options, new, options
         self._tolerance = _given_tolerance(self._tolerance, changes)
@@ -175,7 +167,7 @@ class OSQP(Host):
                 self._point[1] if y is None else as_vector(y, "y", self.m, "one per row of A"),
             ]
         except ProblemError as error:
-            raise _refusal(error) from None
+            raise refusal(error) from None
         self._has_start |= x is not None or y is not None
 
     def solve(self, raise_error: bool | None = None) -> SimpleNamespace:

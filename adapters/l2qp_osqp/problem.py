@@ -101,10 +101,16 @@ def _laid_out_again(problem: Problem) -> Problem:
     return problem._replace(layout=layout, rows=rows, I_y=NO_KINDS)
 
 
+def _with_new_rows(problem: Problem, parts: Parts) -> Problem:
+    """Adds to the parts."""
+    problem = _laid_out_again(problem)
+    parts["A"] = problem.rows.matrix(problem.A.data)
+    return _with_sides(problem, parts)
+
+
 def laid_out_with(problem: Problem, kept: Mask | None) -> tuple[Problem, Parts]:
-    problem = _laid_out_again(problem._replace(kept=kept))
-    parts = {"A": problem.rows.matrix(problem.A.data)}
-    return _with_sides(problem, parts), parts
+    parts = dict[str, Any]()
+    return _with_new_rows(problem._replace(kept=kept), parts), parts
 
 
 def softened(problem: Problem, penalty: Penalty | None) -> tuple[Problem, Parts]:
@@ -128,9 +134,7 @@ def _with_sides(problem: Problem, parts: Parts) -> Problem:
     if verdict == ranges.CROSSED:
         return _with_sides(_uncrossed(problem), parts)
     if verdict == ranges.NEEDS_ROW:
-        problem = _laid_out_again(problem)
-        parts["A"] = problem.rows.matrix(problem.A.data)
-        return _with_sides(problem, parts)
+        return _with_new_rows(problem, parts)
     parts["b"], parts["l"], parts["u"], kinds = sides
     if verdict == ranges.FITS and "A" not in parts:
         return problem

@@ -8,7 +8,7 @@ from l2qp.errors import OptionError, unknown_name
 from l2qp.reduce.softening import Penalty
 from l2qp.session import parse_options
 from l2qp.solver.settings import Settings, check_choice, check_number
-from l2qp_osqp.constants import OSQPException, SolverError
+from l2qp_osqp.constants import refusal
 
 DEFAULTS: dict[str, Any] = {
     "eps_abs": Settings.eps_abs,
@@ -96,4 +96,4 @@ def changed(settings: dict[str, Any], changes: dict[str, Any]) -> tuple[dict[str
         new["soft"] = None if new["soft"] is None else Penalty.parse(new["soft"])
         return new, options | {"model": parse_options(options)[1]}
     except OptionError as error:
-        raise OSQPException(SolverError.OSQP_SETTINGS_VALIDATION_ERROR, str(error)) from None
+        raise refusal(error) from None

@@ -91,10 +91,10 @@ class Kernel(functools.partial, internals.TypedCallable):
         """From now on, calls go to the compiled code."""
         if self.is_subroutine:
             target = self._refuse  # Then a call from Python is an error, and no crash.
+        elif self.checks_types:
+            target = self.compile()
         else:
-            target = (
-                self.compile() if self.checks_types else internals.without_type_checks(self.compile(), self.signature)
-            )
+            target = internals.without_type_checks(self.compile(), self.signature)
         self.is_ready = True
         self.__setstate__((target, (), None, self.__dict__))  # type: ignore[attr-defined]
 

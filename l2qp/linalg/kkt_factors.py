@@ -21,8 +21,8 @@ ACCURATE = 1e-10  # The backward error from which a matrix is taken to need pivo
 EXPORT_WORK, EXPORT_BYTES = 20, 32  # For each entry of LDLᵀ factors, to test them and give them the kernels' form.
 SQUARE_WORK = 4  # For each product in the pattern of KᵀK.
 PIVOTED_WORK = 300  # For each entry of LDLᵀ factors. If LU takes longer in their order, that order does not suit it.
-KEPT_WORK = 1e7  # Of an LU whose pivots are kept. That takes memory, and repeating it does not look at the clock.
 PIVOTED_FILL = 2.5  # Nor if it has this many times their entries.
+KEPT_WORK = 1e7  # Of an LU whose pivots are kept. That takes memory, and repeating it does not look at the clock.
 
 
 class Plan(NamedTuple):

@@ -108,28 +108,34 @@ def _with_entries(matrix: Csr, height: int, width: int, rows: np.ndarray, column
     return Csr(indptr, np.insert(matrix.indices, places, columns), np.insert(matrix.values, places, values), width)
 
 
+class _Lift(NamedTuple):
+    given: Data
+    slacks: _Slacks
+    lifted: Data
+
+
 class Softening:
     """Appends the slacks to one problem after another. What has not changed stays the same object."""
 
     def __init__(self, penalty: Penalty) -> None:
         self._penalty = penalty
-        self._last: tuple[Data, _Slacks, Data] | None = None
+        self._last: _Lift | None = None
 
     def lift(self, data: Data) -> Data:
         last = self._last
-        if last and not (len(last[0].c) == len(data.c) and _are_equal(last[1].I_y, data.I_y)):
+        if last and not (len(last.given.c) == len(data.c) and _are_equal(last.slacks.I_y, data.I_y)):
             last = None
-        slacks = last[1] if last else _slacks_for(self._penalty, data.I_y)
+        slacks = last.slacks if last else _slacks_for(self._penalty, data.I_y)
         lifted = Data(
-            last[2].Q if last and same(last[0].Q, data.Q) else self._hessian(data, slacks),
-            last[2].c if last and last[0].c is data.c else np.concatenate([data.c, slacks.price]),
-            last[2].A if last and same(last[0].A, data.A) else self._rows(data, slacks),
+            last.lifted.Q if last and same(last.given.Q, data.Q) else self._hessian(data, slacks),
+            last.lifted.c if last and last.given.c is data.c else np.concatenate([data.c, slacks.price]),
+            last.lifted.A if last and same(last.given.A, data.A) else self._rows(data, slacks),
             data.b,
-            last[2].l if last and last[0].l is data.l else np.concatenate([data.l, slacks.low]),
-            last[2].u if last and last[0].u is data.u else np.concatenate([data.u, slacks.high]),
+            last.lifted.l if last and last.given.l is data.l else np.concatenate([data.l, slacks.low]),
+            last.lifted.u if last and last.given.u is data.u else np.concatenate([data.u, slacks.high]),
             slacks.I_y,
         )
-        self._last = data, slacks, lifted
+        self._last = _Lift(data, slacks, lifted)
         return lifted
 
     def _hessian(self, data: Data, slacks: _Slacks) -> Csr:

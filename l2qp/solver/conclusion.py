@@ -29,9 +29,8 @@ def conclude(run: Run, status: Status, solve: Solve) -> Status:
     try:
         if run.widths is not None:
             status = _solve_widened(run, run.widths, solve)
-            if status == Status.NUMERICAL_ERROR and not (
-                run.solved or run.depth
-            ):  # The objective may have moved too far.
+            if status == Status.NUMERICAL_ERROR and not (run.solved or run.depth):
+                # The objective may have moved too far.
                 status = _solve_widened(run, LEAST_WIDENING / certificates.WIDENING * run.widths, solve)
         elif run.may_repair and (data := run.convexified or convexified(run.data, run)):
             status = _solve_convexified(run, data, solve)

@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 from l2qp.cores import available_threads
@@ -86,6 +86,9 @@ class Settings:
     @functools.cached_property
     def limits(self) -> Limits:
         return Limits(self.tolerance, max_iter=min(self.max_iter, 2**60))
+
+    def without_relaxing(self) -> "Settings":
+        return replace(self, soft=None, nearest=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -69,6 +69,5 @@ def _least_norm(matrix: Csr, side: Vector, run: Run, may_factor: bool) -> Vector
         return matrix.dot(v)
 
     operator = sp.linalg.LinearOperator((matrix.rows, n), product, matrix.transposed_dot, dtype=float)
-    return sp.linalg.lsqr(operator, side, atol=1e-9, btol=1e-9, iter_lim=min(run.iterations // 8 + 1, MAX_LSQR_STEPS))[
-        0
-    ]
+    most_steps = min(run.iterations // 8 + 1, MAX_LSQR_STEPS)
+    return sp.linalg.lsqr(operator, side, atol=1e-9, btol=1e-9, iter_lim=most_steps)[0]
