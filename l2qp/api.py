@@ -38,8 +38,8 @@ def solve(problem: Any, x0: Any = None, y0: Any = None, **options: Any) -> Resul
     x0, y0
         A start, in the canonical form's variables and rows. It takes the place of the model's prediction.
     **options
-        model, eps_abs, eps_rel, time_limit, max_iter, method, polish, primal_weight, device, backend, threads,
-        verbose, memory_limit, soft and nearest; see docs/api.md.
+        model, eps_abs, eps_rel, time_limit, max_iter, method (or algorithm), polish, primal_weight, device, backend,
+        threads, verbose, memory_limit, soft and nearest; see docs/api.md.
     """
     began, session, qp = now(), Session(*parse_options(options)), as_qp(problem)
     return session.solve(qp, began, given_start(data_of(qp), x0, y0))

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import l2qp
+from l2qp.version import METHODS
 
 BAD_INPUT, INTERRUPTED = 2, 130
 EXIT_CODES = {
@@ -42,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--eps-abs", type=float, metavar="E", help="absolute tolerance (default 1e-6)")
     add("--eps-rel", type=float, metavar="E", help="relative tolerance (default 1e-6)")
     add("--max-iter", type=float, metavar="N", help="iteration limit of each solve")
-    add("--method", choices=("auto", "pdqp", "halpern"), help="the first-order method")
+    add("--method", "--algorithm", choices=METHODS, help="how to solve")
     add("--no-polish", dest="polish", action="store_false", default=None, help="leave out the Newton finish")
     add("--device", help="a torch device, such as cpu or cuda")
     add("--backend", choices=("auto", "numba", "torch"), help="what takes the steps")

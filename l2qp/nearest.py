@@ -6,9 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from l2qp.jit import Vector
 from l2qp.linalg.sparse import allocate
 from l2qp.optimality.measure import Evaluator
-from l2qp.problem.data import Data
+from l2qp.problem.data import Data, uncrossed
 from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.reduce.softening import Penalty
 from l2qp.solver.result import Result, Status, joined_notes
@@ -19,6 +20,7 @@ Solve = Callable[[QP, float], Result]  # Also given when the call began.
 TIGHTER = 1e-3  # An error in the violations moves the rows of the second solve, so the first is more accurate.
 TIGHTEST = 1e-9
 UNIT_STEP = 256.0
+CLEAR = 1e-6  # A violation, or its pull on a variable, that is no larger a share of the others may be rounding.
 
 
 class Nearest:
@@ -34,7 +36,7 @@ class Nearest:
 
     def _solve(self, qp: QP, began: float) -> Result | None:
         """The result of the problem with moved rows. None if the bounds cross, or a row is infinitely far."""
-        data = data_of(qp)
+        data = data_of(qp)._replace(l=uncrossed(qp.l, qp.u).copy())
         if not _has_nearest_point(data):
             return None
         first = self._least_squares(wrap(_rows_alone(data)), began)
@@ -43,6 +45,10 @@ class Nearest:
         reached = data.A.dot(first.x)
         moved = data._replace(b=np.where(data.I_y, np.minimum(reached, data.b), reached))
         second = self._moved(wrap(moved, qp.constant, qp.maximize), began)
+        if second.status == Status.NUMERICAL_ERROR:
+            first.iterations += second.iterations
+            first.factorizations += second.factorizations
+            second = self._moved(wrap(_on_face(moved, data.b - reached, first), qp.constant, qp.maximize), began)
         if second.status != Status.OPTIMAL:
             second.x, second.y, second.z = first.x, np.zeros(data.m), np.zeros(data.n)
             second.active_rows, second.active_bounds = first.active_rows, first.active_bounds
@@ -75,6 +81,20 @@ def _rows_alone(data: Data) -> Data:
     unit = UNIT_STEP ** round(math.log(min(sizes), UNIT_STEP))
     rows = data.A._replace(values=data.A.values / unit)
     return data._replace(Q=allocate(data.n, data.n), c=np.zeros(data.n), A=rows, b=data.b / unit)
+
+
+def _on_face(moved: Data, violations: Vector, first: Result) -> Data:
+    """The rows and bounds that hold the least violations in place are equalities at every such point.
+
+    As inequalities they leave the problem no interior, and its multipliers can then grow without end.
+    """
+    is_violated = np.abs(violations) > CLEAR * np.abs(violations).max()
+    is_violated &= (violations > 0) | ~moved.I_y
+    pull = moved.A.transposed_dot(violations * is_violated)
+    terms = moved.A._replace(values=np.abs(moved.A.values)).transposed_dot(np.abs(violations) * is_violated)
+    is_held = (first.active_bounds != 0) & (np.abs(pull) > CLEAR * terms)
+    l, u = (np.where(is_held, first.x, bound) for bound in (moved.l, moved.u))
+    return moved._replace(l=l, u=u, I_y=moved.I_y & ~is_violated)
 
 
 def _has_nearest_point(data: Data) -> bool:

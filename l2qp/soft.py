@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from l2qp.problem.data import Data
 from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.reduce.softening import Penalty, Softening
 from l2qp.routes import is_small
@@ -33,13 +34,15 @@ class SoftRows:
         lifted = wrap(self._softening.lift(data), qp.constant, qp.maximize)
         result = self._solve_with_slacks(lifted, began, start and (self._softening.with_slacks(start[0]), start[1]))
         self._have_held = self._have_held + 1 if self._penalty.is_exact and not result.x[data.n :].any() else 0
-        return _without_slacks(result, data.n)
+        return _without_slacks(result, data)
 
 
-def _without_slacks(result: Result, n: int) -> Result:
+def _without_slacks(result: Result, data: Data) -> Result:
     """A copy, as the session keeps the whole result for its next start."""
-    short = Result(**vars(result))
+    short, n = Result(**vars(result)), data.n
     short.x, short.z, short.active_bounds = result.x[:n], result.z[:n], result.active_bounds[:n]
+    if result.x[n:].any():  # A violated row has no multiplier to show for it if its price is 0.
+        short.active_rows = result.active_rows | (data.A.dot(short.x) < data.b)
     if result.certificate is not None and result.status == Status.UNBOUNDED:
         short.certificate = result.certificate[:n] / np.abs(result.certificate[:n]).max()
     return short

@@ -74,3 +74,8 @@ def test_problems_without_a_solution_are_proven(public_data):
             assert result.primal_residual < 1e-8
         else:
             (assert_proves_unbounded if path.stem == "gas11" else assert_proves_infeasible)(qp, result)
+
+
+def test_every_infeasible_problem_gets_its_nearest_point(public_data):
+    for path in sorted((public_data / "infeasible").glob("*.mps")):
+        assert "nearest point" not in l2qp.solve(l2qp.read(path), nearest=True).start_note, path.name

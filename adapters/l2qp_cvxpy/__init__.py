@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 from l2qp.after_import import after_import
+from l2qp.errors import Error
 
 __all__ = ["PDQPNET"]
 
@@ -14,11 +15,14 @@ PDQPNET: Any
 def __getattr__(name: str) -> Any:
     if name != "PDQPNET":
         raise AttributeError(f"module 'l2qp_cvxpy' has no attribute {name!r}")
-    return importlib.import_module("l2qp_cvxpy.interface").PDQPNET
+    try:
+        return importlib.import_module("l2qp_cvxpy.interface").PDQPNET
+    except (ImportError, AttributeError) as error:
+        raise Error(f"l2qp does not work with this version of cvxpy: {error}") from error
 
 
 def _register() -> None:
-    """A cvxpy that has moved its tables must still be usable with its other solvers."""
+    """A cvxpy that has moved its base classes must still be usable with its other solvers."""
     try:
         importlib.import_module("l2qp_cvxpy.interface")
     except (ImportError, AttributeError) as error:

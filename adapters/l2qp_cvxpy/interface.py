@@ -1,14 +1,18 @@
 """The solver object that cvxpy calls. It holds no state, and the kernels load on its first solve, not on import."""
 
+import functools
+import importlib
 import sys
+import warnings
 from typing import Any
 
 import cvxpy.settings as keys
+from cvxpy import Problem
 from cvxpy.error import SolverError
-from cvxpy.reductions.solvers import defines
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 
 from l2qp.version import CVXPY_NAME as NAME
+from l2qp.version import METHODS
 
 CITATION = """@misc{pdqpnet,
   author = {Yang and others},
@@ -17,15 +21,12 @@ CITATION = """@misc{pdqpnet,
 """
 
 
-class PdqpNetSolver(str, QpSolver):
-    """It is also its own name, for libraries that take names only. Unpickling it in their workers registers it."""
+class Interface(QpSolver):
+    """What cvxpy asks of any solver of its user's."""
 
     # With this on, cvxpy derives bounds for its auxiliary variables, and gets them wrong wherever 0·∞ arises. Off,
     # bounds arrive as rows, which presolve turns back.
     BOUNDED_VARIABLES = False
-
-    def __new__(cls) -> "PdqpNetSolver":
-        return super().__new__(cls, NAME)
 
     def __reduce__(self) -> str:
         return "PDQPNET"  # This module's global.
@@ -58,25 +59,50 @@ class PdqpNetSolver(str, QpSolver):
     def solve_via_data(
         self, data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> Any:
-        from l2qp_cvxpy import solves
-
-        # cvxpy passes only its own copies of the Variables, without values. The chain that calls has the user's.
-        caller = sys._getframe(1).f_locals
         options = {"verbose": verbose, **(solver_opts or {})}
-        cache = {} if solver_cache is None else solver_cache
-        return solves.solve(data, warm_start, options, cache, caller.get("problem"), caller.get("self"))
+        return _solves().solve(data, warm_start, options, {} if solver_cache is None else solver_cache)
 
     def invert(self, solution: Any, inverse_data: Any) -> Any:
-        from l2qp_cvxpy import solves
-
-        result, conversion = solution
-        return solves.invert(result, conversion, inverse_data)
+        return _solves().invert(*solution, inverse_data)
 
 
-PDQPNET = PdqpNetSolver()
+class PdqpNetSolver(str, Interface):
+    """It is also its own name, for libraries that take names only. Unpickling it in their workers registers it."""
 
-# It stays out of INSTALLED_SOLVERS, from which cvxpy picks when no solver is named.
-defines.SOLVER_MAP_QP[NAME] = PDQPNET
-defines.QP_SOLVERS.append(NAME)
-# skfolio lists the solvers when it is imported, which in its workers comes before this module.
-getattr(sys.modules.get("skfolio.optimization.convex._base"), "INSTALLED_SOLVERS", []).append(NAME)
+    def __new__(cls) -> "PdqpNetSolver":
+        return super().__new__(cls, NAME)
+
+    __reduce__ = Interface.__reduce__
+
+
+def _solves() -> Any:
+    try:
+        return importlib.import_module("l2qp_cvxpy.solves")
+    except ImportError as error:
+        raise SolverError(f"l2qp does not work with this version of cvxpy: {error}") from error
+
+
+def _registered() -> Interface:
+    """It stays out of INSTALLED_SOLVERS, from which cvxpy picks when no solver is named."""
+    try:
+        defines = importlib.import_module("cvxpy.reductions.solvers.defines")
+        solvers, names = defines.SOLVER_MAP_QP, defines.QP_SOLVERS
+    except (ImportError, AttributeError) as error:
+        message = f"this cvxpy takes solver=l2qp.{NAME}, but not the name '{NAME}': {error}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return Interface()
+    solvers[NAME] = PdqpNetSolver()
+    names.append(NAME)
+    # skfolio lists the solvers when it is imported, which in its workers comes before this module.
+    getattr(sys.modules.get("skfolio.optimization.convex._base"), "INSTALLED_SOLVERS", []).append(NAME)
+    return solvers[NAME]
+
+
+def _solve_by(method: str, problem: Any, *arguments: Any, **options: Any) -> Any:
+    return problem.solve(*arguments, **({} if arguments else {"solver": PDQPNET}) | options, algorithm=method)
+
+
+PDQPNET = _registered()
+# cvxpy takes `method` for the name of a function to solve with, so these names become such functions.
+for _method in set(METHODS) - set(getattr(Problem, "REGISTERED_SOLVE_METHODS", ())):
+    Problem.register_solve(_method, functools.partial(_solve_by, _method))

@@ -4,9 +4,7 @@ import math
 from typing import Any
 
 import cvxpy.settings as keys
-from cvxpy import Problem
 from cvxpy.error import SolverError
-from cvxpy.reductions.chain import Chain
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.solver import Solver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
@@ -16,7 +14,7 @@ from l2qp.hosts.from_cvxpy import Conversion
 from l2qp.jit.kernels import load_all, now
 from l2qp.problem.qp import data_of
 from l2qp.session import Session, given_start, parse_options
-from l2qp.solver.result import Result, Status
+from l2qp.solver.result import Result, Status, joined_notes
 from l2qp.solver.settings import refuse_relaxing
 from l2qp.version import CVXPY_NAME as NAME
 from l2qp_cvxpy import values
@@ -32,12 +30,10 @@ STATUSES = {
 
 
 def solve(
-    data: dict[str, Any], warm_start: bool, options: dict[str, Any], cache: dict[str, Any], problem: Any, chain: Any
+    data: dict[str, Any], warm_start: bool, options: dict[str, Any], cache: dict[str, Any]
 ) -> tuple[Result, Conversion]:
-    """The user's problem and its chain of reductions may be anything, if cvxpy is not the caller."""
-    began, is_known = now(), isinstance(problem, Problem) and isinstance(chain, Chain)
-    variables = values.places(problem, chain, data) if is_known else []
-    if is_known and problem.parameters():
+    began, variables = now(), values.Variables(data)
+    if variables.problem is not None and variables.problem.parameters():
         load_all()  # It is there to be solved again, and no later solve should stop to compile.
     try:
         x0, y0, _ = (options.pop(name, None) for name in ("x0", "y0", "use_quad_obj"))
@@ -50,11 +46,12 @@ def solve(
         conversion = Conversion(data, session.hessian)
         qp = conversion.qp
         start = given_start(data_of(qp), x0, y0)
-        hint = values.set_by_user(variables, qp.n) if warm_start and start is None else None
+        hint = variables.set_by_user(qp.n) if warm_start and start is None else None
         result = session.solve(qp, began, start, hint)
     except Error as error:
         raise SolverError(str(error)) from error
-    values.note_left(variables, result.x)
+    variables.note_left(result.x)
+    result.start_note = joined_notes(result.start_note, variables.note)
     return result, conversion
 
 

@@ -59,6 +59,8 @@ class StatusValue(int):
 
 
 CONSTANTS: dict[str, Any] = {"OSQP_INFTY": INFINITY, "OSQP_NAN": math.nan, "OSQP_USE_FLOAT": 0, "OSQP_USE_LONG": 0}
+CONSTANTS |= {"OSQP_DIRECT_SOLVER": 1, "OSQP_INDIRECT_SOLVER": 2}
+CONSTANTS |= {"OSQP_NO_PRECONDITIONER": 0, "OSQP_DIAGONAL_PRECONDITIONER": 1}
 CONSTANTS |= {"QDLDL_SOLVER": 0, "MKL_PARDISO_SOLVER": 1}  # From version 0.6.
 CONSTANTS |= {member.name: member.value for member in (*SolverStatus, *SolverError)}
 

@@ -72,6 +72,10 @@ class OSQP(Host):
     def solver_type(self) -> str:
         return self._settings["solver_type"]
 
+    @property
+    def cg_preconditioner(self) -> str | None:
+        return self._settings["cg_preconditioner"]
+
     def has_capability(self, capability: str) -> bool:
         return capability in CAPABILITIES
 
@@ -127,8 +131,9 @@ class OSQP(Host):
         """Px and Ax are the stored entries in CSC order, or those at the indices. A refused update changes nothing."""
         began = now()
         self._check_is_set_up()
-        if unknown:
-            raise unknown_name("argument", next(iter(unknown)), UPDATES)
+        for name, value in unknown.items():
+            if value is not None:  # OSQP ignores these too, and so would go on with the old P after `update(P=new)`.
+                raise unknown_name("argument", name, UPDATES)
         try:
             problem, parts = updated(self._problem, q, l, u, Px, Px_idx, Ax, Ax_idx)
             is_convex = self._is_convex

@@ -10,12 +10,12 @@ from l2qp.hosts import ranges
 from l2qp.hosts.ranges import Gather, Layout
 from l2qp.inputs.arrays import as_bound, as_matrix, as_vector
 from l2qp.jit import Mask, Vector
+from l2qp.problem.data import uncrossed
 from l2qp.problem.qp import as_cost
 from l2qp.reduce.softening import Penalty
 
 Parts = dict[str, Any]  # Arguments of `Solver.update`.
 
-ROUNDING = 8 * np.finfo(float).eps
 NO_KINDS = np.empty(0, bool)
 
 
@@ -121,11 +121,11 @@ def softened(problem: Problem, penalty: Penalty | None) -> tuple[Problem, Parts]
 
 def _uncrossed(problem: Problem) -> Problem:
     """Sides that cross by a rounding are an equality."""
-    l, u = problem.l, problem.u
-    if (crossed := l > u + ROUNDING * np.abs(np.nan_to_num(u, neginf=0.0)).clip(1.0)).any():
+    l, u = uncrossed(problem.l, problem.u), problem.u
+    if (crossed := l > u).any():
         i = np.argmax(crossed)
         raise ProblemError(f"l exceeds u at index {i}: {l[i]} > {u[i]}. Update both in one call")
-    return problem._replace(l=np.minimum(l, u))
+    return problem._replace(l=l)
 
 
 def _with_sides(problem: Problem, parts: Parts) -> Problem:

@@ -52,6 +52,11 @@ IGNORED: dict[str, Any] = {
     "solver_type": "direct",
 }
 RENAMED = {"polish": "polishing", "warm_start": "warm_starting"}  # From version 0.6.
+# Settings that go by a word and by a number.
+TWINS: dict[tuple[str, str], dict[Any, int]] = {
+    ("solver_type", "linsys_solver"): {"direct": 1, "indirect": 2},
+    ("cg_preconditioner", "cg_precond"): {None: 0, "diagonal": 1},
+}
 ALL = DEFAULTS | IGNORED
 
 
@@ -84,6 +89,12 @@ def changed(settings: dict[str, Any], changes: dict[str, Any]) -> tuple[dict[str
             raise unknown_name("setting", name, list(ALL))
     new = settings | {RENAMED.get(name, name): value for name, value in changes.items()}
     try:
+        for (word, number), numbers in TWINS.items():
+            if word in changes:
+                check_choice(word, new[word], tuple(numbers))
+                new[number] = numbers[new[word]]
+            elif number in changes:
+                new[word] = next((key for key, value in numbers.items() if value == new[number]), new[word])
         for name in ("eps_abs", "eps_rel", "time_limit", "sigma"):
             check_number(name, new[name], finite=name != "time_limit")
         # Who polishes expects more digits than the tolerances ask for.

@@ -49,8 +49,12 @@ def numbered_lines(content: bytes) -> Iterator[tuple[int, str]]:
             yield number, line
 
 
+def is_number(word: str) -> bool:
+    return _NUMBER.fullmatch(word) is not None
+
+
 def to_number(word: str, line: int, finite: bool = True) -> float:
-    if not _NUMBER.fullmatch(word):
+    if not is_number(word):
         raise LineError(f"{word[:40]!r} is not a number", line)
     value = float(word.replace("D", "e").replace("d", "e"))
     if finite and math.isinf(value):

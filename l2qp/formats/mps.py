@@ -16,6 +16,7 @@ from l2qp.formats.common import (
     LineError,
     from_entries,
     from_two_sided,
+    is_number,
     numbered_lines,
     refuse_integers,
     to_number,
@@ -26,6 +27,7 @@ FIXED_FIELDS = (slice(1, 3), slice(4, 12), slice(14, 22), slice(24, 36), slice(3
 FIXED_GAPS = (0, 3, 12, 13, 22, 23, 36, 37, 38, 47, 48)
 WITH_ARGUMENT = ("NAME", "OBJSENSE", "OBJNAME", "QSECTION", "QCMATRIX", "CSECTION")
 PLAIN = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "QUADOBJ", "QMATRIX", "ENDATA", "SOS", "INDICATORS")
+QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
 UNSUPPORTED = {"CSECTION": "conic constraints", "SOS": "special ordered sets", "INDICATORS": "indicator constraints"}
 VALUED_BOUNDS, BARE_BOUNDS = ("UP", "LO", "FX", "LI", "UI", "SC", "SI"), ("FR", "MI", "PL", "BV")
 OBJECTIVE = -1
@@ -45,7 +47,7 @@ def _fixed_fields(text: str) -> list[str]:
 
 
 def parse(content: bytes, limit: Limit, relax_integers: bool) -> QP:
-    lines = [(number, text) for number, text in numbered_lines(content) if not text.lstrip().startswith("*")]
+    lines = [(number, text) for number, text in numbered_lines(content) if not text.startswith("*")]
     limit.check(BYTES_PER_ENTRY * len(lines), "its number of lines")
     errors = []
     for split in (str.split, _fixed_fields):
@@ -71,21 +73,27 @@ class _Reader:
         self.upper: dict[int, float] = {}
         self.marked: set[int] = set()
         self.semicontinuous: set[int] = set()
-        self.first_set: dict[str, str] = {}
+        self.sets: dict[str, list[str]] = {"RHS": [], "RANGES": [], "BOUNDS": []}  # Their names, in the file's order.
+        self.starred: dict[tuple[str, str], int] = {}  # The first line of each name that begins with `*`, by section.
+        self.free_rows: set[str] = set()
 
     def fail(self, message: str) -> LineError:
         return LineError(message, self.line)
 
     def read(self, lines: list[tuple[int, str]], split: Callable[[str], list[str]]) -> QP:
         section = ""
+        self.free_rows = {words[1] for _, text in lines if len(words := text.split()) == 2 and words[0].upper() == "N"}
         for self.line, text in lines:
             words = text.split()
             keyword = words[0].upper()
-            alone = keyword in PLAIN and len(words) == 1
-            if alone or (keyword in WITH_ARGUMENT and (not text[0].isspace() or section in ("", "NAME"))):
+            if self._begins_section(section, keyword, text):
                 section = self._enter(keyword, words[1:])
-            else:
-                fields = self._without_comment(section, whole := split(text))
+            elif section != "ENDATA":  # Any text may follow the end, up to another section.
+                whole = split(text)
+                whole = words if self._has_dollar_name(section, words, whole) else whole
+                fields = self._without_comment(section, whole)
+                if keyword.startswith("*") and not self._is_starred_data(section, fields):
+                    continue
                 if len(fields) > 1 or fields == whole or section.startswith("OBJ"):
                     self._data(section, fields)
                 elif section == "COLUMNS":
@@ -94,11 +102,47 @@ class _Reader:
             raise self.fail("the file ends without ENDATA, so it is truncated")
         if not self.columns:
             raise self.fail("the file has no COLUMNS")
+        self._refuse_twins()
         return self._problem()
+
+    def _begins_section(self, section: str, keyword: str, text: str) -> bool:
+        if keyword in PLAIN:
+            return len(text.split()) == 1
+        if keyword == "NAME":  # Further on, it is the name of a variable or of a set.
+            return section == "" or section.startswith("OBJ")
+        return keyword in WITH_ARGUMENT and (not text[0].isspace() or section in ("", "NAME"))
+
+    def _names_in(self, section: str) -> dict[str, int]:
+        """Those that stand before the numbers on this section's lines."""
+        return self.rows if section in ("COLUMNS", *self.sides) else self.columns
+
+    def _has_dollar_name(self, section: str, words: list[str], fields: list[str]) -> bool:
+        """Whether reading by position has cut the line off at a declared name, which it took for a comment."""
+        return fields[-1] == "$" and any(word[0] == "$" and word in self._names_in(section) for word in words)
+
+    def _is_starred_data(self, section: str, fields: list[str]) -> bool:
+        """An indented line that begins with `*` is a comment, unless that is the start of a name, as in `*RHS*`."""
+        if section == "OBJNAME":
+            return fields[0] in self.free_rows
+        if fields[0] == "*" or section not in ("COLUMNS", *self.sides, *QUADRATIC):
+            return False
+        names, own = self._names_in(section), self.columns if section == "COLUMNS" else self._names_in(section)
+        is_known = fields[0] in own or fields[0] in self.sets.get(section, ())
+        is_entry = len(fields) > 2 and fields[1] in names and is_number(fields[2]) and section not in QUADRATIC
+        if is_entry and not is_known:
+            self.starred[section, fields[0]] = self.line
+        return is_entry or (is_known and any(map(is_number, fields[1:]))) or self._is_marker(fields)
+
+    def _refuse_twins(self) -> None:
+        """Beside `x`, a line on `*x` may as well be one on `x` that was turned into a comment."""
+        for (section, name), line in self.starred.items():
+            if name[1:] in (self.columns if section == "COLUMNS" else self.sets[section]):
+                advice = "move the * to the first column if it is a comment, and otherwise choose another name"
+                raise LineError(f"{name!r} could be a name of its own or a comment on {name[1:]!r}; {advice}", line)
 
     def _without_comment(self, section: str, fields: list[str]) -> list[str]:
         """A `$` that begins the third or the fifth field begins a comment, unless it is a declared name."""
-        names = self.rows if section in ("COLUMNS", *self.sides) else self.columns
+        names = self._names_in(section)
         for k in range(2 if section == "ROWS" else 1, len(fields)):
             if fields[k].startswith("$") and fields[k] not in names and (section, k) != ("BOUNDS", 1):
                 return fields[:k]
@@ -119,7 +163,7 @@ class _Reader:
     def _data(self, section: str, fields: list[str]) -> None:
         if section == "COLUMNS":
             self._column(fields)
-        elif section in ("QUADOBJ", "QMATRIX", "QSECTION"):
+        elif section in QUADRATIC:
             self._curvature(fields, mirrored=section != "QMATRIX")
         elif section in self.sides:
             self._side(section, fields)
@@ -155,8 +199,11 @@ class _Reader:
             self.rows[fields[1]] = len(self.kinds)
             self.kinds.append(kind)
 
+    def _is_marker(self, fields: list[str]) -> bool:
+        return len(fields) == 3 and fields[1].strip("'\"").upper() == "MARKER" and fields[1] not in self.rows
+
     def _column(self, fields: list[str]) -> None:
-        if len(fields) == 3 and fields[1].strip("'\"").upper() == "MARKER" and fields[1] not in self.rows:
+        if self._is_marker(fields):
             if (marker := fields[2].strip("'\"").upper()) not in ("INTORG", "INTEND"):
                 raise self.fail(f"the marker {fields[2]} is not supported")
             self.in_integers = marker == "INTORG"
@@ -180,7 +227,9 @@ class _Reader:
 
     def _in_first_set(self, section: str, name: str) -> bool:
         """A file may offer several right-hand sides or sets of bounds; the first counts."""
-        return not name or self.first_set.setdefault(section, name) == name
+        if name and name not in self.sets[section]:
+            self.sets[section].append(name)
+        return not name or self.sets[section][0] == name
 
     def _side(self, section: str, fields: list[str]) -> None:
         named = len(fields) % 2
@@ -230,8 +279,8 @@ class _Reader:
 
     def _problem(self) -> QP:
         n, m = len(self.columns), len(self.kinds)
-        if self.objective is not None and self.objective not in self.rows:
-            raise self.fail(f"the objective row {self.objective!r} has not been declared")
+        if self.objective is not None and self.rows.get(self.objective) != OBJECTIVE:
+            raise self.fail(f"the objective row {self.objective!r} has not been declared as an N row after OBJNAME")
         matrix = from_entries({(i % (m + 1), j): value for (i, j), value in self.matrix.items()}, (m + 1, n))
         kinds, side = np.array(self.kinds, "U1"), _dense(self.sides["RHS"], m + 1, 0.0)
         lower = np.where((kinds == "E") | (kinds == "G"), side[:m], -np.inf)

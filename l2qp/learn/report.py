@@ -67,6 +67,8 @@ class Report:
             lines.append(f"{name:<15}{steps:10.1f}{factorizations:16.1f}{1e3 * seconds:9.2f} ms{solved:8d}")
         if not self.with_model.solved and not self.without_model.solved:
             verdict = "No problem was solved within the limits, so the model's worth is not known."
+        elif not self.predictions_used:
+            verdict = "The model was not used on these problems; solve with model=None."
         elif not self.helps:
             verdict = f"The model does not help on these problems ({self.speedup:.2f}x); solve with model=None."
         elif self.break_even == math.inf:

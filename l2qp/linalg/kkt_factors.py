@@ -95,7 +95,7 @@ def _by_ldl(system: Direct, shifts: Vector) -> Factors | None:
     L, places = allocate(size, size, system.extent.values + 1), system.order.astype(np.int32)
     count = ldl.export(system.factors, L)
     L = Csr(L.indptr, L.indices[:count], L.values[:count], size)
-    inverses = system.factors.vectors[ldl.INVERSES].copy()
+    inverses = system.factors.inverses.copy()
     factors = Factors(off_diagonal(L, False), off_diagonal(L.transposed(), True), inverses, places, places)
     probe = np.cos(np.arange(size))
     side = K.dot(probe) + shifts * probe

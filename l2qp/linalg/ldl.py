@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import (
-    IndexTable,
     Indices,
     Mask,
-    Table,
     Vector,
     WideIndices,
     helper,
@@ -21,29 +19,10 @@ from l2qp.jit import (
 )
 from l2qp.linalg import blas
 from l2qp.linalg.sparse import Csr, add_multiple, dot, fill
-from l2qp.linalg.symbolic import (
-    COUNT,
-    FIRST,
-    ORDER,
-    OWNER,
-    PARENT,
-    RUN_END,
-    SEEN,
-    SHORT,
-    SPARE,
-    START,
-    TOP,
-    Extent,
-    lay_out,
-)
+from l2qp.linalg.symbolic import SHORT, Extent, Tree, lay_out
 
 BLAS_FROM = 160  # Multiply-adds of one update.
 BLOCK = 16  # Columns of a panel that are factored between two calls of BLAS.
-
-# Rows of `vectors`. SHIFTS is added to the diagonal. The last two are for the users of the factors.
-SHIFTS, PIVOTS, INVERSES, PERMUTED, GATHERED, RESIDUAL, TRIAL = range(7)
-# While factoring, scratch rows of the tree list the supernodes that are still to update each one.
-WAITING, NEXT, CURSOR, WITHIN = PARENT, COUNT, SEEN, SPARE
 
 
 class Ldl(NamedTuple):
@@ -52,22 +31,33 @@ class Ldl(NamedTuple):
     K: Csr
     positive: int
     supernodes: int
-    tree: IndexTable
+    tree: Tree
     rows: Indices
     owners: Indices
     places: Indices
     values: Vector  # The panels, each by columns.
-    vectors: Table
+    shifts: Vector  # The user of the factors writes them.
+    pivots: Vector
+    inverses: Vector  # Of the pivots.
+    permuted: Vector  # These two are work space for a solve,
+    gathered: Vector
+    residual: Vector  # and these for its refinement.
+    trial: Vector
+    waiting: Indices  # While factoring: the first of the supernodes that are still to update each one,
+    next_waiting: Indices  # the next in that list,
+    cursor: Indices  # the row that each has come to,
+    within: Indices  # and the place of each row in the present panel.
     product: Vector
     scaled: Vector
     blas_arguments: WideIndices
     halted: Mask  # One flag. Once another thread has set it, `factor` fails at once.
 
 
-def allocate(K: Csr, positive: int, tree: IndexTable, extent: Extent) -> Ldl:
+def allocate(K: Csr, positive: int, tree: Tree, extent: Extent) -> Ldl:
     rows, places = np.empty(extent.rows, np.int32), np.empty(len(K.values) + K.columns + extent.listed, np.int32)
     owners = np.empty(extent.rows - extent.supernodes, np.int32)
     lay_out(K, tree, extent.supernodes, rows, owners, places)
+    shifts, pivots, inverses, permuted, gathered, residual, trial = np.empty((7, K.columns))
     return Ldl(
         K=K,
         positive=positive,
@@ -77,7 +67,17 @@ def allocate(K: Csr, positive: int, tree: IndexTable, extent: Extent) -> Ldl:
         owners=owners,
         places=places,
         values=np.empty(extent.values + 1),
-        vectors=np.empty((TRIAL + 1, K.columns)),
+        shifts=shifts,
+        pivots=pivots,
+        inverses=inverses,
+        permuted=permuted,
+        gathered=gathered,
+        residual=residual,
+        trial=trial,
+        waiting=tree.parent,
+        next_waiting=tree.count_below,
+        cursor=tree.seen,
+        within=tree.spare,
         product=np.empty(extent.tallest * extent.widest),
         scaled=np.empty(extent.widest**2 + 2),
         blas_arguments=blas.new_words(),
@@ -96,8 +96,8 @@ class Panel(NamedTuple):
 @helper
 def panel_of(ldl: Ldl, node: int) -> Panel:
     tree, this, following = ldl.tree, unsigned(node), unsigned(node + 1)
-    first, top = signed(tree[FIRST, this]), signed(tree[TOP, this])
-    return Panel(first, tree[FIRST, following] - first, top, tree[TOP, following] - top, signed(tree[START, this]))
+    first, top = signed(tree.first[this]), signed(tree.top[this])
+    return Panel(first, tree.first[following] - first, top, tree.top[following] - top, signed(tree.start[this]))
 
 
 @subroutine
@@ -106,7 +106,7 @@ def _subtract_product(ldl: Ldl, source: Panel, inner: int, begin: int, end: int,
     count, matters = end - begin, not stride
     for k in range(inner):
         column, scaled = ldl.values[source.start + k * source.height + begin :], ldl.scaled[k * count :]
-        pivot = ldl.vectors[PIVOTS, source.first + k]
+        pivot = ldl.pivots[source.first + k]
         for i in range(count):
             scaled[i], matters = pivot * column[i], matters | (column[i] != 0.0)
     if not matters:  # As among leaves.
@@ -119,7 +119,7 @@ def _subtract_product(ldl: Ldl, source: Panel, inner: int, begin: int, end: int,
 
 @subroutine
 def _update_by_blas(ldl: Ldl, source: Panel, begin: int, end: int, target: Panel) -> None:
-    rows, within, length = ldl.rows[source.top + begin :], ldl.tree[WITHIN], source.height - begin
+    rows, within, length = ldl.rows[source.top + begin :], ldl.within, source.height - begin
     offset = within[rows[0]]
     if within[rows[length - 1]] - offset == length - 1:  # The rows are one run of the target's.
         corner = ldl.values[target.start + offset * (target.height + 1) :]
@@ -134,9 +134,9 @@ def _update_by_blas(ldl: Ldl, source: Panel, begin: int, end: int, target: Panel
 
 @helper
 def _update(ldl: Ldl, source: Panel, begin: int, end: int, target: Panel) -> None:
-    values, rows, within = ldl.values, ldl.rows, ldl.tree[WITHIN]
+    values, rows, within = ldl.values, ldl.rows, ldl.within
     for k in range(source.width):
-        column, pivot = source.start + k * source.height, ldl.vectors[PIVOTS, unsigned(source.first + k)]
+        column, pivot = source.start + k * source.height, ldl.pivots[unsigned(source.first + k)]
         for j in range(begin, end):
             factor = pivot * values[unsigned(column + j)]
             other = target.start + (rows[unsigned(source.top + j)] - target.first) * target.height
@@ -148,7 +148,7 @@ def _update(ldl: Ldl, source: Panel, begin: int, end: int, target: Panel) -> Non
 @helper
 def _update_listed(ldl: Ldl, column: Panel, begin: int) -> int:
     """All that a short column updates, in one loop, as the ends of short loops cost more than their arithmetic."""
-    values, pivot, first = ldl.values, ldl.vectors[PIVOTS, unsigned(column.first)], column.start + 1
+    values, pivot, first = ldl.values, ldl.pivots[unsigned(column.first)], column.start + 1
     i, j, end = first, first, begin + column.height * (column.height - 1) // 2
     for p in range(unsigned(begin), unsigned(end)):
         values[unsigned(ldl.places[p])] -= pivot * values[unsigned(i)] * values[unsigned(j)]
@@ -166,14 +166,14 @@ def _factor_panel(ldl: Ldl, panel: Panel) -> None:
         for j in range(block, k):
             earlier = ldl.values[start + j * height + k : start + (j + 1) * height]
             if earlier[0] != 0.0:
-                add_multiple(column, -earlier[0] * ldl.vectors[PIVOTS, first + j], earlier)
+                add_multiple(column, -earlier[0] * ldl.pivots[first + j], earlier)
         _divide(ldl, first + k, start + k * height + k, height - k)
 
 
 @helper
 def _divide(ldl: Ldl, k: int, start: int, length: int) -> None:
     pivot = ldl.values[unsigned(start)]
-    ldl.vectors[PIVOTS, unsigned(k)], ldl.vectors[INVERSES, unsigned(k)] = pivot, 1 / pivot
+    ldl.pivots[unsigned(k)], ldl.inverses[unsigned(k)] = pivot, 1 / pivot
     for p in range(unsigned(start + 1), unsigned(start + length)):
         ldl.values[p] *= 1 / pivot
 
@@ -183,31 +183,31 @@ def _pass_on(ldl: Ldl, node: int, panel: Panel, row: int) -> None:
     """List a supernode with the one that owns this row of it."""
     if row < panel.height:
         tree = ldl.tree
-        owner = unsigned(tree[OWNER, unsigned(ldl.rows[unsigned(panel.top + row)])])
-        tree[CURSOR, unsigned(node)], tree[NEXT, unsigned(node)], tree[WAITING, owner] = row, tree[WAITING, owner], node
+        owner = unsigned(tree.owner[unsigned(ldl.rows[unsigned(panel.top + row)])])
+        ldl.cursor[unsigned(node)], ldl.next_waiting[unsigned(node)], ldl.waiting[owner] = row, ldl.waiting[owner], node
 
 
 @unchecked
 @lean_kernel
 def factor(ldl: Ldl) -> bool:
-    """For the present SHIFTS. Returns whether as many pivots are positive, and negative, as must be."""
-    tree, values, rows, entries = ldl.tree, ldl.values, ldl.rows, len(ldl.K.values)
+    """For the present `shifts`. Returns whether as many pivots are positive, and negative, as must be."""
+    values, rows, entries = ldl.values, ldl.rows, len(ldl.K.values)
     fill(values, 0.0)
-    fill(tree[WAITING], -1)
+    fill(ldl.waiting, -1)
     for p in range(entries):
         values[ldl.places[p]] = ldl.K.values[p]
     for k in range(ldl.K.columns):
-        values[unsigned(ldl.places[entries + k])] += ldl.vectors[SHIFTS, k]
+        values[unsigned(ldl.places[entries + k])] += ldl.shifts[k]
     listed = entries + ldl.K.columns
     for node in range(ldl.supernodes):
         if ldl.halted[0]:
             return False
-        target, other = panel_of(ldl, node), signed(tree[WAITING, node])
+        target, other = panel_of(ldl, node), signed(ldl.waiting[node])
         for i in range(target.height if other >= 0 else 0):
-            tree[WITHIN, unsigned(rows[unsigned(target.top + i)])] = i
+            ldl.within[unsigned(rows[unsigned(target.top + i)])] = i
         while other >= 0:
-            source, following = panel_of(ldl, other), signed(tree[NEXT, unsigned(other)])
-            begin = signed(tree[CURSOR, unsigned(other)])
+            source, following = panel_of(ldl, other), signed(ldl.next_waiting[unsigned(other)])
+            begin = signed(ldl.cursor[unsigned(other)])
             end = begin + 1
             while end < source.height and rows[unsigned(source.top + end)] < target.first + target.width:
                 end += 1
@@ -227,7 +227,7 @@ def factor(ldl: Ldl) -> bool:
             _pass_on(ldl, node, target, target.width)
     positive = negative = 0
     for k in range(ldl.K.columns):
-        pivot = ldl.vectors[PIVOTS, k]
+        pivot = ldl.pivots[k]
         positive, negative = positive + (0.0 < pivot < np.inf), negative + (-np.inf < pivot < 0.0)
     return positive == ldl.positive and positive + negative == ldl.K.columns
 
@@ -235,7 +235,7 @@ def factor(ldl: Ldl) -> bool:
 @subroutine
 def _substitute_densely(ldl: Ldl, panel: Panel, forward: bool) -> None:
     _, width, top, height, start = panel
-    v, part, rows = ldl.vectors[PERMUTED], ldl.vectors[GATHERED], ldl.rows[top : top + height]
+    v, part, rows = ldl.permuted, ldl.gathered, ldl.rows[top : top + height]
     for i in range(height):
         part[i] = v[unsigned(rows[i])]
     for step in range(width):
@@ -252,10 +252,10 @@ def _substitute_densely(ldl: Ldl, panel: Panel, forward: bool) -> None:
 @helper
 def _substitute(ldl: Ldl, node: int, end: int, forward: bool) -> None:
     """With a supernode, or with the short columns from it to `end` in one loop."""
-    v, rows, values = ldl.vectors[PERMUTED], ldl.rows, ldl.values
+    v, rows, values = ldl.permuted, ldl.rows, ldl.values
     first, width, top, height, start = panel = panel_of(ldl, node)
     if end > node:
-        low, high = top - node, ldl.tree[TOP, end] - end
+        low, high = top - node, ldl.tree.top[end] - end
         for step in range(high - low):
             q = low + step if forward else high - 1 - step
             owner = ldl.owners[unsigned(q)]
@@ -284,18 +284,18 @@ def _sparse_dot(values: Vector, rows: Indices, v: Vector) -> float:
 @lean_kernel
 def solve(ldl: Ldl, side: Vector, out: Vector) -> None:
     """`out` may be `side`."""
-    v, order, begins = ldl.vectors[PERMUTED], ldl.tree[ORDER], ldl.tree[SPARE]
+    v, order, begins = ldl.permuted, ldl.tree.order, ldl.tree.spare
     for k in range(len(v)):
         v[k] = side[unsigned(order[k])]
     node = count = 0
     while node < ldl.supernodes:
-        end, begins[count] = signed(ldl.tree[RUN_END, node]), node
+        end, begins[count] = signed(ldl.tree.run_end[node]), node
         _substitute(ldl, node, end, True)
         node, count = max(end, node + 1), count + 1
     for k in range(len(v)):
-        v[k] *= ldl.vectors[INVERSES, k]
+        v[k] *= ldl.inverses[k]
     for k in range(count - 1, -1, -1):
-        _substitute(ldl, signed(begins[k]), signed(ldl.tree[RUN_END, begins[k]]), False)
+        _substitute(ldl, signed(begins[k]), signed(ldl.tree.run_end[begins[k]]), False)
     for k in range(len(v)):
         out[unsigned(order[k])] = v[k]
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from l2qp.jit import Table, Vector, lean_kernel, subroutine, unchecked, vectorized
 from l2qp.linalg import ldl as factors
-from l2qp.linalg.ldl import RESIDUAL, SHIFTS, TRIAL, Ldl
+from l2qp.linalg.ldl import Ldl
 from l2qp.linalg.sparse import add_multiple, copy, fill, multiply
 
 MAX_REFINEMENTS = 5
@@ -13,8 +13,8 @@ MAX_EXACT_STEPS, IDLE_EXACT_STEPS = 20, 5
 
 @subroutine
 def _residual(ldl: Ldl, v: Vector, side: Vector) -> float:
-    """Write RESIDUAL, and return its size relative to `side`."""
-    out, shifts, largest, size, poison = ldl.vectors[RESIDUAL], ldl.vectors[SHIFTS], 0.0, 1e-300, 0.0
+    """Write `ldl.residual`, and return its size relative to `side`."""
+    out, shifts, largest, size, poison = ldl.residual, ldl.shifts, 0.0, 1e-300, 0.0
     multiply(ldl.K, v, out)
     for k in range(len(v)):
         out[k] = miss = side[k] - out[k] - shifts[k] * v[k]
@@ -26,11 +26,11 @@ def _residual(ldl: Ldl, v: Vector, side: Vector) -> float:
 @lean_kernel
 def solve_refined(ldl: Ldl, side: Vector, tolerance: float, out: Vector) -> tuple[float, int]:
     """Refine while that helps. Returns the residual relative to the right-hand side, and the number of solves."""
-    trial, solves = ldl.vectors[TRIAL], 1
+    trial, solves = ldl.trial, 1
     factors.solve(ldl, side, out)
     least, before = _residual(ldl, out, side), np.inf
     while tolerance < least < 0.2 * before and solves <= MAX_REFINEMENTS:
-        factors.solve(ldl, ldl.vectors[RESIDUAL], trial)
+        factors.solve(ldl, ldl.residual, trial)
         add_multiple(trial, 1.0, out)
         error, before, solves = _residual(ldl, trial, side), least, solves + 1
         if error < least:
@@ -76,8 +76,8 @@ def solve_unshifted(ldl: Ldl, side: Vector, weights: Vector, noise: float, room:
     moves, images, v, residual = (
         room[:MAX_EXACT_STEPS],
         room[MAX_EXACT_STEPS:],
-        ldl.vectors[TRIAL],
-        ldl.vectors[RESIDUAL],
+        ldl.trial,
+        ldl.residual,
     )
     fill(out, 0.0)
     fill(v, 0.0)

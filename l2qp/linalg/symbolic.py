@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import IndexTable, Indices, WideIndices, helper, lean_kernel, signed, subroutine, unchecked, unsigned
+from l2qp.jit import Indices, WideIndices, helper, lean_kernel, signed, subroutine, unchecked, unsigned
 from l2qp.linalg.sparse import Csr, allocate, entries, fill
 
 MAX_FILL = 150_000_000  # Entries of L, at 8 bytes each. Counting stops here, and the factorisation is ruled out.
@@ -19,10 +19,21 @@ LEAF_SHARE = 0.22
 # Units of work: for a multiply-add with indices, one in BLAS, an entry of L, and a supernode.
 SPARSE_WORK, DENSE_WORK, ENTRY_WORK, NODE_WORK = 1.2, 0.07, 4.0, 30.0
 
-# Rows of `tree`. ORDER and RANK are the permutation and its inverse, and OWNER is the supernode of a column. FIRST, TOP
-# and START say where a supernode's columns, rows and values begin. RUN_END is the next one that is not a
-# short column. The rest are scratch.
-ORDER, RANK, OWNER, FIRST, TOP, START, RUN_END, PARENT, COUNT, SEEN, SPARE = range(11)
+
+class Tree(NamedTuple):
+    """The elimination tree in supernodes. Each array has one entry more than the matrix has columns."""
+
+    order: Indices  # The permutation,
+    rank: Indices  # and its inverse.
+    owner: Indices  # The supernode of each column.
+    first: Indices  # Where each supernode's columns begin,
+    top: Indices  # and its rows,
+    start: Indices  # and its values.
+    run_end: Indices  # The next supernode that is not a short column.
+    parent: Indices  # These four are scratch once the tree is built.
+    count_below: Indices
+    seen: Indices
+    spare: Indices
 
 
 class Extent(NamedTuple):
@@ -59,15 +70,15 @@ def _fill_kkt(Q: Csr, A: Csr, K: Csr) -> int:
 
 
 @subroutine
-def _trace(K: Csr, tree: IndexTable, rows: Indices) -> bool:
+def _trace(K: Csr, tree: Tree, rows: Indices) -> bool:
     """Find the PARENT of each supernode, and COUNT or list its rows below it, by walking up the tree from each row."""
     order, rank, owner, parent, count, seen = (
-        tree[ORDER],
-        tree[RANK],
-        tree[OWNER],
-        tree[PARENT],
-        tree[COUNT],
-        tree[SEEN],
+        tree.order,
+        tree.rank,
+        tree.owner,
+        tree.parent,
+        tree.count_below,
+        tree.seen,
     )
     total, listing = 0, len(rows) > 0
     fill(parent, -1)
@@ -90,9 +101,9 @@ def _trace(K: Csr, tree: IndexTable, rows: Indices) -> bool:
 
 
 @subroutine
-def _postorder(tree: IndexTable, size: int) -> None:
+def _postorder(tree: Tree, size: int) -> None:
     """Renumber the columns so that each subtree is a run, and the child with the most rows is next to its parent."""
-    parent, count, weight, heir, place, end = tree[PARENT], tree[COUNT], tree[FIRST], tree[TOP], tree[START], tree[SEEN]
+    parent, count, weight, heir, place, end = tree.parent, tree.count_below, tree.first, tree.top, tree.start, tree.seen
     fill(weight, 1)
     fill(heir, -1)
     for j in range(size):
@@ -110,7 +121,7 @@ def _postorder(tree: IndexTable, size: int) -> None:
         end[j] = place[j] - (weight[unsigned(heir[j])] if heir[j] >= 0 else 0)
     for j in range(size):
         parent[j] = place[unsigned(parent[j])] if parent[j] >= 0 else -1
-    for line in (tree[ORDER], parent, count):
+    for line in (tree.order, parent, count):
         for j in range(size):
             end[unsigned(place[j])] = line[j]
         for j in range(size):
@@ -118,15 +129,15 @@ def _postorder(tree: IndexTable, size: int) -> None:
 
 
 @helper
-def _is_tall_leaf(tree: IndexTable, j: int, share: float) -> bool:
-    above = tree[PARENT, j]
-    return above > j + 1 and tree[COUNT, j] >= max(SHORT, share * tree[COUNT, above])
+def _is_tall_leaf(tree: Tree, j: int, share: float) -> bool:
+    above = tree.parent[j]
+    return above > j + 1 and tree.count_below[j] >= max(SHORT, share * tree.count_below[above])
 
 
 @subroutine
-def _partition(tree: IndexTable, size: int) -> int:
+def _partition(tree: Tree, size: int) -> int:
     """Join columns into supernodes: along chains of the tree, and leaves side by side. Returns their number."""
-    parent, count, nodes, first, nonzeros, in_chain = tree[PARENT], tree[COUNT], 0, 0, 0, True
+    parent, count, nodes, first, nonzeros, in_chain = tree.parent, tree.count_below, 0, 0, 0, True
     for j in range(size):
         width, joins = j - first, False
         if j and in_chain and parent[j - 1] == j:
@@ -142,27 +153,27 @@ def _partition(tree: IndexTable, size: int) -> int:
             slack = high - low - (count[low] - count[high])
             joins, in_chain = width < WIDEST_OF_LEAVES and low <= high and slack <= ZEROS * count[low], False
         if not joins:
-            first, nonzeros, in_chain, tree[FIRST, nodes] = j, 0, True, j
+            first, nonzeros, in_chain, tree.first[nodes] = j, 0, True, j
             nodes += 1
-        tree[OWNER, j], nonzeros = nodes - 1, nonzeros + count[j]
-    tree[FIRST, nodes] = size
+        tree.owner[j], nonzeros = nodes - 1, nonzeros + count[j]
+    tree.first[nodes] = size
     return nodes
 
 
 @subroutine
-def _count_rows(K: Csr, tree: IndexTable) -> bool:
+def _count_rows(K: Csr, tree: Tree) -> bool:
     for k in range(K.columns):
-        tree[RANK, unsigned(tree[ORDER, k])], tree[COUNT, k] = k, 0
-    return _trace(K, tree, tree[SPARE, :0])
+        tree.rank[unsigned(tree.order[k])], tree.count_below[k] = k, 0
+    return _trace(K, tree, tree.spare[:0])
 
 
 @unchecked
 @lean_kernel
-def _analyze(K: Csr, tree: IndexTable) -> tuple[int, int, int, int, int, int, float]:
+def _analyze(K: Csr, tree: Tree) -> tuple[int, int, int, int, int, int, float]:
     """From the row ORDER, which it may change without changing the fill. Returns the fields of `Extent`."""
     size = K.columns
     for k in range(size):
-        tree[OWNER, k] = k
+        tree.owner[k] = k
     if not _count_rows(K, tree):
         return 0, 0, MAX_FILL, 0, 0, 0, np.inf
     if size:
@@ -171,14 +182,14 @@ def _analyze(K: Csr, tree: IndexTable) -> tuple[int, int, int, int, int, int, fl
     rows, values, listed, tallest, widest, work = 0, 0, 0, 0, 0, NODE_WORK * nodes + len(K.values)
     _count_rows(K, tree)
     for node in range(nodes):
-        width, below = tree[FIRST, node + 1] - tree[FIRST, node], signed(tree[COUNT, node])
-        tree[TOP, node], tree[START, node], height = rows, values, width + below
+        width, below = tree.first[node + 1] - tree.first[node], signed(tree.count_below[node])
+        tree.top[node], tree.start[node], height = rows, values, width + below
         rows, values, tallest, widest = rows + height, values + height * width, max(tallest, height), max(widest, width)
         listed += below * (below + 1) // 2 if height <= SHORT else 0
         work += 0.5 * (below + 0.6 * width) ** 2 * (SPARSE_WORK + DENSE_WORK * width)
-    tree[TOP, nodes], tree[RUN_END, nodes] = rows, nodes
+    tree.top[nodes], tree.run_end[nodes] = rows, nodes
     for node in range(nodes - 1, -1, -1):
-        tree[RUN_END, node] = tree[RUN_END, node + 1] if tree[TOP, node + 1] - tree[TOP, node] <= SHORT else node
+        tree.run_end[node] = tree.run_end[node + 1] if tree.top[node + 1] - tree.top[node] <= SHORT else node
     return nodes, rows, values, listed, tallest, widest, work + ENTRY_WORK * values if values <= MAX_FILL else np.inf
 
 
@@ -193,16 +204,16 @@ def _find(rows: Indices, low: int, high: int, row: int) -> int:
 
 
 @subroutine
-def _list_updates(tree: IndexTable, nodes: int, rows: Indices, out: Indices) -> None:
+def _list_updates(tree: Tree, nodes: int, rows: Indices, out: Indices) -> None:
     """For each short column in turn, the places of the lower triangle on its rows, listed by rows."""
-    top, count = tree[TOP], 0
+    top, count = tree.top, 0
     for node in range(nodes):
         begin, below = top[node] + 1, top[node + 1] - top[node] - 1
         for j in range(below if below < SHORT else 0):
-            target = unsigned(tree[OWNER, unsigned(rows[begin + j])])
+            target = unsigned(tree.owner[unsigned(rows[begin + j])])
             first, last = signed(top[target]), signed(top[target + unsigned(1)])
-            place = first + rows[begin + j] - tree[FIRST, target]
-            column = tree[START, target] + (place - first) * (last - first) - first
+            place = first + rows[begin + j] - tree.first[target]
+            column = tree.start[target] + (place - first) * (last - first) - first
             for i in range(j, below):
                 place = _find(rows, place, last - 1, rows[unsigned(begin + i)])
                 out[unsigned(count + i * (i + 1) // 2 + j)] = column + place
@@ -211,17 +222,17 @@ def _list_updates(tree: IndexTable, nodes: int, rows: Indices, out: Indices) -> 
 
 @unchecked
 @lean_kernel
-def lay_out(K: Csr, tree: IndexTable, nodes: int, rows: Indices, owners: Indices, places: Indices) -> None:
+def lay_out(K: Csr, tree: Tree, nodes: int, rows: Indices, owners: Indices, places: Indices) -> None:
     """List the rows of the panels, and the places among their values of K's entries, its diagonal, and the updates.
 
     What lies above the diagonal gets the place −1, which is spare. `owners` gets the supernode of each row of a panel
     but its first.
     """
-    order, rank, first, top, within = tree[ORDER], tree[RANK], tree[FIRST], tree[TOP], tree[SPARE]
+    order, rank, first, top, within = tree.order, tree.rank, tree.first, tree.top, tree.spare
     for node in range(nodes):
         for k in range(first[node], first[node + 1]):
             rows[top[node] + k - first[node]] = k
-        tree[COUNT, node] = top[node] + first[node + 1] - first[node]
+        tree.count_below[node] = top[node] + first[node + 1] - first[node]
     _trace(K, tree, rows)
     _list_updates(tree, nodes, rows, places[len(K.values) + K.columns :])
     for node in range(nodes):
@@ -229,7 +240,7 @@ def lay_out(K: Csr, tree: IndexTable, nodes: int, rows: Indices, owners: Indices
             within[unsigned(rows[unsigned(p)])] = p - top[node]
         fill(owners[top[node] - node : top[node + 1] - node - 1], node)
         for k in range(first[node], first[node + 1]):
-            column = tree[START, node] + (k - first[node]) * (top[node + 1] - top[node])
+            column = tree.start[node] + (k - first[node]) * (top[node + 1] - top[node])
             places[len(K.values) + order[k]] = column + k - first[node]
             for p in entries(K, order[k]):
                 i = rank[unsigned(K.indices[p])]
@@ -243,7 +254,7 @@ def kkt_matrix(Q: Csr, A: Csr) -> tuple[Csr, int]:
     return K, _fill_kkt(Q, A, K)
 
 
-def tree_for(K: Csr, order: WideIndices) -> tuple[IndexTable, Extent]:
-    tree = np.empty((SPARE + 1, K.columns + 1), np.int32)
-    tree[ORDER, :-1] = order
+def tree_for(K: Csr, order: WideIndices) -> tuple[Tree, Extent]:
+    tree = Tree._make(np.empty((len(Tree._fields), K.columns + 1), np.int32))
+    tree.order[:-1] = order
     return tree, Extent(*_analyze(K, tree))

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from l2qp.jit import IndexTable, Vector, WideIndices
+from l2qp.jit import Vector, WideIndices
 from l2qp.linalg import ldl, orderings, refinement, symbolic
 from l2qp.linalg.dissection import dissection_work, is_worth_dissecting, nested_dissection
 from l2qp.linalg.meter import Meter, Value
@@ -106,7 +106,7 @@ class Direct(System):
                 if extent.work < self.extent.work:
                     self._adopt(tree, extent)
 
-    def _adopt(self, tree: IndexTable, extent: symbolic.Extent) -> None:
+    def _adopt(self, tree: symbolic.Tree, extent: symbolic.Extent) -> None:
         self._tree, self.extent, self.shifts = tree, extent, None
         self.factor_work = extent.work + CALL_WORK
         self.solve_work = extent.values + 2 * extent.rows + 10 * extent.supernodes
@@ -119,7 +119,7 @@ class Direct(System):
 
     @property
     def order(self) -> WideIndices:
-        return self._tree[symbolic.ORDER, :-1].astype(np.int64)
+        return self._tree.order[:-1].astype(np.int64)
 
     @property
     def factors(self) -> ldl.Ldl:
@@ -130,7 +130,7 @@ class Direct(System):
         return self._ldl
 
     def factor(self, shifts: Vector) -> bool:
-        self.shifts = self.factors.vectors[ldl.SHIFTS] = shifts
+        self.shifts = self.factors.shifts[:] = shifts
         self.meter.factorizations += 1
         self.meter.work += self.factor_work
         return self.call_that_factors(ldl.factor)

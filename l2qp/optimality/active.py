@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from l2qp.jit import Mask, Signs, Vector, lean_kernel, unchecked
-from l2qp.linalg.sparse import entries, fill
-from l2qp.optimality.stopping import SHARE, Terms, fill_terms, new_terms
+from l2qp.jit import Mask, Signs, Vector, lean_kernel, subroutine, unchecked
+from l2qp.linalg.sparse import diagonal_entry, entries, fill, largest_entry
+from l2qp.optimality.stopping import SHARE, UNDERFLOW, Terms, fill_terms, least_size, new_terms
 from l2qp.problem.data import Data
 
 NEGLIGIBLE = 1e-12  # A multiplier this far below the terms of its column is rounding.
@@ -28,24 +28,50 @@ def mark_exactly_active(data: Data, x: Vector, y: Vector, z: Vector, rows: Mask,
         bounds[j] = 1 if is_high and (z[j] < 0.0 or not is_low) else -1 if is_low else 0
 
 
+@subroutine
+def _length(data: Data, x: Vector) -> float:
+    """The size of x. Where x vanishes, it is the shortest length that the data names, or 1 if it names none."""
+    largest, least = largest_entry(x), np.inf
+    for j in range(len(x)):
+        least = least_size(least_size(least, data.l[j]), data.u[j])
+    for matrix, side in ((data.Q, data.c), (data.A, data.b)):
+        for i in range(len(side)):
+            if least > largest and side[i] != 0.0:  # A shorter one would change nothing.
+                for p in entries(matrix, i):
+                    least = least_size(least, side[i] / matrix.values[p])
+    return max(largest, least if least < np.inf else 1.0)
+
+
+@subroutine
+def _price(data: Data, terms: Vector, length: float) -> float:
+    """The size of the gradient's terms. Where they vanish, it is the least slope that the data names, or 1."""
+    largest, least = largest_entry(terms), np.inf
+    for j in range(len(terms)):
+        least = least_size(least_size(least, data.c[j]), diagonal_entry(data.Q, j) * length)
+    return max(largest, least if least < np.inf else 1.0)
+
+
 @lean_kernel
 def mark_active(data: Data, x: Vector, y: Vector, z: Vector, scratch: Terms, held: Signs) -> None:
-    """A constraint is active where its multiplier exceeds its slack, each relative to its own terms."""
+    """A constraint is active where its multiplier exceeds its slack, each relative to its own terms.
+
+    All of x, or all of y, may be rounding, and would then look large beside itself. So the data sets a floor for both.
+    """
     n, m, terms, Q_terms = len(x), len(y), scratch.Aty, scratch.Qx
     fill(held, 0)
     fill_terms(data.A, y, np.inf, terms)
     fill_terms(data.Q, x, np.inf, Q_terms)
-    length, price = 1e-300, 1e-300
     for j in range(n):
         terms[j] += Q_terms[j]
-        length, price = max(length, abs(x[j])), max(price, terms[j])
+    length = _length(data, x)
+    price = _price(data, terms, length)
     for j in range(n):
         terms[j] += abs(data.c[j]) or SHARE * price
         slack = x[j] - data.l[j] if z[j] > 0 else data.u[j] - x[j]
-        if data.l[j] == data.u[j] or abs(z[j]) / terms[j] > max(slack / max(abs(x[j]), SHARE * length), NEGLIGIBLE):
+        if data.l[j] >= data.u[j] or abs(z[j]) / terms[j] > max(slack / max(abs(x[j]), SHARE * length), NEGLIGIBLE):
             held[j] = 1 if z[j] >= 0 else -1
     for i in range(m):
-        slack, unit, multiplier = -data.b[i], 1e-300, 0.0
+        slack, unit, multiplier = -data.b[i], UNDERFLOW, 0.0
         for p in entries(data.A, i):
             j, a = data.A.indices[p], data.A.values[p]
             slack += a * x[j]

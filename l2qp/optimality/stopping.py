@@ -72,7 +72,7 @@ def _cancellation(eps: Tolerance) -> float:
 
 
 @helper
-def _least(least: float, value: float) -> float:
+def least_size(least: float, value: float) -> float:
     """The least size that is not zero. Nothing that is added to a problem can raise it."""
     return abs(value) if 0.0 < abs(value) < least else least
 
@@ -111,14 +111,14 @@ def _length_unit(data: Data, x: Vector, y: Vector, products: Products, eps: Tole
     largest, least = 0.0, np.inf
     for j in range(len(x)):
         largest = max(largest, abs(x[j]))
-        least = _least(_least(least, data.l[j]), data.u[j])
+        least = least_size(least_size(least, data.l[j]), data.u[j])
     largest = reach(data, x, y, products, largest)
     enough = 1.0 if ROUNDING * largest > eps.absolute + eps.relative else largest if largest < 1.0 else np.inf
     for matrix, side in ((data.Q, data.c), (data.A, data.b)):
         for i in range(len(side)):
             if least > enough and side[i] != 0.0:  # A shorter one would change nothing.
                 for p in entries(matrix, i):
-                    least = _least(least, side[i] / matrix.values[p])
+                    least = least_size(least, side[i] / matrix.values[p])
     return _unit(largest, least, eps)
 
 
@@ -128,11 +128,11 @@ def _price_unit(data: Data, Qx: Vector, Aty_terms: Vector, length: float, eps: T
     largest, least = 0.0, np.inf
     for j in range(len(Qx)):
         largest = max(largest, max(Aty_terms[j], abs(Qx[j])))
-        least = _least(least, data.c[j])
+        least = least_size(least, data.c[j])
     for p in range(len(data.Q.values)):
         if least <= largest:  # A smaller one would change nothing.
             break
-        least = _least(least, data.Q.values[p] * length)
+        least = least_size(least, data.Q.values[p] * length)
     return _unit(largest, least, eps)
 
 
@@ -140,7 +140,7 @@ def _price_unit(data: Data, Qx: Vector, Aty_terms: Vector, length: float, eps: T
 def _least_curvature(Q: Csr) -> float:
     least = np.inf
     for j in range(Q.columns):
-        least = _least(least, diagonal_entry(Q, j))
+        least = least_size(least, diagonal_entry(Q, j))
     return least if least < np.inf else 0.0
 
 

@@ -2,8 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from l2qp.jit import Mask, Vector
 from l2qp.linalg.sparse import Csr, same
+
+CROSSING = 8 * 2.0**-52  # Limits that cross by this share of their size, or of 1, are equal but for rounding.
 
 
 class Data(NamedTuple):
@@ -37,3 +41,9 @@ def sharing(data: Data, last: Data) -> Data:
     """The same problem, holding the matrices of `last` where they are equal, since reuse goes by identity."""
     Q, A = last.Q if same(data.Q, last.Q) else data.Q, last.A if same(data.A, last.A) else data.A
     return data if Q is data.Q and A is data.A else data._replace(Q=Q, A=A)
+
+
+def uncrossed(l: Vector, u: Vector) -> Vector:
+    """The lower limits, with those that exceed the upper ones by a mere rounding set equal to them."""
+    is_rounding = (l > u) & (l <= u + CROSSING * np.abs(np.nan_to_num(u, neginf=0.0)).clip(1.0))
+    return np.where(is_rounding, u, l) if is_rounding.any() else l

@@ -12,7 +12,7 @@ from l2qp.linalg.spectrum import operator_norms
 from l2qp.problem.data import Data
 from l2qp.problem.projections import clamp, project
 from l2qp.reduce.presolve import Presolve, expand
-from l2qp.reduce.scaling import Scaling, equilibrate, geometric_scaling
+from l2qp.reduce.scaling import Scaling, equilibrate, geometric_scaling, heeding_bounds
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Prepared:
             self.scaling, self.memory = earlier.scaling, earlier.memory
             self.scaled = self.scaling.apply_to_vectors(data, earlier.scaled.Q, earlier.scaled.A)
             return
-        self.scaling = scaling or equilibrate(data, tick)
+        self.scaling = scaling or heeding_bounds(equilibrate(data, tick), data)
         self.scaled, self.memory = self.scaling.apply(data), Memory()
         if earlier and same_pattern(data.Q, earlier.scaled.Q) and same_pattern(data.A, earlier.scaled.A):
             self.memory.order = earlier.memory.order

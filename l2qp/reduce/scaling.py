@@ -15,6 +15,7 @@ PASSES = (MAX_NORM,) * 10 + (2, 1)  # The last pass leaves ‖A‖ ≤ 1 and ‖
 BALANCED = 1.05
 QUICK = 50_000  # With fewer nonzeros, all passes are over before the clock need be read.
 GEOMETRIC_PASSES = 20
+NEGLIGIBLE = 1e-5  # A scale, or a range of values, this far below the usual one.
 FACTOR, NORM = 0, 1  # Of each row or column. Side by side, they cost one cache miss per entry and not two.
 
 
@@ -135,6 +136,27 @@ def equilibrate(
     _read_scales(columns, scaling.D)
     _read_scales(rows, scaling.E)
     return scaling
+
+
+@np.errstate(all="ignore")
+def heeding_bounds(scaling: Scaling, data: Data) -> Scaling:
+    """Leaves small the columns that are negligible, as a Jacobian's are at a singularity.
+
+    Equilibration takes a column of tiny entries to be in other units. If it is, its bounds are that much wider. If they
+    are not, scaling it up would leave the variable a vanishing range and an enormous cost.
+    """
+    D, E = scaling
+    if not len(D) or D.min() >= NEGLIGIBLE * D.max():
+        return scaling
+    pushed_to = np.where(data.c > 0, data.l, np.where(data.c < 0, data.u, np.inf))
+    extent, is_small = np.maximum(np.abs(data.l), np.abs(data.u)), NEGLIGIBLE * D.max() > D
+    extent = np.where((extent == np.inf) & (pushed_to != 0), np.abs(pushed_to), extent)
+    pulls = np.abs(data.c) * D / diagonal(data.Q)[0]
+    lengths = np.concatenate([np.abs(data.b) / E, (D * extent)[~is_small], pulls[~is_small]])
+    lengths, usual_scale = lengths[(lengths > 0) & (lengths < np.inf)], np.median(D[~is_small])
+    usual = np.quantile(lengths, 0.5, method="lower") if len(lengths) else usual_scale
+    is_negligible = is_small & (D * extent < NEGLIGIBLE * usual)
+    return Scaling(np.where(is_negligible, np.minimum(usual / extent, usual_scale), D), E)
 
 
 def geometric_scaling(data: Data, tick: Callable[[], None] = lambda: None) -> Scaling:

@@ -78,6 +78,7 @@ def folded(task: Task) -> None:
 
     offers = {"previous": (previous.x, previous.y)} if previous else {}
     Driver(folding, run, is_cheaper).solve(task.given, offers, task.carried.learned)
+    task.begin_again()
 
 
 @np.errstate(all="ignore")

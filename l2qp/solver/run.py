@@ -131,6 +131,10 @@ class Run:
             self._evaluator.measure(best.x, best.y)
             self.solved = self._passes_at(best, resolution)
 
+    def replace_data(self, data: Data) -> None:
+        self.data, self._evaluator = data, self._new_evaluator(data)
+        self.forget_best()
+
     def forget_best(self) -> None:
         self.best, self.resolved, self.solved = None, None, False
 

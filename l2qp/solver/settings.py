@@ -13,8 +13,8 @@ from l2qp.errors import OptionError, unknown_name
 from l2qp.jit import IS_JIT_DISABLED
 from l2qp.optimality.stopping import ROUNDING, Tolerance
 from l2qp.reduce.softening import Penalty
+from l2qp.version import METHODS
 
-METHODS = ("auto", "pdqp", "halpern")
 BACKENDS = ("auto", "numba", "torch")
 
 
@@ -108,9 +108,15 @@ NAMES = tuple(field.name for field in fields(Settings) if field.name != "row_pre
 
 def parse_settings(options: dict[str, Any], others: Iterable[str] = ()) -> Settings:
     """Settings from keyword arguments. `others` are names that the caller has taken out, for suggestions."""
+    if "algorithm" in options:  # Another name for `method`, which cvxpy keeps for itself.
+        algorithm = (options := options.copy()).pop("algorithm")
+        check_choice("algorithm", algorithm, METHODS)
+        check_choice("method", options.setdefault("method", algorithm), METHODS)
+        if options["method"] != algorithm:
+            raise OptionError(f"method and algorithm are one option, but are {options['method']!r} and {algorithm!r}")
     for name in options:
         if name not in NAMES:
-            raise unknown_name("option", name, [*NAMES, *others])
+            raise unknown_name("option", name, [*NAMES, "algorithm", *others])
     return Settings(**options)
 
 

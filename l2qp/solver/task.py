@@ -111,6 +111,11 @@ class Task:
             self._scaled = Scaled(prepared, start, Finish(prepared, run, start.near) if self.settings.polish else None)
         return self._scaled
 
+    def begin_again(self) -> None:
+        """The methods for the scaled problem have a start of their own, which may have been chosen by now."""
+        if self._scaled:
+            self.run.start = self._scaled.start.kind
+
     @functools.cached_property
     def folding(self) -> "Folding":
         from l2qp.reduce.folding.composite import Matrices
@@ -147,8 +152,9 @@ class Task:
     @np.errstate(all="ignore")
     def is_best_start(self, point: Point) -> bool:
         """Whether it measures better than zero, the model's prediction and the previous solution."""
-        trial = Run(self.run.data, dataclasses.replace(self.settings, verbose=False), self.run.clock)
         with contextlib.suppress(Stop):
+            check_sides(self.run)
+            trial = Run(self.run.data, dataclasses.replace(self.settings, verbose=False), self.run.clock)
             prepared = self._prepare(trial)
             offer = Start("offered", *prepared.to_scaled(*point))
             return choose_start(prepared, trial, [offer, *self._other_starts(prepared)]) is offer

@@ -275,3 +275,20 @@ def test_a_state_just_beyond_its_limit_is_never_given_up(seed):
     results = solver.solve()
     assert results.info.status == "solved" and results.x[0] == pytest.approx(1, abs=1e-5)
     assert results.l2qp.status in ("optimal", "infeasible")
+
+
+def test_it_has_every_constant_and_attribute_of_osqp():
+    import osqp
+
+    import l2qp_osqp
+
+    for name in (name for name in dir(osqp.ext_builtin) if name.startswith("OSQP_") and "CAPABILITY" not in name):
+        assert name == "OSQP_USE_LONG" or l2qp_osqp.constant(name) == pytest.approx(osqp.constant(name), nan_ok=True)
+    assert [name for name in dir(osqp.OSQP) if name[0] != "_" and not hasattr(l2qp_osqp.OSQP, name)] == ["raises_error"]
+    solver = l2qp_osqp.OSQP()
+    solver.setup(sp.eye(1, format="csc"), np.ones(1), cg_preconditioner=None, linsys_solver=2)
+    assert (solver.cg_preconditioner, solver.settings.cg_precond, solver.solver_type) == (None, 0, "indirect")
+    solver.update(P=None, A=None, q=np.array([2.0]))
+    assert solver.solve().x == pytest.approx([-2])
+    with pytest.raises(l2qp.OptionError, match="P"):
+        solver.update(P=sp.eye(1))

@@ -14,7 +14,7 @@ import numpy as np
 
 from l2qp.jit import Scalars, Table, Vector, helper, lean_kernel, subroutine, unchecked, unsigned, write_row
 from l2qp.linalg import ldl as factors
-from l2qp.linalg.ldl import SHIFTS, Ldl
+from l2qp.linalg.ldl import Ldl
 from l2qp.linalg.refinement import solve_refined
 from l2qp.linalg.sparse import copy
 from l2qp.linalg.system import Direct
@@ -29,6 +29,7 @@ from l2qp.solver.newton.active_set import Face
 from l2qp.solver.newton.pairs import State
 
 FIRST_REGULARIZATION, LEAST_REGULARIZATION = 1e-8, 1e-16  # The root of the rounding unit, and the unit.
+WEIGHED_BELOW = 1e-10  # A primal proximal term that has to fall this far is likely held up by a few slight costs.
 BIAS_SHARE = 1e-3  # A proximal term may account for this share of the gap.
 FASTEST_CUT = 0.03
 LEAST_RADIUS = 1e-3  # Of the first smoothing, relative to x. Pairs that start nearer their kink block the steps.
@@ -42,7 +43,7 @@ BLOCKED, RECENTERINGS = 0.1, 2  # A first step this short shows that the smoothi
 CREEPING, CREEPING_STEPS, MAX_LEAPS = 0.15, 2, 2
 CORRECTORS, LONG_ENOUGH = 2, 0.7  # Gondzio's, for a step that is shorter.
 NEAR_THE_END = 100.0
-DRIFT = 300.0  # Times the size of the first iterate.
+DRIFT, SLACK_REACH = 300.0, 1.0  # Times the size of the first iterate: for x, and for what centring does to a slack.
 LEAST_LENGTH = 1e-140  # Its square must not underflow.
 
 
@@ -142,13 +143,15 @@ def _solve(ldl: Ldl, state: State, control: Control, tolerance: float) -> float:
 @subroutine
 def _predict(data: Data, ldl: Ldl, state: State, control: Control) -> float:
     """Factor, and write the step that aims at sz = 0. Returns μ, or NaN if the numbers break down."""
+    if control.progress.steps and control.primal.size < WEIGHED_BELOW:
+        pairs.weigh_columns(data, state)
     for failures in range(MAX_FAILURES):
         rho, delta = control.primal.size * control.weight, control.dual.size / control.weight
         rho += control.progress.damping
-        mu = pairs.linearize(data, state, rho, delta, ldl.vectors[SHIFTS])
+        mu = pairs.linearize(data, state, rho, delta, ldl.shifts)
         if state.size and not 0 < mu < np.inf:
             break
-        pairs.aim(state, 0.0, 1.0)
+        pairs.aim(state, 0.0, 1.0, np.inf)
         control.progress.factorizations += 1
         tolerance = PREDICTOR_TOLERANCE if state.size else 0.0
         if factors.factor(ldl) and _solve(ldl, state, control, tolerance) < USELESS_ERROR:
@@ -194,7 +197,8 @@ def _correct(ldl: Ldl, state: State, control: Control, mu: float) -> tuple[float
     centering = min(pairs.gap_after(state, primal, dual) / (state.size * mu), 1.0) ** 3
     target = min(max(centering * mu, BIAS_SHARE * max(control.primal.bias, control.dual.bias) / state.size), mu)
     share = 1.0 if control.is_bold else 1 - centering
-    pairs.aim(state, target, share)
+    reach = SLACK_REACH * control.progress.radius if control.progress.steps else np.inf
+    pairs.aim(state, target, share, reach)
     if not _solve(ldl, state, control, CORRECTOR_TOLERANCE) < USELESS_ERROR:
         return 0.0, 0.0
     primal, dual = pairs.complete(state, share)
@@ -202,7 +206,7 @@ def _correct(ldl: Ldl, state: State, control: Control, mu: float) -> tuple[float
         if min(primal, dual) > LONG_ENOUGH:
             break
         copy(state.step, state.earlier_step)
-        pairs.recenter(state, min(2 * primal + 0.1, 1.0), min(2 * dual + 0.1, 1.0), target, share)
+        pairs.recenter(state, min(2 * primal + 0.1, 1.0), min(2 * dual + 0.1, 1.0), target, share, reach)
         _solve(ldl, state, control, PREDICTOR_TOLERANCE)
         before, (primal, dual) = primal + dual, pairs.complete(state, share)
         if not primal + dual > before:

@@ -10,9 +10,11 @@ import numpy as np
 from l2qp.jit import Indices, Vector, helper, lean_kernel, subroutine, unchecked, unsigned, vectorized
 from l2qp.linalg.sparse import copy
 from l2qp.optimality.products import Products, fill_products, gradient_at
+from l2qp.optimality.stopping import fill_terms
 from l2qp.problem.data import Data
 
 LIFT, FAR = 1.25, 100.0  # Times the most negative entry; and times that lift, the slack of a far side.
+SLIGHT, LEAST_SHARE = 1e-3, 1e-8  # A column is slight if its terms are below this share of the mean.
 SPREAD = 10.0  # Products within this factor of μ count as centred.
 
 
@@ -47,6 +49,7 @@ class State(NamedTuple):
     side: Vector
     step: Vector  # [dx; −dy]
     earlier_step: Vector  # Before the last of Gondzio's corrections.
+    shares: Vector  # Of the primal proximal term, for each variable.
 
 
 def new_state(data: Data) -> State:
@@ -55,7 +58,8 @@ def new_state(data: Data) -> State:
     bounds, size = _list_sides(data, pairs)
     point, values, start, best, residual, side, step, earlier_step = np.empty((8, n + m))
     products = Products(Qx=np.empty(n), Aty=np.empty(n), Ax=values[n:])
-    return State(pairs, bounds, size, point, values, products, start, best, residual, side, step, earlier_step)
+    vectors = start, best, residual, side, step, earlier_step, np.ones(n)
+    return State(pairs, bounds, size, point, values, products, *vectors)
 
 
 @unchecked
@@ -132,11 +136,25 @@ def lift(state: State, weight: float, least: float) -> None:
 
 
 @subroutine
+def weigh_columns(data: Data, state: State) -> None:
+    """A variable with a slight cost moves only under a proximal term that is as slight, and that would leave the other
+    variables no pivots. So each gets a share of the term, by the size of its gradient's terms.
+    """
+    n, shares, mean = len(data.c), state.shares, 0.0
+    fill_terms(data.A, state.point[n:], np.inf, shares)
+    for j in range(n):
+        shares[j] += abs(data.c[j]) + abs(state.products.Qx[j])
+        mean += shares[j] / n
+    for j in range(n):
+        shares[j] = min(shares[j] / (SLIGHT * mean) + LEAST_SHARE, 1.0) if mean else 1.0
+
+
+@subroutine
 def linearize(data: Data, state: State, rho: float, delta: float, shifts: Vector) -> float:
     """Write the diagonal shifts, and the residual. Returns μ."""
     n, pairs, base, total = len(data.c), state.pairs, state.residual, 0.0
     for j in range(n):
-        base[j], shifts[j] = state.products.Aty[j] - state.products.Qx[j] - data.c[j], rho
+        base[j], shifts[j] = state.products.Aty[j] - state.products.Qx[j] - data.c[j], rho * state.shares[j]
     for i in range(len(data.b)):
         base[n + i], shifts[n + i] = 0.0 if data.I_y[i] else data.b[i] - state.values[n + i], -delta
     for k in range(state.size):
@@ -165,23 +183,30 @@ def _fill_side(state: State, share: float) -> None:
         )
 
 
+@helper
+def _wanted_product(pairs: Pairs, k: int, mu: float, reach: float) -> float:
+    """μ, unless that would push the slack beyond `reach`. A slight cost leaves z tiny, and μ/z out of all bounds."""
+    return min(mu, pairs.z[k] * max(pairs.s[k], reach))
+
+
 @subroutine
-def aim(state: State, mu: float, share: float) -> None:
+def aim(state: State, mu: float, share: float, reach: float) -> None:
     """Aim the right-hand side at sz = μ, less the last step's second-order term, and at `share` of the residuals."""
     pairs = state.pairs
     for k in range(state.size):
-        pairs.target[k] = mu - pairs.s[k] * pairs.z[k] - pairs.ds[k] * pairs.dz[k]
+        pairs.target[k] = _wanted_product(pairs, k, mu, reach) - pairs.s[k] * pairs.z[k] - pairs.ds[k] * pairs.dz[k]
     _fill_side(state, share)
 
 
 @subroutine
-def recenter(state: State, primal: float, dual: float, mu: float, share: float) -> None:
+def recenter(state: State, primal: float, dual: float, mu: float, share: float, reach: float) -> None:
     """Gondzio's correction: aim the products that longer steps would leave far from μ back towards it."""
     pairs = state.pairs
     for k in range(state.size):
         product = (pairs.s[k] + primal * pairs.ds[k]) * (pairs.z[k] + dual * pairs.dz[k])
         pairs.earlier_target[k] = pairs.target[k]
-        pairs.target[k] += max(min(max(product, mu / SPREAD), SPREAD * mu) - product, -SPREAD * mu)
+        least = _wanted_product(pairs, k, mu / SPREAD, reach)
+        pairs.target[k] += max(min(max(product, least), SPREAD * mu) - product, -SPREAD * mu)
     _fill_side(state, share)
 
 
@@ -224,7 +249,7 @@ def move(state: State, n: int, primal: float, dual: float) -> tuple[float, float
         pairs.z[k] += dual * pairs.dz[k]
     for k in range(n):
         point[k] += primal * step[k]
-        primal_bias += abs(step[k]) * max(abs(point[k]), abs(step[k]))
+        primal_bias += state.shares[k] * abs(step[k]) * max(abs(point[k]), abs(step[k]))
     for k in range(unsigned(n), unsigned(len(point))):
         point[k] -= dual * step[k]
         dual_bias += abs(step[k]) * max(abs(point[k]), abs(step[k]))

@@ -15,7 +15,7 @@ from l2qp.jit import Mask, Vector, lean_kernel, unchecked
 from l2qp.linalg.sparse import allocate, stack
 from l2qp.optimality import certificates
 from l2qp.optimality.residuals import is_near
-from l2qp.problem.data import Data
+from l2qp.problem.data import Data, uncrossed
 from l2qp.reduce.prepared import Prepared
 from l2qp.reduce.presolve import Presolve
 from l2qp.solver.clock import Stop
@@ -65,10 +65,15 @@ def _has_ordinary_sides(data: Data) -> bool:
 
 
 def check_sides(run: Run) -> None:
-    """End the solve if a bound or a right-hand side cannot be met whatever the matrices are."""
+    """End the solve if a bound or a right-hand side cannot be met whatever the matrices are.
+
+    Bounds that cross by a rounding are made equal instead.
+    """
     data = run.data
     if _has_ordinary_sides(data):
         return
+    if (l := uncrossed(data.l, data.u)) is not data.l:
+        run.replace_data(data := data._replace(l=l))
     if ((data.l > data.u) | (data.l == np.inf) | (data.u == -np.inf)).any():
         run.certificate = np.zeros(data.m)  # The box is empty, so no row is needed.
         raise Stop(Status.INFEASIBLE)
