@@ -1,4 +1,4 @@
-"""The paper's pipeline and a batch on one torch device, with every answer checked against the compiled CPU code's.
+"""The paper's pipeline, a folded problem and a batch on one torch device, checked against the compiled CPU code.
 
 Usage: python -m benchmarks.device DEVICE [--size VARIABLES] [--steps GRADIENT_STEPS] [--members COUNT]
 
@@ -12,6 +12,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 import l2qp
 from benchmarks.tables import duration, publish
@@ -42,6 +43,17 @@ def compare_solves(problems: list[l2qp.QP], there: list[l2qp.Result], here: list
     return worst, is_solved and max(errors) <= EPS and worst <= SAME_OBJECTIVE
 
 
+def denoising(side: int, seed: int) -> l2qp.QP:
+    """Total variation on a picture of patches, with a variable for each absolute value, as cvxpy would write it."""
+    rng, step, eye = np.random.default_rng(seed), sp.diags([-1.0, 1], [0, 1], (side - 1, side)), sp.eye(side)
+    patches = np.arange(side) // 8
+    picture = rng.normal(rng.random((side, side))[patches][:, patches], 0.1).ravel()
+    edges = sp.vstack([sp.kron(eye, step), sp.kron(step, eye)])
+    count, sizes = edges.shape[0], sp.eye(edges.shape[0])
+    Q, c = sp.diags(np.r_[np.ones(side**2), np.zeros(count)]), np.r_[-picture, np.full(count, 0.06)]
+    return l2qp.QP(Q, c, sp.bmat([[edges, sizes], [-edges, sizes]]), np.zeros(2 * count))
+
+
 def solve_each(problems: list[l2qp.QP], **options: Any) -> list[l2qp.Result]:
     return [l2qp.solve(qp, **options) for qp in problems]
 
@@ -70,9 +82,11 @@ def main(arguments: list[str]) -> int:
     worst = max(difference(np.r_[*mine], np.r_[*theirs]) for mine, theirs in zip(there, here, strict=True))
     passed &= report(f"Predict {UNSEEN}", (seconds, cpu_seconds), "–", worst, worst <= SAME_PREDICTION)
     batch = list(l2qp.families.mpc(10, 5, 20, count=given.members))
+    pictures = [denoising(given.size // 10 + 45, seed) for seed in range(UNSEEN)]
     for label, call, problems, options in (
         (f"PDQP on {UNSEEN}, from the model", solve_each, unseen, PAPER | {"model": model}),
         (f"PDQP on {UNSEEN}, from zero", solve_each, unseen, PAPER | {"model": None}),
+        (f"Denoising {UNSEEN} pictures, folded", solve_each, pictures, {"method": "halpern", "polish": False}),
         (f"A batch of {len(batch)} control problems", l2qp.solve_batch, batch, {"polish": False}),
     ):
         (seconds, there), (cpu_seconds, here) = (timed(call, problems, **options, **where) for where in (device, cpu))

@@ -25,8 +25,8 @@ from benchmarks.tables import DOCS, duration, keep, kept, publish
 from benchmarks.yardstick import EPS, solve_each, solve_once
 from l2qp.jit.kernels import now
 from l2qp.linalg.runs import entries_in_runs
-from l2qp.solver.folded import schedule
-from l2qp.solver.folded.driver import cold_point, primal_dual_steps
+from l2qp.solver.folded import cold_point, primal_dual_steps
+from l2qp.solver.pdqp import schedule
 from l2qp.solver.settings import Settings
 from l2qp.solver.task import Carried, Task
 
@@ -123,7 +123,7 @@ def step_figures(qp: l2qp.QP, threads: int) -> tuple[float, float]:
     seconds = []
     for _ in range(5):
         began = perf_counter()
-        steps.take(schedule.halpern(0, TIMED_STEPS, 1.0, 1.0), steps.state)
+        steps.back_end.advance(steps.state, schedule.halpern(np.arange(TIMED_STEPS), 1.0, 1.0), TIMED_STEPS)
         seconds.append((perf_counter() - began) / TIMED_STEPS)
     listed = sum(runs.matrix.nnz - entries_in_runs(runs) for runs in (matrices.runs, matrices.transposed_runs))
     return min(seconds), BYTES_PER_ENTRY * matrices.order + BYTES_PER_VARIABLE * matrices.n + BYTES_PER_NONZERO * listed

@@ -18,9 +18,7 @@ import l2qp
 from benchmarks.large_models import FAMILIES, UNSEEN, as_arrays, denoise
 from benchmarks.tables import RESULTS, duration, keep, kept, publish
 from benchmarks.yardstick import kkt_error
-from l2qp.learn.model import general_model, predictor_of
-from l2qp.learn.training.folded.trainer import FoldedTraining
-from l2qp.solver.folded.learned import Learned
+from l2qp.solver.pdqp.primal_dual import Halpern
 
 TOLERANCES, TRAINING_SECONDS, TRAINING_MEMBERS = (1e-4, 1e-6), 180, 40
 MEMBERS, ROUNDS = 6, 3
@@ -28,9 +26,9 @@ BY_STEPS = ("denoise", "deblur", "tomography", "heating")
 WEIGHT_FACTORS = 2.0 ** np.arange(-4, 5)
 
 
-def model_file(name: str, eps: float, part: str = "model") -> Path:
+def model_file(name: str, eps: float) -> Path:
     RESULTS.mkdir(parents=True, exist_ok=True)
-    return RESULTS / f"large-{name}-{eps:g}-{part}.safetensors"
+    return RESULTS / f"large-{name}-{eps:g}-model.safetensors"
 
 
 def members(name: str, first: int, count: int) -> list[qpsolvers.Problem]:
@@ -38,18 +36,8 @@ def members(name: str, first: int, count: int) -> list[qpsolvers.Problem]:
 
 
 def train(name: str, eps: float) -> None:
-    """Beside the model, this keeps the wide layers, even if training drops them."""
-    problems, try_part = members(name, 0, TRAINING_MEMBERS), FoldedTraining._try
-
-    def keeping_wide(training: FoldedTraining, learned: Learned, stage: str, *rest: Any, **options: Any) -> bool:
-        if stage == "wide":
-            alone = Learned(learned.roles, wide=learned.wide)
-            l2qp.Model(predictor_of(general_model()), learned=alone).save(model_file(name, eps, "wide"))
-        return try_part(training, learned, stage, *rest, **options)
-
-    began = perf_counter()
-    with mock.patch.object(FoldedTraining, "_try", keeping_wide):
-        model = l2qp.train(problems, time_limit=TRAINING_SECONDS, eps_abs=eps, eps_rel=eps)
+    problems, began = members(name, 0, TRAINING_MEMBERS), perf_counter()
+    model = l2qp.train(problems, time_limit=TRAINING_SECONDS, eps_abs=eps, eps_rel=eps)
     seconds, peak = perf_counter() - began, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     model.save(model_file(name, eps))
     print(name, eps, model, *model.history, model.report, f"{seconds:.0f} s, {peak / 1e9:.1f} GB", sep="\n", flush=True)
@@ -94,15 +82,13 @@ def parts(name: str, eps: float) -> None:
 
     steps = {"adaptive": mean_steps(solve), "nearest": mean_steps(from_nearest)}
     steps["model"] = mean_steps(lambda qp: solve(qp, model=model_file(name, eps)))
-    if (wide := model_file(name, eps, "wide")).exists():
-        steps["wide"] = mean_steps(lambda qp: solve(qp, model=wide))
-        weights, most = solve(known[0]).primal_weight * WEIGHT_FACTORS, int(20 * steps["adaptive"])
-        with (
-            mock.patch("l2qp.solver.folded.step_sizes.balancing_weights", lambda metric, held, *moves: held),
-            mock.patch("l2qp.solver.folded.driver.Driver._is_outdone", return_value=False),
-        ):
-            tried = [mean_steps(lambda qp, w=w: solve(qp, primal_weight=w, max_iter=most), known[:3]) for w in weights]
-            steps["constant"] = mean_steps(lambda qp: solve(qp, primal_weight=weights[np.argmin(tried)], max_iter=most))
+    weights, most = solve(known[0]).primal_weight * WEIGHT_FACTORS, int(20 * steps["adaptive"])
+
+    def held(weight: float) -> Callable[[l2qp.QP], l2qp.Result]:
+        return lambda qp: solve(qp, primal_weight=weight, max_iter=most, polish=False)
+
+    with mock.patch.object(Halpern, "rules", Halpern.rules._replace(weight_trust=0.0)):
+        steps["constant"] = mean_steps(held(min(weights, key=lambda weight: mean_steps(held(weight), known[:3]))))
     keep(f"large-parts-{name}-{eps:g}", steps)
 
 
@@ -124,11 +110,11 @@ def tables() -> None:
             if seconds := kept(f"large-model-{name}-{eps:g}"):
                 row += [duration(seconds[0]), f"{seconds[0] / seconds[1]:.2f}×"]
             if steps := kept(f"large-parts-{name}-{eps:g}"):
-                keys = "adaptive", "wide", "model", "constant", "nearest"
+                keys = "adaptive", "model", "constant", "nearest"
                 part_rows.append([name, f"{eps:.0e}", *(f"{steps[key]:,.0f}" if key in steps else "–" for key in keys)])
         rows += [row] * (len(row) == 5)
     publish("large-models", ["Family", "Untrained, 1e-4", "With a model", "Untrained, 1e-6", "With a model"], rows)
-    header = ["Adaptive rules", "Start from wide layers", "Learned steps", "Best constant weight", "Nearest member"]
+    header = ["Adaptive rules", "Learned steps", "Best constant weight", "Nearest member"]
     publish("large-parts", ["Family", "Tolerance", *header], part_rows)
 
 

@@ -32,7 +32,7 @@ SOLVE_OPTIONS = ("eps_abs", "eps_rel", "max_iter", "method", "polish", "device",
 WITH_KERNELS = (
     "l2qp.batch.layer_solutions",
     "l2qp.hosts.ranges",
-    "l2qp.solver.folded.driver",
+    "l2qp.solver.folded",
 )  # Between them, they import every kernel.
 SUMMARY = ("status", "objective", "iterations", "factorizations", "primal_residual", "dual_residual", "gap", "start")
 

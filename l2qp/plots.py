@@ -45,7 +45,7 @@ def plot_training(model: "Model", ax: Any = None) -> Any:
     ax.set_ylabel("solver work / cold start's (validation)", color="C0")
     right = ax.twinx()
     for stage, style in zip(
-        ("path", "whole", "residuals", "narrow", "wide"), ("^--", "s--", "v--", "d--", "*--"), strict=True
+        ("path", "whole", "residuals", "schedule", "narrow"), ("^--", "s--", "v--", "d--", "d--"), strict=True
     ):
         if losses := [c for c in model.history if c.stage == stage]:
             right.plot([c.seconds for c in losses], [c.loss for c in losses], style, color="C1", label=stage)

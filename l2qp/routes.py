@@ -11,7 +11,7 @@ from l2qp.problem.data import Data
 from l2qp.reduce import survey
 from l2qp.solver import conclusion, methods
 from l2qp.solver.clock import Stop
-from l2qp.solver.first_order.iterates import BLOCK, step_work
+from l2qp.solver.newton.policy import step_work
 from l2qp.solver.result import Result, Status
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
@@ -81,7 +81,7 @@ def _has_a_likely_active_set(task: Task) -> bool:
 
 def _has_cheap_newton_steps(task: Task) -> bool:
     prepared, _, finish = task.scaled
-    block_work = BLOCK * step_work(prepared.scaled) + FIRST_BLOCK_WORK
+    block_work = 40 * step_work(prepared.scaled) + FIRST_BLOCK_WORK
     return finish is not None and task.settings.chooses_method and finish.steps_cost_less(block_work)
 
 

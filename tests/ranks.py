@@ -15,8 +15,8 @@ import l2qp
 from l2qp import devices
 from l2qp.distributed import Ranks
 from l2qp.learn.training.descent import Descent
-from l2qp.solver.first_order.methods import Method
-from l2qp.solver.shards import ShardProblem
+from l2qp.solver.pdqp.primal_dual import PrimalDual
+from l2qp.solver.shards import ShardSteps
 from tests.pretend import DEVICE, pretend_device
 from tests.reference import changed, infeasible, planted, unbounded
 
@@ -43,7 +43,7 @@ def die_on_call(owner, name, number):
 
 def with_noise(rank, method):
     """Each rank rounds Q·x in its own way. Returns the result, and every collective that it issued."""
-    product, call, calls, rng = ShardProblem.Q, Ranks._call, [], np.random.default_rng(rank)
+    product, call, calls, rng = ShardSteps.hessian_times, Ranks._call, [], np.random.default_rng(rank)
 
     def noisy(self, x):
         return product(self, x) * torch.from_numpy(1 + 2.0**-52 * rng.integers(-1, 2, len(x)))
@@ -52,7 +52,7 @@ def with_noise(rank, method):
         calls.append((function.__name__, tuple(tensor.shape), str(arguments)))
         return call(self, function, tensor, *arguments)
 
-    with mock.patch.object(ShardProblem, "Q", noisy), mock.patch.object(Ranks, "_call", recorded):
+    with mock.patch.object(ShardSteps, "hessian_times", noisy), mock.patch.object(Ranks, "_call", recorded):
         return l2qp.solve_sharded(
             own_rows(SOLVED, rank), method=method, eps_abs=1e-300, eps_rel=0, max_iter=1600
         ), calls
@@ -91,7 +91,7 @@ def killed_in_training(rank, folder):
 
 def killed_in_solve(rank, folder):
     if rank == 1:
-        die_on_call(Method, "advance", 3)
+        die_on_call(PrimalDual, "advance", 3)
     l2qp.solve_sharded(own_rows(SOLVED, rank))
 
 

@@ -4,9 +4,9 @@ import qpsolvers
 import scipy.sparse as sp
 
 import l2qp
-from l2qp.solver.first_order.torch.steps import TensorProblem
+from l2qp.solver.pdqp.torch.steps import TensorSteps
 from tests.reference import assert_optimal, changed, planted, unbounded
-from tests.solver.first_order.test_backends import DEVICES
+from tests.solver.pdqp.test_backends import DEVICES
 
 
 def siblings(count=6):
@@ -19,8 +19,8 @@ def siblings(count=6):
 @pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("method", ["pdqp", "halpern"])
 def test_members_in_lockstep_take_the_steps_they_take_alone(method, device, monkeypatch):
-    shapes, product = set(), TensorProblem.A
-    monkeypatch.setattr(TensorProblem, "A", lambda self, x: shapes.add(x.shape[1:]) or product(self, x))
+    shapes, product = set(), TensorSteps.times
+    monkeypatch.setattr(TensorSteps, "times", lambda self, x: shapes.add(x.shape[1:]) or product(self, x))
     problems, options = siblings(), {"method": method, "polish": False, "model": None}
     together = l2qp.solve_batch(problems, backend="torch", device=device, **options)
     alone = [l2qp.solve(qp, **options) for qp in problems]

@@ -13,17 +13,16 @@ from l2qp import devices
 from l2qp.learn.model import predictor_of
 from l2qp.learn.network import PdqpNet
 from l2qp.learn.training.descent import Descent
-from l2qp.solver.first_order import selection
-from l2qp.solver.first_order.methods import Method
-from l2qp.solver.first_order.torch.batch import Batch
-from l2qp.solver.first_order.torch.iterates import TensorHalpern, TensorPdqp
+from l2qp.solver.loop import Loop
+from l2qp.solver.pdqp import selection
+from l2qp.solver.pdqp.primal_dual import PrimalDual
+from tests.folding import models
 from tests.pretend import DEVICE, pretend_device
 from tests.reference import assert_optimal, planted
-from tests.solver.first_order.test_backends import METHODS, PROBLEMS
+from tests.solver.pdqp.test_backends import METHODS, PROBLEMS
 from tests.test_batch import siblings
 
 STEPS_ONLY = {"polish": False, "model": None}
-ITERATES = {"pdqp": TensorPdqp, "halpern": TensorHalpern}
 
 
 @pytest.fixture
@@ -124,32 +123,51 @@ def test_a_solve_from_a_models_start(model, small_family, polish, device, monkey
     assert (result.start, result.device, result.device_note, passes) == ("model", "meta", "", [(DEVICE, 1)])
 
 
+@pytest.fixture
+def blocks(device, monkeypatch):
+    """The crossings from each block to the next. A point that comes down to be judged is not counted."""
+    point = PrimalDual.trial_point
+    monkeypatch.setattr(PrimalDual, "trial_point", lambda *call: device.counts.subtract(["waits"]) or point(*call))
+    return crossings_between(device, monkeypatch, PrimalDual, "take_block")
+
+
 @pytest.mark.parametrize("solve", [l2qp.solve, l2qp.solve_sharded])
-@pytest.mark.parametrize("name", ["dense", "sparse Q"])
+@pytest.mark.parametrize("name", ["dense", "sparse Q", "folded"])
 @pytest.mark.parametrize("method", METHODS)
-def test_a_block_crosses_only_at_its_check(method, name, solve, device, monkeypatch):
-    """The step sizes go up, and two sets of numbers come down. A restart adds one, and a look for a proof x and y."""
-    blocks, iterates = crossings_between(device, monkeypatch, Method, "advance"), ITERATES[method]
-    for extra, waits in (("restart", 1), ("point", 2)):
+def test_the_host_waits_once_for_a_block_and_sends_nothing(method, name, solve, blocks):
+    qp = l2qp.as_qp(models.denoising(48)) if name == "folded" else PROBLEMS[name]()
+    result = solve(qp, method=method, device=DEVICE, eps_abs=1e-300, eps_rel=0, max_iter=40, **STEPS_ONLY)
+    assert result.device == "meta" and blocks == [(0, 1)] * 4
 
-        def excused(*arguments, call=getattr(iterates, extra), waits=waits):  # noqa: B008
-            device.counts["waits"] -= waits
-            return call(*arguments)
 
-        monkeypatch.setattr(iterates, extra, excused)
-    options = {"eps_abs": 1e-300, "eps_rel": 0, "max_iter": 200}
-    result = solve(PROBLEMS[name](), method=method, device=DEVICE, **options, **STEPS_ONLY)
-    assert result.device == "meta" and blocks == [(1, 2)] * 4
+def test_few_points_come_down_to_be_judged(device, monkeypatch):
+    turns, verdicts = (crossings_between(device, monkeypatch, Loop, name) for name in ("turn", "judge"))
+    result = l2qp.solve(l2qp.families.syn((300, 300, 0.3, 0.8))[0], device=DEVICE, **STEPS_ONLY)
+    assert result.status == "optimal" and len(verdicts) < len(turns) / 4
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_batch_crosses_once_for_all_its_members(method, device, monkeypatch):
-    blocks, problems = crossings_between(device, monkeypatch, Batch, "advance"), siblings(7)[1:]
+def test_a_batch_crosses_once_for_all_its_members(method, blocks):
+    problems = siblings(7)[1:]
     results = l2qp.solve_batch(problems, method=method, device=DEVICE, **STEPS_ONLY)
     for qp, result in zip(problems, results, strict=True):
         assert_optimal(qp, result)
-    assert blocks[0] == {"pdqp": (1, 2), "halpern": (2, 2)}[method]
-    assert max(uploads for uploads, _ in blocks) <= 5  # With the requests, twice, and the members that stay.
+    assert blocks[0] == (0, 1) and {waits for _, waits in blocks} == {1}
+
+
+def test_a_named_device_says_where_steps_run_and_not_which_method(device):
+    for problem in (models.doubly_stochastic(70), l2qp.families.svm(300, 20)[0], planted(0)[0]):
+        here, there = l2qp.solve(problem), l2qp.solve(problem, device=DEVICE)
+        assert (there.status, there.iterations, there.device) == ("optimal", here.iterations, "cpu")
+    assert l2qp.solve(planted(0)[0], device=DEVICE, method="pdqp").device == "meta"
+
+
+def test_auto_goes_by_the_size_after_folding(auto, monkeypatch):
+    qp, options = l2qp.as_qp(models.denoising(48)), {"eps_abs": 1e-2, "eps_rel": 1e-2}
+    monkeypatch.setattr(selection, "GPU_FROM", qp.A.nnz)
+    assert l2qp.solve(qp, **options).device == "cpu"
+    monkeypatch.setattr(selection, "GPU_FROM", qp.A.nnz // 10)
+    assert l2qp.solve(qp, **options).device == "meta"
 
 
 def test_a_batch_is_predicted_in_one_pass_where_its_members_together_are_large(model, small_family, auto, monkeypatch):
@@ -237,13 +255,13 @@ def test_a_training_goes_on_with_the_cpu(fails_from, small_family, auto):
 
 
 def test_other_errors_are_not_taken_for_the_devices(auto, monkeypatch):
-    monkeypatch.setattr(Method, "advance", lambda *_: torch.ones(2) @ torch.ones(3))
+    monkeypatch.setattr(PrimalDual, "advance", lambda *_: torch.ones(2) @ torch.ones(3))
     with pytest.raises(RuntimeError, match="inconsistent tensor size"):
         l2qp.solve(planted(0, 30, 20)[0], **STEPS_ONLY)
 
 
 def test_the_device_benchmark_passes_and_fails_on_a_wrong_answer(monkeypatch, capsys):
     arguments = ["cpu", "--size=30", "--steps=2", "--members=3"]
-    assert benchmark.main(arguments) == 0 and capsys.readouterr().out.count("yes") == 4
+    assert benchmark.main(arguments) == 0 and capsys.readouterr().out.count("yes") == 5
     monkeypatch.setattr(PdqpNet, "forward", lambda *given, call=PdqpNet.forward: [v + 0.1 for v in call(*given)])
     assert benchmark.main(arguments) == 1

@@ -7,7 +7,7 @@ from torch.autograd import gradcheck
 import l2qp
 from l2qp.batch import derivatives
 from tests.reference import planted
-from tests.solver.first_order.test_backends import DEVICES
+from tests.solver.pdqp.test_backends import DEVICES
 
 layer = l2qp.QPLayer()
 

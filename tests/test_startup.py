@@ -160,9 +160,9 @@ def test_the_command_compiles_every_kernel_and_a_later_process_none():
 )
 def test_a_loop_has_every_kernel_of_a_solve_after_its_first(first_solve):
     """One kernel counts as not cached, since a complete cache is loaded whole in any case."""
-    incomplete = "import l2qp.solver.first_order.rules as r; r.best_sigma.cache.exists = lambda: False"
+    incomplete = "import l2qp.solver.pdqp.cpu.kernel as k; k.advance.cache.exists = lambda: False"
     out, _ = output(f"{ALL}\n{incomplete}\n{first_solve}\nprint(missing())")
-    for_large_problems = ["l2qp.linalg.runs", "l2qp.reduce.folding.parallel", "l2qp.solver.folded.cpu"]
+    for_large_problems = ["l2qp.reduce.folding.parallel"]
     assert out == str(["l2qp.batch.derivatives", "l2qp.hosts.ranges", *for_large_problems])
 
 
@@ -186,14 +186,14 @@ def test_qpsolvers_knows_the_name_in_either_order(imports):
 
 def test_no_time_limit_pays_for_compiling(monkeypatch):
     from l2qp.jit import kernels
-    from l2qp.solver import loop
+    from l2qp.solver import plain
 
-    def prepare(*arguments, original=loop.prepare):
+    def prepare(*arguments, original=plain.prepare):
         with kernels._loading.stop():
             time.sleep(0.6)
         return original(*arguments)
 
-    monkeypatch.setattr(loop, "prepare", prepare)
+    monkeypatch.setattr(plain, "prepare", prepare)
     result = l2qp.solve(l2qp.QP(None, [1], l=0), time_limit=0.5)
     assert result.status == "optimal" and result.times["total"] < 0.5
 

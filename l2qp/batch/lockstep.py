@@ -1,22 +1,24 @@
 """The solve loop for problems that share their matrices: one block of steps for all, then each one's own check."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import torch
 
 from l2qp import routes
+from l2qp.jit import Vector
 from l2qp.reduce.prepared import Prepared
-from l2qp.solver import loop
 from l2qp.solver.clock import Stop
-from l2qp.solver.first_order.iterates import BLOCK
-from l2qp.solver.first_order.methods import Halpern, Method, Pdqp
-from l2qp.solver.first_order.selection import halpern_bounds, method_name
-from l2qp.solver.first_order.torch.batch import HalpernBatch, PdqpBatch
+from l2qp.solver.method import Merit, Method
+from l2qp.solver.methods import WithFinish
+from l2qp.solver.pdqp.primal_dual import PrimalDual
+from l2qp.solver.pdqp.selection import schedule_for
+from l2qp.solver.pdqp.torch.steps import TensorSteps
+from l2qp.solver.plain import Plain, prepare
 from l2qp.solver.result import Status
 from l2qp.solver.run import Run
-from l2qp.solver.start import Start
+from l2qp.solver.start import Start, cold_start
 from l2qp.solver.task import Scaled, Task
 
 Offers = Callable[[list[tuple[Prepared, Run]]], list[list[Start]]]
@@ -30,7 +32,7 @@ def solve_together(runs: list[Run], offers: Offers, device: torch.device) -> Ite
     for k, run in enumerate(runs):
         try:
             with np.errstate(all="ignore"):
-                ready[k] = (prepared := loop.prepare(run, prepared)), run
+                ready[k] = (prepared := prepare(run, prepared)), run
         except Stop as stop:
             yield k, routes.conclude(run, stop.status)
     try:
@@ -49,27 +51,55 @@ def solve_together(runs: list[Run], offers: Offers, device: torch.device) -> Ite
         yield from _advance(runs, members, device)
 
 
+class Column(Method):
+    """One member of a batch, as its own loop sees it."""
+
+    def __init__(self, steps: PrimalDual, index: int) -> None:
+        self.steps, self.index = steps, index
+        self.name, self.speed, self.first_goal = steps.name, steps.speed, steps.first_goal
+
+    def load(self, x: Vector, v: Vector) -> Merit:
+        return self.steps.load_member(self.index, x, v)
+
+    def advance(self) -> Merit:
+        raise NotImplementedError("the members of a batch advance together")
+
+    def point(self) -> tuple[Vector, Vector]:
+        return self.steps.trial_point((self.index,))
+
+
 def _advance(runs: list[Run], members: list[Member], device: torch.device) -> Iterator[tuple[int, Status]]:
-    problems = [scaled.prepared for _, scaled in members]
-    norms, halpern = problems[0].norms(), method_name(runs[0].settings, problems[0].scaled) == "halpern"
-    batch = HalpernBatch(problems, device, halpern_bounds(norms)) if halpern else PdqpBatch(problems, device)
-    active = {}
-    for (k, (prepared, start, finish)), column in zip(members, batch.columns, strict=True):
-        method: Method = Halpern(column, runs[k].weight) if halpern else Pdqp(column, norms, runs[k].weight)
-        method.load(start.x, start.y)
-        active[k] = loop.Steps(prepared, runs[k], method, finish)
+    lead, plains = runs[members[0][0]], {k: Plain(scaled.prepared) for k, scaled in members}
+    problem, metric = plains[members[0][0]].problem, plains[members[0][0]].metric(lead)
+
+    def batch_of(chosen: Iterable[int]) -> PrimalDual:
+        back_end = TensorSteps([plains[k].problem for k in chosen], metric, device, is_batch=True)
+        weights = [runs[k].weight for k in chosen]
+        return schedule_for(lead.settings, problem.matrices.m)(problem, metric, back_end, lead, weights)
+
+    steps, active = batch_of(plains), {}
+    colds = steps.load_all([cold_start(scaled.prepared).point for _, scaled in members])
+    merits = steps.load_all([(scaled.start.x, -scaled.start.y) for _, scaled in members])
+    for index, (k, scaled) in enumerate(members):
+        runs[k].device, column = str(device), Column(steps, index)
+        active[k] = WithFinish(scaled, plains[k], runs[k], column, merits[index].whole, colds[index].whole), column
     while active:
-        count = max(1, min(BLOCK, *(steps.run.settings.max_iter - steps.run.iterations for steps in active.values())))
-        for steps in active.values():
-            steps.advance(count)  # A column only notes what it is asked for.
-        batch.advance(count)
-        for k, steps in list(active.items()):
+        count = max(1, min(steps.next_count(), *(runs[k].settings.max_iter - runs[k].iterations for k in active)))
+        for k in active:
+            runs[k].clock.enter("steps")
+        merits, weights = steps.take_block(count), steps.mean_weights
+        for k, (both, column) in list(active.items()):
             try:
                 with np.errstate(all="ignore"):
-                    steps.check()
-                    steps.run.allowance()
+                    column.weight = weights[column.index]
+                    both.act_on(both.loop.check(merits[column.index], steps.count_steps(runs[k], count)))
+                    runs[k].allowance()
             except Stop as stop:
-                steps.offer_best()
+                both.loop.offer_last()
                 del active[k]
-                yield k, routes.conclude(steps.run, stop.status)
-        batch.keep_only([steps.method.iterates for steps in active.values()])
+                yield k, routes.conclude(runs[k], stop.status)
+        if 0 < len(active) <= 0.75 * len(merits):  # The finished members are dropped once they are a quarter.
+            steps, larger = batch_of(active), steps
+            steps.take_members(larger, [column.index for _, column in active.values()])
+            for index, (_, column) in enumerate(active.values()):
+                column.steps, column.index = steps, index

@@ -19,7 +19,7 @@ from l2qp.problem.qp import QP, data_of
 from l2qp.routes import is_small
 from l2qp.session import Session, parse_options
 from l2qp.solver.clock import Clock
-from l2qp.solver.first_order.selection import torch_device
+from l2qp.solver.pdqp.selection import torch_device
 from l2qp.solver.result import Result
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings, check_choice
@@ -110,7 +110,7 @@ class Batch:
         settings = self._settings
         if settings.soft is not None or settings.nearest or (settings.allows_working_set and is_small(first)):
             return None
-        return torch_device(settings, first, 1 if settings.allows_working_set else count)
+        return torch_device(settings, first.nnz * (1 if settings.allows_working_set else count))
 
     def _in_lockstep(self, members: list[int], device: Any) -> None:
         from l2qp.batch.lockstep import solve_together

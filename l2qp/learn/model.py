@@ -24,9 +24,9 @@ from l2qp.problem.projections import guessed_active_set
 from l2qp.problem.qp import QP, data_of
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver.clock import Clock, Stop
-from l2qp.solver.first_order.selection import torch_device
-from l2qp.solver.folded.learned import Learned
-from l2qp.solver.loop import prepare
+from l2qp.solver.learned import Learned
+from l2qp.solver.pdqp.selection import torch_device
+from l2qp.solver.plain import prepare
 from l2qp.solver.result import joined_notes
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings, check_number
@@ -314,7 +314,7 @@ def predicted_starts(model: Model | None, members: list[tuple[Prepared, Run]], d
     if not asked:
         return [[] for _ in members]
     _, first, lead = asked[0]
-    device = device or torch_device(lead.settings, first.scaled)
+    device = device or torch_device(lead.settings, first.scaled.nnz)
     for _, _, run in asked:
         run.device = str(device or "cpu")
         run.clock.enter("predict")

@@ -17,7 +17,7 @@ from torch import Tensor
 from l2qp.learn.batch import Batch
 from l2qp.learn.shapes import MLPS, WIDTH, member_shapes, network_shapes
 from l2qp.problem.projections import project_dual, project_primal
-from l2qp.solver.first_order.rules import pdqp_schedule
+from l2qp.solver.pdqp import schedule
 
 Weights = dict[str, np.ndarray]
 
@@ -27,10 +27,9 @@ NUDGE = 0.02  # The noise that sets the channels apart at the start of training.
 def pdqp_weights(layers: int, norm_Q: float = 1.0, norm_A: float = 1.0, weight: float = 1.0) -> Weights:
     """The weights under which every channel takes PDQP's own steps from zero, and the output is that iterate."""
     weights = {name: np.zeros(shape) for name, shape in network_shapes(layers).items()}
-    schedule = np.empty((layers, 5))
-    pdqp_schedule(schedule, 0, 0.0, weight, norm_Q, norm_A)
-    weights["beta"], weights["theta"] = schedule[:, 0].copy(), schedule[:, 1].copy()
-    weights["log_eta"], weights["log_tau"] = np.log(schedule[:, 2]), np.log(schedule[:, 3])
+    steps = schedule.pdqp(np.arange(layers), norm_Q / weight, norm_A)
+    weights["beta"], weights["theta"] = steps.averaging, steps.extrapolation
+    weights["log_eta"], weights["log_tau"] = np.log(steps.primal / weight), np.log(steps.dual * weight)
     for name in ("W_x", "W_y", "W_theta"):
         weights[name] += np.eye(WIDTH)
     for name in ("g_x_skip", "g_y_skip"):

@@ -20,6 +20,7 @@ class Memory:
     """What solves have worked out about the scaled matrices. Problems that share the matrices share it."""
 
     norms: tuple[float, float] | None = None
+    matrices: Any = None  # As the steps read them.
     order: np.ndarray | None = None  # Of the Newton system. It depends on the pattern alone.
     system: Any = None  # The Newton system of the whole problem, analysed.
     factored: Any = None  # The last face that was factored.

@@ -1,174 +1,134 @@
-"""The solve loop: blocks of first-order steps, a check after each, and the finish whenever it is due."""
+"""The one loop: advance a method, and have its points judged on the original data as often as that is worth it."""
 
+import enum
 import math
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import Protocol
 
 from l2qp.jit import Vector
-from l2qp.optimality.residuals import Residuals
-from l2qp.problem.projections import clamp
-from l2qp.reduce.prepared import Prepared
-from l2qp.reduce.presolve import Presolve
+from l2qp.reduce.folding.composite import Composite
 from l2qp.solver.clock import Stop
-from l2qp.solver.first_order.iterates import BLOCK
-from l2qp.solver.first_order.methods import Method
-from l2qp.solver.newton.finish import Finish
-from l2qp.solver.newton.policy import SMOOTHING_RANGE
-from l2qp.solver.proofs.search import Proofs, check_sides, try_farkas
-from l2qp.solver.repairs import convexified
-from l2qp.solver.result import Status
-from l2qp.solver.run import Excess, Run
-from l2qp.solver.start import cold_start
+from l2qp.solver.method import Merit, Method
+from l2qp.solver.progress import Progress
+from l2qp.solver.run import Judged, Run
 
-CHECK_WORK = 50_000  # What the interpreter adds to a block.
-EARLY_STEPS, EARLY_BLOCK = 120, 10  # The first weight is often far off, and only a restart can mend it.
-CHUNK_WORK = 3e7  # A longer block is taken in parts, with a look at the clock and at Ctrl-C between them.
-PROOF_SPACING = 1.25  # The drift is tested at step counts that grow by this factor.
+VERDICT_SPACING = 20  # Without a goal in reach, so many times a verdict's work pass between two of them.
+GOAL_MARGIN, LEAST_FALL = 0.7, 0.8  # For the merit at the next verdict.
+STRICTER = 3.0  # The stopping test usually asks this much more than the three residuals.
 MAX_RECOVERIES = 2
-CREEPING_STEPS, NEGATIVE_CURVATURE = 1000, 1e-13  # The latter is beyond rounding, as the scaled Q has a norm of 1.
-# A solve has stalled if its error has not halved for this many steps, and for three times as many as came before.
-# First-order steps cross long plateaus, so they get long, unless there is other evidence that nothing will come.
-PLATEAU, HOPELESS_PLATEAU = 200_000, 2_000
-HOPELESS_FAILURES, ROUNDING_ERROR = 4, 1e-13
+ROUNDING_ERROR, HOPELESS_PATIENCE = 1e-13, 50  # Once the error is at rounding, a plateau is not waited out.
 
 
-def prepare(run: Run, earlier: Prepared | None = None) -> Prepared:
-    """Presolve and scale, reusing what still holds of an earlier problem."""
-    check_sides(run)
-    presolve = Presolve(run.data, 0.1 * run.settings.eps_abs, earlier=earlier.presolve if earlier else None)
-    if (conflict := presolve.conflict()) is not None:
-        try_farkas(run, presolve.recover_farkas(conflict))
-    return Prepared(presolve, run.clock.tick, earlier)
+class Reduction(Protocol):
+    """The problem that a method works on, and the maps between its points and those of the original."""
+
+    problem: Composite
+    verdict_work: float
+
+    def fold(self, x: Vector, y: Vector) -> tuple[Vector, Vector]: ...
+
+    def unfold(self, x: Vector, v: Vector) -> tuple[Vector, Vector]: ...
 
 
-def stop_if_indefinite(run: Run) -> None:
-    """After a failure of the interior-point method, which needs a Q that is convex beyond doubt."""
-    if run.may_repair:
-        run.convexified = convexified(run.data, run)
-        if run.convexified:
-            raise Stop(Status.NUMERICAL_ERROR)
-        run.may_repair = False
+class Outcome(enum.Enum):
+    """Of a check. A proof or a limit ends the solve by raising `Stop` instead."""
+
+    GOES_ON = enum.auto()
+    SOLVED = enum.auto()
+    STALLED = enum.auto()
+    OUTDONE = enum.auto()  # Another method expects less work.
 
 
-def _solve_auxiliary(prepared: Prepared, run: Run) -> None:
-    Finish(prepared, run).interior_point(cold_start(prepared).point, 1.0, SMOOTHING_RANGE[1])
+class Loop:
+    """The method has loaded its start, which has this `merit`. `watch` looks for a proof at each point that fails."""
 
+    def __init__(
+        self,
+        run: Run,
+        reduction: Reduction,
+        method: Method,
+        merit: float,
+        cold_merit: float,
+        watch: Callable[[Judged], None],
+    ) -> None:
+        self.run, self.method, self._reduction, self._watch = run, method, reduction, watch
+        self.progress, self.patience, self._cold_merit = Progress(merit), method.patience, cold_merit or 1.0
+        self.goal = method.first_goal * (run.settings.eps_abs + run.settings.eps_rel) * cold_merit
+        self._merit, self._error_per_merit = merit, 1 / self._cold_merit
+        self._recoveries, self._judged_at, self._has_new_point = 0, 0.0, False
 
-class Steps:
-    """Blocks of steps and their checks. Every ending is a `Stop`."""
+    @property
+    def error(self) -> float:
+        """The largest relative residual, as the last verdict and the merit since then suggest it."""
+        return self._error_per_merit * self._merit
 
-    def __init__(self, prepared: Prepared, run: Run, method: Method, finish: Finish | None, proofs: Any = None) -> None:
-        self.prepared, self.run, self.method, self.finish = prepared, run, method, finish
-        self.proofs, self.proof_due = proofs or Proofs(prepared, run), 2 * BLOCK
-        run.device = method.iterates.device
-        self.least = math.inf
-        self._last_x: Vector | None = None
-        self._milestone, self._milestone_at = Excess(), 0
-        self.recoveries, self.first_weight = 0, method.weight
+    def repeat(self, is_outdone: Callable[["Loop"], bool] = lambda loop: False) -> Outcome:
+        outcome = self.judge() if self._merit <= self.goal else Outcome.GOES_ON
+        while outcome is Outcome.GOES_ON:
+            outcome = Outcome.OUTDONE if is_outdone(self) else self.turn()
+        return outcome
 
-    def repeat(self) -> NoReturn:
-        run, method = self.run, self.method
-        checks_early = run.settings.method == "auto" and method.iterates.step_work > 2 * CHECK_WORK
+    def turn(self) -> Outcome:
+        run, before, self.method.goal = self.run, self.run.work, self.goal
+        run.clock.enter(self.method.phase)
         try:
-            while True:
-                self.advance(run.allowance(EARLY_BLOCK if checks_early and method.t < EARLY_STEPS else BLOCK))
-                self.check()
+            merit = self.method.advance()
         except Stop:
-            self.offer_best()
+            self.offer_last()
             raise
+        return self.check(merit, run.work - before)
 
-    def advance(self, count: int) -> None:
-        run, work = self.run, self.method.iterates.step_work
-        run.clock.enter("steps")
-        chunk = max(1, int(min(CHUNK_WORK * self.method.iterates.speed / work, count)))
-        for done in range(0, count, chunk):
-            if done:
-                run.clock.tick()
-            part = min(chunk, count - done)
-            self.method.advance(part)
-            run.iterations += part
-        run.work += (count + 2) * work + CHECK_WORK
+    def check(self, merit: Merit, work: float) -> Outcome:
+        """After the method has advanced by this much work."""
+        run, method, progress, verdict_work = self.run, self.method, self.progress, self._reduction.verdict_work
+        self._merit, self._has_new_point, run.weight = merit.whole, True, float(method.weight or run.weight)
+        if self._merit == math.inf:
+            return self._recover()
+        progress.note(self._merit, work)
+        is_hopeless = run.resolved is not None or self.error < ROUNDING_ERROR
+        has_stalled = method.has_stalled or progress.has_stalled(
+            min(self.patience, HOPELESS_PATIENCE if is_hopeless else math.inf)
+        )
+        if (
+            has_stalled
+            or self._merit <= self.goal
+            or progress.spent >= self._judged_at + VERDICT_SPACING * verdict_work
+        ):
+            if self.judge() is Outcome.SOLVED:
+                return Outcome.SOLVED
+        elif verdict_work > work:  # The verdicts are then too few for a history.
+            run.record(method.phase, [(math.nan, *(part / self._cold_merit for part in (*merit, merit.whole)))])
+        method.take_short_cuts(self._merit / self._cold_merit)
+        return Outcome.STALLED if has_stalled else Outcome.GOES_ON
 
-    def check(self) -> None:
-        run, method, finish, iterates = self.run, self.method, self.finish, self.method.iterates
-        which, residuals, excess = self._measure()
-        error = max(residuals.relative())
-        if error == math.inf:
-            self._recover()
-            return
-        if excess <= 1:
-            point = iterates.point(which)
-            run.offer(*self.prepared.to_original(*point))
-            if run.solved:
-                if finish:
-                    finish.refine(point, method.weight)
-                raise Stop(Status.OPTIMAL)
-        if method.t >= self.proof_due:
-            self.proof_due = int(PROOF_SPACING * method.t)
-            x, y = iterates.point(which)
-            self.proofs.follow(x, y)
-            self._look_for_negative_curvature(x)
-        if self._has_stalled(error):
-            raise Stop(Status.NUMERICAL_ERROR)
-        if not (finish and finish.due(error) and self._try_finish(finish, which, error)):
-            iterates.adapt(error)
-            method.restart_if_due()
-            run.weight = method.weight
+    def _offer(self) -> Judged:
+        judged, self._has_new_point = self.run.offer(*self._reduction.unfold(*self.method.point())), False
+        self.run.record(self.method.phase, [judged.measured])
+        return judged
 
-    def _look_for_negative_curvature(self, x: Vector) -> None:
-        """Where Q is indefinite by rounding, the iterates creep along it for ever."""
-        if self.method.t < CREEPING_STEPS or not self.run.may_repair:
-            return
-        Q, last, self._last_x = self.prepared.scaled.Q, self._last_x, x
-        if last is not None:
-            move = x - last
-            if move @ Q.dot(move) < -NEGATIVE_CURVATURE * (move @ move):
-                stop_if_indefinite(self.run)
+    def offer_last(self) -> None:
+        """The method's point, unless the run has seen it."""
+        if self._has_new_point and not self.run.solved:
+            self._offer()
 
-    def _has_stalled(self, error: float) -> bool:
-        run, steps = self.run, self.method.t
-        reached = min(Excess(max(self.least, 1.0)), run.best.excess if run.best else Excess())
-        if reached.beats(self._milestone, 0.5):
-            self._milestone, self._milestone_at = reached, steps
-        is_at_rounding = error < ROUNDING_ERROR or run.resolved is not None
-        hopeless = is_at_rounding or (self.finish is not None and self.finish.failures >= HOPELESS_FAILURES)
-        return steps - self._milestone_at > max(HOPELESS_PLATEAU if hopeless else PLATEAU, 3 * self._milestone_at)
+    def judge(self) -> Outcome:
+        judged, self._judged_at = self._offer(), self.progress.spent
+        self.run.work += self._reduction.verdict_work
+        if self.run.solved:
+            return Outcome.SOLVED
+        self._watch(judged)
+        excess = judged.excess.kkt if judged.excess.residual <= 1 else STRICTER * judged.excess.residual
+        self.goal = self._merit * min(GOAL_MARGIN / excess, LEAST_FALL)
+        self._error_per_merit = max(judged.measured[1:]) / (self._merit or 1.0)
+        return Outcome.GOES_ON
 
-    def _measure(self) -> tuple[int, Residuals, float]:
-        """The better candidate, measured before scaling. It is kept if it is the best so far."""
-        run, offset = self.run, self.prepared.presolve.offset
-        candidates = self.method.candidates()
-        if offset:
-            candidates = {which: r.shifted(offset) for which, r in candidates.items()}
-        excess, which = min((run.excess(residuals), which) for which, residuals in candidates.items())
-        run.record("steps", [(candidates[which].primal_objective, *candidates[which].relative())])
-        if excess < self.least:
-            self.least = excess
-            self.method.iterates.keep(which)
-        return which, candidates[which], excess
+    def restart_at(self, x: Vector, y: Vector) -> None:
+        self._merit = self.method.load(*self._reduction.fold(x, y)).whole
 
-    def _try_finish(self, finish: Finish, which: int, error: float) -> bool:
-        """Returns whether the steps go on from the finish's point."""
-        run = self.run
-        finish.attempt(self.method.iterates.point(which), self.method.weight, error)
-        if run.solved:
-            raise Stop(Status.OPTIMAL)
-        if finish.failures and not self.proofs.searched:
-            stop_if_indefinite(run)
-            self.proofs.search(_solve_auxiliary)
-        if finish.best is None or run.best is None or not run.best.excess.residual < 0.1 * self.least:
-            return False
-        self.method.load(*clamp(self.prepared.scaled, *finish.best))
-        return True
-
-    def _recover(self) -> None:
+    def _recover(self) -> Outcome:
         """Go back to the best point after an overflow."""
-        self.offer_best()
-        self.recoveries += 1
-        if self.recoveries > MAX_RECOVERIES or self.run.best is None:
-            raise Stop(Status.NUMERICAL_ERROR)
-        self.method.weight = self.first_weight
-        self.method.load(*self.prepared.to_scaled(self.run.best.x, self.run.best.y))
-
-    def offer_best(self) -> None:
-        if self.least < math.inf and not self.run.solved:
-            self.run.offer(*self.prepared.to_original(*self.method.iterates.kept()))
+        best, self._recoveries, self._has_new_point = self.run.best, self._recoveries + 1, False
+        if self._recoveries > MAX_RECOVERIES or best is None:
+            return Outcome.STALLED
+        self._merit = self.method.recover(*self._reduction.fold(best.x, best.y)).whole
+        return Outcome.GOES_ON

@@ -7,15 +7,22 @@ import numpy as np
 from l2qp.jit.kernels import now
 from l2qp.optimality.active import mark_exactly_active
 from l2qp.problem.projections import clamp
+from l2qp.reduce.prepared import Prepared
+from l2qp.reduce.survey import size_of
 from l2qp.solver.clock import Stop
-from l2qp.solver.first_order.iterates import step_work
-from l2qp.solver.first_order.selection import build_method
 from l2qp.solver.log import Log
-from l2qp.solver.loop import Steps, stop_if_indefinite
-from l2qp.solver.newton.policy import INTERIOR_STEPS
+from l2qp.solver.loop import Loop, Outcome
+from l2qp.solver.method import Method
+from l2qp.solver.newton.finish import Finish
+from l2qp.solver.newton.policy import INTERIOR_STEPS, SMOOTHING_RANGE, step_work
+from l2qp.solver.pdqp.selection import build_steps
+from l2qp.solver.plain import PATIENCE, Plain
+from l2qp.solver.proofs.search import Proofs
+from l2qp.solver.repairs import stop_if_indefinite
 from l2qp.solver.result import Result, Status
-from l2qp.solver.start import NO_PREDICTION
-from l2qp.solver.task import Task
+from l2qp.solver.run import Run
+from l2qp.solver.start import NO_PREDICTION, cold_start
+from l2qp.solver.task import Scaled, Task
 from l2qp.solver.working_set.results import as_infeasible, result_of
 
 
@@ -62,11 +69,12 @@ def _stop_if_solved(task: Task) -> None:
 
 @np.errstate(all="ignore")
 def folded(task: Task) -> None:
-    from l2qp.solver.folded.driver import Driver
+    from l2qp.solver.folded import loops
 
-    run, folding, previous = task.run, task.folding, task.previous
+    run, folding, previous, size = task.run, task.folding, task.previous, size_of(task.data)
     if not (folding.has_shrunk or (folding.suits_newton and task.settings.chooses_method)):
         return
+    offers = {"user": task.given} if task.given else {"previous": (previous.x, previous.y)} if previous else {}
     if task.given:
         run.start = "user"
         run.record("start", [run.offer(*clamp(run.data, *task.given)).measured])
@@ -76,8 +84,24 @@ def folded(task: Task) -> None:
         finish = task.scaled.finish if task.settings.polish else None
         return finish is not None and finish.steps_cost_less(work / INTERIOR_STEPS)
 
-    offers = {"previous": (previous.x, previous.y)} if previous else {}
-    Driver(folding, run, is_cheaper).solve(task.given, offers, task.carried.learned)
+    def is_outdone(loop: Loop) -> bool:
+        progress = loop.progress
+        if progress.spent < 80 * size:
+            return False
+        work = max(min(progress.forecast(loop.goal), 20 * progress.spent), progress.spent)
+        is_overdue = work > 2000 * size and progress.spent > 500 * size
+        return (is_overdue or (work > 700 * size and folding.problem.matrices.is_chain)) and is_cheaper(work)
+
+    def skips(method: Method) -> bool:
+        return method.usual_work > 700 * size and is_cheaper(method.usual_work)
+
+    for loop in loops(folding, run, offers, task.carried.learned, skips):
+        outcome = loop.repeat(is_outdone)
+        run.clock.enter("setup")
+        if outcome is Outcome.OUTDONE:
+            break
+        run.settle()
+        _stop_if_solved(task)
     task.begin_again()
 
 
@@ -106,11 +130,46 @@ def interior_point(task: Task) -> None:
     stop_if_indefinite(task.run)
 
 
+class WithFinish:
+    def __init__(self, scaled: Scaled, plain: Plain, run: Run, method: Method, merit: float, cold_merit: float) -> None:
+        self.finish, self.proofs = scaled.finish, Proofs(scaled.prepared, run)
+        self.loop = Loop(run, plain, method, merit, cold_merit, self.proofs.follow)
+        self.loop.patience = PATIENCE
+
+    def act_on(self, outcome: Outcome) -> None:
+        loop, finish, run = self.loop, self.finish, self.loop.run
+        if outcome is Outcome.STALLED:
+            raise Stop(Status.NUMERICAL_ERROR)
+        if finish and (outcome is Outcome.SOLVED or finish.due(loop.error)):
+            (x, v), error = loop.method.point(), loop.error
+            if outcome is Outcome.SOLVED:
+                finish.refine((x, -v), run.weight)
+            else:
+                finish.attempt((x, -v), run.weight, error)
+            if not run.solved and finish.failures and not self.proofs.searched:
+                stop_if_indefinite(run)
+                self.proofs.search(_solve_auxiliary)
+            loop.patience = 50 if finish.failures >= 4 else PATIENCE
+            if not run.solved and finish.best is not None and run.best and max(run.best.measured[1:]) < 0.1 * error:
+                loop.restart_at(run.best.x, run.best.y)
+        if run.solved:
+            raise Stop(Status.OPTIMAL)
+
+
+def _solve_auxiliary(prepared: Prepared, run: Run) -> None:
+    Finish(prepared, run).interior_point(cold_start(prepared).point, 1.0, SMOOTHING_RANGE[1])
+
+
 @np.errstate(all="ignore")  # Diverging iterates overflow, and the checks notice.
 def first_order(task: Task) -> NoReturn:
-    (prepared, start, finish), run = task.scaled, task.run
+    (prepared, start, _), run = task.scaled, task.run
     run.clock.enter("setup")
     run.allowance()
-    method = build_method(prepared, run.settings, run.weight, run.clock)
-    method.load(start.x, start.y)
-    Steps(prepared, run, method, finish).repeat()
+    plain = Plain(prepared)
+    steps = build_steps(plain.problem, plain.metric(run), run, run.weight)
+    merit = cold_merit = steps.load(*cold_start(prepared).point).whole
+    if start.kind != "cold":
+        merit = steps.load(start.x, -start.y).whole
+    both = WithFinish(task.scaled, plain, run, steps, merit, cold_merit)
+    while True:
+        both.act_on(both.loop.turn())

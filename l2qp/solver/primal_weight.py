@@ -7,6 +7,7 @@ import numpy as np
 
 from l2qp.jit import Vector, lean_kernel, unchecked
 from l2qp.problem.data import Data
+from l2qp.reduce.folding.composite import Composite
 
 OUTLIER = 1e4
 NOISE = 1e-10
@@ -71,6 +72,18 @@ def _without_outliers(v: Vector, limit: float, alike: tuple[Vector, ...], peak: 
     quartile = -peak(-known[len(known) // 4] if len(known) else -np.inf)
     sizes = sizes[sizes <= max(limit, OUTLIER * quartile)]
     return Sizes(float(sizes.max(initial=0.0)), limit, float(np.square(sizes).sum()))
+
+
+def folded_weight(problem: Composite, D: Vector, E: Vector) -> float:
+    """The ratio of the slopes to the lengths that the costs name, with the columns scaled by D and the rows by E."""
+    _, f, g = problem
+    slopes = (
+        np.hypot(np.linalg.norm((abs(f.left) + abs(f.right)) / D), np.linalg.norm((abs(g.left) + abs(g.right)) * E)) / 2
+    )
+    lengths = np.hypot(np.linalg.norm(f.center * D), np.linalg.norm(g.center / E))
+    curvature = np.mean(f.right_curvature / D**2) + (np.mean(g.right_curvature * E**2) if len(E) else 0.0)
+    weight = slopes / lengths if slopes > 0 and lengths > 0 else curvature
+    return float(weight) if 0 < weight < np.inf else 1.0
 
 
 def bounded(weight: float) -> float:

@@ -13,6 +13,9 @@ from l2qp.linalg.sparse import allocate, diagonal, stack
 from l2qp.linalg.system import Direct
 from l2qp.problem.data import Data
 from l2qp.reduce.scaling import Scaling
+from l2qp.solver.clock import Stop
+from l2qp.solver.result import Status
+from l2qp.solver.run import Run
 
 # Shares of Q's diagonal. The first is rounding in double precision, and the last is beyond what the input checks pass.
 SHIFTS = (1e-11, *(1e-9 * 4.0 ** np.arange(12)))
@@ -56,3 +59,12 @@ def convexified(data: Data, meter: Meter) -> Data | None:
         return None
     added = sp.diags_array(2 * shift * weights * (np.diff(data.Q.indptr) > 0))
     return data._replace(Q=as_matrix(data.Q.scipy() + added, "Q", n))
+
+
+def stop_if_indefinite(run: Run) -> None:
+    """After a failure of a method that needs a Q that is convex beyond doubt."""
+    if run.may_repair:
+        run.convexified = convexified(run.data, run)
+        if run.convexified:
+            raise Stop(Status.NUMERICAL_ERROR)
+        run.may_repair = False

@@ -73,7 +73,7 @@ class Settings:
     @functools.cached_property
     def chooses_method(self) -> bool:
         """Whether a solve may do without first-order steps, as no option asks for them."""
-        return self.backend != "torch" and self.device in ("auto", "cpu") and self.polish and self.method == "auto"
+        return self.polish and self.method == "auto"
 
     @functools.cached_property
     def allows_working_set(self) -> bool:

@@ -25,21 +25,23 @@ from l2qp.optimality.residuals import Residuals
 from l2qp.optimality.stopping import Tolerance, fill_terms, kkt_parts, new_terms
 from l2qp.problem.data import Data
 from l2qp.problem.projections import clamp
+from l2qp.reduce.folding.composite import Composite
 from l2qp.reduce.prepared import Prepared
 from l2qp.reduce.presolve import Presolve
 from l2qp.reduce.scaling import MAX_NORM, equilibrate
-from l2qp.solver import loop
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.conclusion import conclude
-from l2qp.solver.first_order.iterates import step_work
-from l2qp.solver.first_order.selection import tensor_method
-from l2qp.solver.first_order.torch.steps import TensorProblem
+from l2qp.solver.loop import Loop, Outcome
+from l2qp.solver.pdqp.selection import schedule_for
+from l2qp.solver.pdqp.step_sizes import Metric
+from l2qp.solver.pdqp.torch.steps import TensorSteps
+from l2qp.solver.plain import PATIENCE, Plain
 from l2qp.solver.primal_weight import default_weight
 from l2qp.solver.proofs.rays import NOISE_LEVELS
-from l2qp.solver.proofs.search import check_sides
+from l2qp.solver.proofs.search import FIRST_TEST, TEST_SPACING, check_sides
 from l2qp.solver.result import Status
-from l2qp.solver.run import Run
-from l2qp.solver.start import Start, choose_start
+from l2qp.solver.run import Judged, Run
+from l2qp.solver.start import Start, choose_start, cold_start
 
 
 class SharedClock(Clock):
@@ -52,12 +54,6 @@ class SharedClock(Clock):
             raise Stop(Status.TIME_LIMIT)
 
 
-def _complete(ranks: Ranks, numbers: Tensor, own_value: Tensor) -> Tensor:
-    """Whole residuals from ones that saw this rank's rows only. `own_value` is those rows' part of bᵀy."""
-    numbers[5::6] += ranks.reduce(own_value.clone()) - own_value
-    return ranks.reduce(numbers.nan_to_num(torch.inf, torch.inf, -torch.inf), MAX)
-
-
 class ShardEvaluator(Evaluator):
     def __init__(self, data: Data, ranks: Ranks) -> None:
         super().__init__(data)
@@ -67,8 +63,11 @@ class ShardEvaluator(Evaluator):
         fill_products(self.data, x, y, self.products)
         self.products.Aty[:] = self._ranks.combine(self.products.Aty)
         numbers = np.array(residuals_of(self.data, x, y, self.products, UNSCALED, UNSCALED))
-        own_value = np.array((self.data.b[y != 0] * y[y != 0]).sum())
-        return Residuals(*_complete(self._ranks, torch.from_numpy(numbers), torch.from_numpy(own_value)).tolist())
+        own_value = (self.data.b[y != 0] * y[y != 0]).sum()  # This rank's part of bᵀy.
+        numbers[-1] += self._ranks.combine(own_value) - own_value
+        return Residuals(
+            *self._ranks.combine(np.nan_to_num(numbers, nan=np.inf, posinf=np.inf, neginf=-np.inf), MAX).tolist()
+        )
 
     def judge(self, x: Vector, y: Vector, z: Vector, eps: Tolerance, strict: bool) -> Verdict:
         residuals = self.measure(x, y)
@@ -90,25 +89,24 @@ class ShardEvaluator(Evaluator):
         return float(combine(np.nan_to_num([worst, column_gap + combine(row_gap)], nan=np.inf), MAX).max())
 
 
-class ShardProblem(TensorProblem):
+class ShardSteps(TensorSteps):
     capturable = False
 
-    def __init__(self, prepared: Prepared, ranks: Ranks) -> None:
-        super().__init__(prepared, ranks.device)
-        self._ranks = ranks
+    def __init__(self, problem: Composite, metric: Metric, ranks: Ranks) -> None:
+        super().__init__([problem], metric, ranks.device)
+        self._ranks, self.step_work = ranks, float(ranks.combine(self.step_work, MAX))
 
-    def At(self, y: Tensor) -> Tensor:
-        return self._ranks.reduce(super().At(y))
+    def transposed_times(self, v: Tensor) -> Tensor:
+        return self._ranks.reduce(super().transposed_times(v))
 
-    def sum_over_rows(self, partial: Tensor) -> Tensor:
-        return self._ranks.reduce(partial)
+    def try_step(self, point: Tensor, trial: Tensor) -> None:
+        super().try_step(point, trial)
+        trial[: self._n] = self._ranks.broadcast(trial[: self._n])
 
-    def agreed(self, tensor: Tensor) -> Tensor:
-        return self._ranks.broadcast(tensor)
-
-    def measure(self, x: Tensor, y: Tensor, members: slice | None = None) -> Tensor:
-        x.copy_(self.agreed(x))
-        return _complete(self._ranks, super().measure(x, y), (self.vectors.b * y).sum())
+    def squared_moves(self, end: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+        primal, dual = super().squared_moves(end, start)
+        both = self._ranks.broadcast(torch.cat([primal, self._ranks.reduce(dual)]))
+        return both[:-1], both[-1:]
 
 
 class ShardProofs:
@@ -117,8 +115,12 @@ class ShardProofs:
     def __init__(self, prepared: Prepared, run: Run, ranks: Ranks) -> None:
         self._prepared, self._run, self._ranks = prepared, run, ranks
         self._last: tuple[Vector, Vector] | None = None
+        self._due = float(FIRST_TEST)
 
-    def follow(self, x: Vector, y: Vector) -> None:
+    def follow(self, point: Judged) -> None:
+        if self._run.iterations < self._due:
+            return
+        (x, y), self._due = self._prepared.to_scaled(point.x, point.y), TEST_SPACING * self._run.iterations
         last, self._last, run, ranks = self._last, (x, y), self._run, self._ranks
         if last is None or run.best is None:
             return
@@ -167,11 +169,14 @@ def solver_for(ranks: Ranks, given: tuple[Vector, Vector] | None) -> Callable[[R
             if run.solved:
                 raise Stop(Status.OPTIMAL)
             run.allowance()
-            work = float(ranks.combine(step_work(data), MAX))
-            halpern = run.settings.method == "halpern"
-            method = tensor_method(ShardProblem(prepared, ranks), work, prepared.norms(), halpern, run.weight)
-            method.load(start.x, start.y)
-            loop.Steps(prepared, run, method, None, ShardProofs(prepared, run, ranks)).repeat()
+            plain, run.device = Plain(prepared), str(ranks.device)
+            plain.verdict_work, metric = float(ranks.combine(plain.verdict_work, MAX)), plain.metric(run)
+            back_end = ShardSteps(plain.problem, metric, ranks)
+            steps = schedule_for(run.settings, data.m)(plain.problem, metric, back_end, run, run.weight)
+            cold_merit, merit = steps.load(*cold_start(prepared).point).whole, steps.load(start.x, -start.y).whole
+            loop = Loop(run, plain, steps, merit, cold_merit, ShardProofs(prepared, run, ranks).follow)
+            loop.patience = PATIENCE
+            raise Stop(Status.OPTIMAL if loop.repeat() is Outcome.SOLVED else Status.NUMERICAL_ERROR)
         except Stop as stop:
             return conclude(run, stop.status, solve)
 

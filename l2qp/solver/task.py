@@ -16,9 +16,9 @@ from l2qp.linalg.sparse import same
 from l2qp.problem.data import sharing
 from l2qp.problem.qp import QP, wrap
 from l2qp.reduce.prepared import Prepared
-from l2qp.solver import loop
+from l2qp.solver import plain
 from l2qp.solver.clock import Clock, Stop
-from l2qp.solver.folded.learned import Learned
+from l2qp.solver.learned import Learned
 from l2qp.solver.newton.finish import Finish
 from l2qp.solver.proofs.search import check_sides
 from l2qp.solver.result import Result, Status
@@ -136,7 +136,7 @@ class Task:
 
     def _prepare(self, run: Run) -> Prepared:
         if self._prepared is None:
-            self._prepared = loop.prepare(run, self.carried.prepared)
+            self._prepared = plain.prepare(run, self.carried.prepared)
         return self._prepared
 
     def _other_starts(self, prepared: Prepared) -> list[Start]:

@@ -65,7 +65,7 @@ def test_whatever_folds_in_a_sparse_problem_comes_back(seed, density):
 def always_folded(monkeypatch):
     """Small problems take the way of large ones, and no method comes after it."""
     monkeypatch.setattr("l2qp.routes.ROUTES", (routes.Route(lambda task: True, routes.methods.folded),))
-    monkeypatch.setattr("l2qp.solver.folded.driver.Driver._is_outdone", lambda *_: False)
+    monkeypatch.setattr("l2qp.solver.newton.finish.Finish.steps_cost_less", lambda *_: False)
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "halpern"}, {"method": "pdqp"}], ids=str)

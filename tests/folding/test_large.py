@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import l2qp
 from l2qp.optimality.certificates import contradiction, is_proof
 from l2qp.problem.qp import data_of
-from l2qp.solver.folded import driver
+from l2qp.solver import folded
 from l2qp.solver.settings import Settings
 from tests.disguises import in_units
 from tests.folding import models
@@ -27,8 +27,8 @@ LARGE = {
 @pytest.fixture
 def used(monkeypatch):
     """The names of the methods that ran on a folded problem."""
-    names, iterate = [], driver.Driver._iterate
-    monkeypatch.setattr(driver.Driver, "_iterate", lambda *call: names.append(type(call[1]).__name__) or iterate(*call))
+    names, started = [], folded.started
+    monkeypatch.setattr(folded, "started", lambda *call: names.append(type(call[2]).__name__) or started(*call))
     return names
 
 
@@ -65,8 +65,19 @@ def test_the_papers_solver_folds_only_what_there_is_to_fold(picture, used):
     assert l2qp.solve(picture, method="pdqp", polish=False).status == "optimal" and used == ["Pdqp"]
 
 
+def test_a_folded_solve_has_a_history_that_falls_to_its_answer(picture):
+    result = l2qp.solve(picture)
+    errors = [max(check[4:]) for check in result.history]
+    assert (
+        len(errors) > 10
+        and errors[0] > 1e-3
+        and errors[-1] == max(result.primal_residual, result.dual_residual, result.gap)
+    )
+    assert np.isfinite(errors).all() and np.diff([check.iteration for check in result.history]).max() <= 48
+
+
 def test_threads_do_not_change_the_answer(picture, monkeypatch):
-    monkeypatch.setattr("l2qp.solver.folded.cpu.WORK_PER_THREAD", 1000)
+    monkeypatch.setattr("l2qp.solver.pdqp.cpu.steps.WORK_PER_THREAD", 1000)
     np.testing.assert_array_equal(l2qp.solve(picture, threads=1).x, l2qp.solve(picture, threads=3).x)
 
 
@@ -144,6 +155,6 @@ def test_arrays_fold_as_cvxpy_does(used):
 
 
 def test_with_nothing_to_fold_pdqp_is_the_papers_solver_whatever_the_shape(monkeypatch):
-    monkeypatch.setattr("l2qp.solver.folded.driver.Driver", None)
+    monkeypatch.setattr("l2qp.solver.folded.started", None)
     result = l2qp.solve(l2qp.families.syn((100, 600, 0.5, 0.9))[0], method="pdqp", polish=False)
-    assert result.status == "optimal" and result.iterations % 40 == 0
+    assert result.status == "optimal"

@@ -5,20 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 
 import l2qp
 from l2qp.learn import storage
 from l2qp.learn.model import general_model, learned_of, predictor_of
-from l2qp.learn.training.folded import wide as training
-from l2qp.learn.training.folded.cases import Case
-from l2qp.problem.qp import data_of
-from l2qp.solver.folded import schedule
-from l2qp.solver.folded.driver import cold_point
-from l2qp.solver.folded.learned import Learned, plain_layers
-from l2qp.solver.folded.network import FELL_BEHIND, run_wide_layers
-from l2qp.solver.settings import Settings
-from l2qp.solver.task import Carried
+from l2qp.solver.pdqp.learned_steps import FELL_BEHIND
 from tests.disguises import in_units
 from tests.folding import models
 from tests.pretend import DEVICE, pretend_device
@@ -41,40 +32,9 @@ def stored():
     return l2qp.load_model(DATA / "format-3-steps.safetensors")
 
 
-@pytest.fixture(scope="module")
-def case():
-    return Case(data_of(picture(100)), Settings(), Carried(), np.inf)
-
-
-def test_with_plain_parameters_the_layers_are_steps(case):
-    (network, _), (plain, _) = case.steps(Learned()), case.steps(Learned())
-    run_wide_layers(plain_layers(7, 3, np.zeros(3)), network)
-    plain.take(schedule.table(7, schedule.Step()), plain.state)
-    assert np.abs(plain.state.v).max() > 0
-    for mine, wanted in zip(network.state[:2], plain.state[:2], strict=True):
-        np.testing.assert_allclose(mine, wanted, atol=1e-13)
-
-
-def test_training_differentiates_the_layers_that_a_solve_runs(case, stored):
-    wide, (steps, _) = learned_of(stored).wide, case.steps(Learned())
-    run_wide_layers(wide, steps)
-    back_end = training.tensor_steps(case, Learned(), wide.weights, torch.device("cpu"))
-    start = map(back_end.vector, cold_point(case.problem))
-    x, v = training.forward(wide._make(map(torch.tensor, wide)), back_end, *start)
-    np.testing.assert_allclose(np.r_[x, v], np.r_[steps.state.x[: len(x)], steps.state.v[: len(v)]], atol=1e-12)
-
-
-def test_gradients_lower_the_loss_of_the_wide_layers(case):
-    descent = training.WideDescent(
-        Learned(), [case], np.zeros(3), 2, 1e-2, torch.device("cpu"), np.random.default_rng(0)
-    )
-    losses = [descent.step(k / 30) for k in range(30)]
-    assert losses[-1] < losses[0] - 0.2
-
-
 def test_a_file_of_format_3_still_predicts_what_it_did(stored):
     guess = pickle.loads(pickle.dumps(stored)).predict(picture(100))
-    assert not guess.note and "wide layers" in repr(stored) and "narrow layers" in repr(stored)
+    assert not guess.note and "wide layers" in repr(stored) and "learned schedule" in repr(stored)
     np.testing.assert_allclose(guess.x[::50], np.loadtxt(DATA / "format-3-steps.txt"), atol=1e-5)
 
 
@@ -114,8 +74,8 @@ def test_unlike_members_cost_little_more(stored, unlike):
 @pytest.mark.parametrize("field", ["size", "weights"])
 def test_the_adaptive_rules_take_over_from_ruinous_layers(stored, field):
     learned, qp = learned_of(stored), picture(104)
-    narrow = learned.narrow._replace(**{field: getattr(learned.narrow, field) + 12})
-    cold, warm = l2qp.solve(qp), l2qp.solve(qp, model=model_of(learned._replace(narrow=narrow)))
+    narrow = learned.schedule._replace(**{field: getattr(learned.schedule, field) + 12})
+    cold, warm = l2qp.solve(qp), l2qp.solve(qp, model=model_of(learned._replace(schedule=narrow)))
     assert (warm.status, warm.start_note) == ("optimal", FELL_BEHIND) and warm.iterations <= 1.5 * cold.iterations + 100
 
 
@@ -131,7 +91,7 @@ def test_layers_stay_out_of_other_problems_and_other_starts(stored):
 def test_training_by_steps_is_repeatable_and_reports(tmp_path):
     family, options = [picture(seed) for seed in range(6)], {"steps": 4, "layers": 2, "eps_abs": 1e-4, "eps_rel": 1e-4}
     first, second = l2qp.train(family, path=tmp_path / "m", **options), l2qp.train(family, **options)
-    assert {"narrow", "wide"} <= {point.stage for point in first.history} and first.report.predictions_used == 1
+    assert {"schedule"} == {point.stage for point in first.history} and first.report.predictions_used == 1
     assert (l2qp.load_model(tmp_path / "m").predict(family[0]).x == second.predict(family[0]).x).all()
     assert l2qp.train(family, model=first, **options).history[0].stage == "given"
 

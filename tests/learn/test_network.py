@@ -9,26 +9,32 @@ from l2qp.learn.batch import Batch
 from l2qp.learn.frame import frame_at
 from l2qp.learn.inference import Networks
 from l2qp.learn.model import GENERAL_MODEL, predictor_of
-from l2qp.learn.network import PdqpNet, initial_weights, pdqp_weights
+from l2qp.learn.network import PdqpNet, initial_member_weights, initial_weights, pdqp_weights
 from l2qp.learn.predictor import Predictor, frame_for
 from l2qp.learn.training.loss import kkt_loss, step_loss, training_loss
 from l2qp.learn.training.members import read_members
-from l2qp.solver.first_order.iterates import CURRENT
 from l2qp.solver.start import cold_start
 from tests.reference import assert_optimal, changed, planted, prepared
-from tests.solver.first_order.test_backends import CPU, DEVICES, PROBLEMS, started
+from tests.solver.pdqp.test_backends import CPU, DEVICES, PROBLEMS, started, step_sizes, without_restarts
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.parametrize("layers", [1, 2, 7])
 def test_k_layers_reproduce_k_steps_of_pdqp(layers, name):
-    problem, weight = prepared(PROBLEMS[name]()), 0.7
-    frame = frame_at(problem.scaled, *cold_start(problem)[1:3], (1.0, 1.0))
-    network = PdqpNet(pdqp_weights(layers, *problem.norms(), weight), dtype=torch.float64)
-    dx, dy = (part.detach().numpy().ravel() for part in network(Batch([(problem, frame)], CPU, torch.float64)))
-    method = started(problem, weight, method="pdqp")
-    method.advance(layers)
-    expected = np.concatenate(method.iterates.point(CURRENT))
+    """A diagonal Q is in the step's proximal map. For the network, that is a gain for each variable and no middle."""
+    problem, steps = prepared(PROBLEMS[name]()), started(name, method="pdqp")
+    data, (tau, sigma) = problem.scaled, step_sizes(steps)
+    frame, (norm_A, *norm_Q) = frame_at(data, *cold_start(problem)[1:3], (1.0, 1.0)), steps.metric.primal[:, 0]
+    if norm_Q:
+        weights = pdqp_weights(layers, norm_Q[0] / 0.99, norm_A / 0.99**0.5, (sigma / tau) ** 0.5)
+    else:
+        weights = pdqp_weights(layers, 0.0, (sigma * tau) ** -0.5, (sigma / tau) ** 0.5) | {"beta": np.ones(layers)}
+    weights |= initial_member_weights(data.n, data.m, 0, np.random.default_rng(0))
+    weights["log_gain"][: data.n] = 0.0 if norm_Q else -np.log1p(0.99 * tau * np.diag(data.Q.dense()))
+    batch = Batch([(problem, frame)], CPU, torch.float64)
+    batch.codes = torch.zeros(1, 0, dtype=torch.float64)
+    dx, dy = (part.detach().numpy().ravel() for part in PdqpNet(weights, np.ones(2), torch.float64)(batch))
+    expected = without_restarts(steps, layers)[0]
     np.testing.assert_allclose(np.r_[frame.x + dx, dy], expected, atol=1e-5)  # The frame's data is single precision.
 
 

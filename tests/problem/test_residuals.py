@@ -106,11 +106,9 @@ class TestCorrectionsToThePaper:
         assert Residuals(0, 0, 0, 0, P, D).relative()[2] == 0.5
 
     def test_beta_is_a_weight_of_an_average(self):
-        from l2qp.solver.first_order.rules import pdqp_schedule
+        from l2qp.solver.pdqp.schedule import pdqp
 
-        table = np.empty((5, 5))
-        pdqp_schedule(table, 0, 0.0, 1.0, 1.0, 1.0)
-        np.testing.assert_allclose(table[:, 0], [1 / ((k + 2) / 2) for k in range(5)])
+        np.testing.assert_allclose(pdqp(np.arange(5), 1.0, 1.0).averaging, [1 / ((k + 2) / 2) for k in range(5)])
 
     def test_the_bound_on_the_gap_needs_a_first_order_term(self):
         qp, distance = l2qp.QP([[1]], [0], [[1]], [1]), 0.1  # x* = y* = 1, and c = 0.

@@ -18,9 +18,9 @@ from l2qp.linalg.meter import Unlimited
 from l2qp.linalg.system import Direct
 from l2qp.problem.qp import data_of
 from l2qp.solver import clock
-from l2qp.solver.first_order import methods
-from l2qp.solver.first_order.cpu import iterates as cpu
 from l2qp.solver.newton import policy
+from l2qp.solver.pdqp.cpu import steps as cpu
+from l2qp.solver.pdqp.primal_dual import PrimalDual
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
 from tests.reference import planted
@@ -67,14 +67,14 @@ def test_a_library_call_on_another_thread_passes_on_its_error():
 
 def test_ctrl_c_ends_a_threaded_solve_and_leaves_no_thread(monkeypatch):
     monkeypatch.setattr(cpu, "WORK_PER_THREAD", 100)
-    original, before = methods.Method.advance, set(threading.enumerate())
+    original, before = PrimalDual.advance, set(threading.enumerate())
 
-    def advance(self, count):
-        if self.t == 80:
+    def advance(self):
+        if self.taken == 80:
             _thread.interrupt_main()
-        original(self, count)
+        return original(self)
 
-    monkeypatch.setattr(methods.Method, "advance", advance)
+    monkeypatch.setattr(PrimalDual, "advance", advance)
     with pytest.raises(KeyboardInterrupt):
         l2qp.solve(planted(3, 60, 50, rank=0)[0], polish=False, threads=2)
     for thread in set(threading.enumerate()) - before:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from scipy.sparse.csgraph import shortest_path
+import scipy.sparse as sp
 
 from l2qp.jit import Mask, Vector
 from l2qp.linalg.runs import Runs, find_runs, product, tile_work
@@ -15,6 +15,7 @@ from l2qp.problem.data import Data
 from l2qp.reduce.folding.algebra import quadratic, take
 
 NARROW_FRONT = 100
+PROXIMAL_WORK = 1.5  # Of a step, for each variable or row.
 Value = TypeVar("Value")
 
 
@@ -61,6 +62,10 @@ class Matrices:
         """Of one product with each of A, Aᵀ and Q."""
         return 2 * tile_work(self.runs)[-1] + self.Q.nnz
 
+    @property
+    def step_work(self) -> float:
+        return self.product_work + PROXIMAL_WORK * self.order
+
     @functools.cached_property
     def squares(self) -> Csr:
         """Of the entries of A."""
@@ -72,7 +77,7 @@ class Matrices:
         rows = self.A._replace(values=np.ones(self.A.nnz), columns=self.order)
         graph = stack(allocate(self.n, self.order), rows).scipy()
         middle = self.A.indices[self.A.nnz // 2] if self.A.nnz else 0
-        levels = shortest_path(graph, "D", directed=False, unweighted=True, indices=middle)
+        levels = sp.csgraph.shortest_path(graph, "D", directed=False, unweighted=True, indices=middle)
         return bool(
             np.median(np.bincount(levels[levels < np.inf].astype(int))) <= NARROW_FRONT < levels[levels < np.inf].max()
         )

@@ -11,11 +11,12 @@ from l2qp.problem.projections import clamp
 from l2qp.reduce.folding import pairs, parallel, singletons
 from l2qp.reduce.folding.algebra import scaled, take
 from l2qp.reduce.folding.composite import Composite, Fold, Matrices, Point, composite_of
-from l2qp.reduce.survey import FOLDED_SHARE, suits_newton
+from l2qp.reduce.survey import FOLDED_SHARE, size_of, suits_newton
 
 # The first that applies is taken. So bounds reach their variables before those are folded.
 RULES = singletons.fold_rows, pairs.fold_priced, singletons.fold_columns, pairs.fold_opposite, parallel.merge_rows
 MOST_FOLDS = 16  # Each takes a pass over the matrix, and a chain of variables could give one for every link.
+VERDICT_WORK = 20  # To unfold a point and judge it, for each nonzero, variable and row of the original problem.
 NOTABLE_SHARE = 0.01  # Of the variables and rows. After a fold that removes fewer, the rules are not tried again.
 
 
@@ -45,6 +46,7 @@ class Folding:
     @np.errstate(all="ignore")
     def __init__(self, data: Data, matrices: Matrices, tick: Callable[[], None] = lambda: None) -> None:
         self._data, self.problem = data, composite_of(data, matrices)
+        self.verdict_work = float(VERDICT_WORK * size_of(data))
         self._folds: list[Fold] = []
         rules = list(RULES)
         while rules and len(self._folds) < MOST_FOLDS:

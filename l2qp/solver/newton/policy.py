@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from l2qp.jit import Mask
+from l2qp.problem.data import Data
 from l2qp.solver.clock import LONG_WORK
 from l2qp.solver.newton.active_set import Face
 from l2qp.solver.run import Excess
@@ -34,6 +35,10 @@ ROUNDING_FALL, ROUNDING_STEPS = 1e-10, 2  # After this fall of the gap, so many 
 
 REFINING_SHARE, LEAST_REFINING = 0.1, 2e5
 CHEAP_STEP, MAX_REFINEMENTS = 5e6, 3  # An answer is refined until exact only by so many steps that cost less than this.
+
+
+def step_work(data: Data) -> float:
+    return float(len(data.Q.values) + 2 * len(data.A.values) + 8 * (len(data.c) + len(data.b)))
 
 
 def is_regular(face: Face, flat: Mask) -> bool:

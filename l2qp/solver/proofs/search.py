@@ -20,13 +20,16 @@ from l2qp.reduce.prepared import Prepared
 from l2qp.reduce.presolve import Presolve
 from l2qp.solver.clock import Stop
 from l2qp.solver.proofs.rays import Cone, candidates
+from l2qp.solver.repairs import stop_if_indefinite
 from l2qp.solver.result import Status
-from l2qp.solver.run import Run
+from l2qp.solver.run import Judged, Run
 from l2qp.solver.start import cold_start
 
 PROMISING = 1e-6  # A drift whose error is a larger share of its size is not worth the strict check.
 AUXILIARY_TOLERANCE = 1e-13
 MAX_WIDENINGS = 4
+FIRST_TEST, TEST_SPACING = 80, 1.25  # Of the drift, in steps.
+CREEPING_STEPS, NEGATIVE_CURVATURE = 1000, 1e-13  # The latter is beyond rounding, as the scaled Q has a norm of 1.
 NEGLIGIBLE = 10 * AUXILIARY_TOLERANCE
 
 Method = Callable[[Prepared, Run], None]
@@ -81,11 +84,29 @@ def check_sides(run: Run) -> None:
         _conclude(run, Status.INFEASIBLE, np.sign(data.b) * hopeless)
 
 
+class RawDrift:
+    """Tests the move between two points as it is, which needs neither presolve nor scaling."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._last: Judged | None = None
+
+    def follow(self, point: Judged) -> None:
+        run, data, last, self._last = self._run, self._run.data, self._last, point
+        if last is None or point.excess.beats(last.excess, 0.5):
+            return
+        dx, dy = certificates.within_recession_cone(data, point.x - last.x), point.y - last.y
+        if np.isfinite(dy).all() and (dy := np.where(data.I_y, np.maximum(dy, 0.0), dy)).any():
+            try_farkas(run, dy)
+        if np.isfinite(dx).all() and dx.any() and certificates.proves_descent(data, dx, run.settings.tolerance):
+            _conclude(run, Status.UNBOUNDED, dx)
+
+
 class Proofs:
     def __init__(self, prepared: Prepared, run: Run) -> None:
         self.prepared, self.data, self.run = prepared, prepared.scaled, run
         self._last: tuple[Vector, Vector] | None = None
-        self.searched = False
+        self.searched, self._due = False, 0.0
         self._open = bool(np.isinf(self.data.l).any() or np.isinf(self.data.u).any())  # A box holds no ray.
 
     def _try_multipliers(self, y: Vector, x: Vector) -> None:
@@ -102,17 +123,23 @@ class Proofs:
             if certificates.proves_descent(self.run.data, original, self.run.settings.tolerance):
                 _conclude(self.run, Status.UNBOUNDED, original)
 
-    def follow(self, x: Vector, y: Vector) -> None:
-        """Test the drift since the last call."""
-        data, last, self._last = self.data, self._last, (x if self._open else x[:0].copy(), y)
+    def follow(self, point: Judged) -> None:
+        """Test the drift since the last test. The tests come ever more rarely, as a longer drift is a clearer one."""
+        if self.run.iterations < max(self._due, FIRST_TEST):
+            return
+        (x, y), self._due = self.prepared.to_scaled(point.x, point.y), TEST_SPACING * self.run.iterations
+        data, last, self._last = self.data, self._last, (x, y)
         if last is None:
             return
+        move = x - last[0]
+        if self.run.iterations >= CREEPING_STEPS and move @ data.Q.dot(move) < -NEGATIVE_CURVATURE * (move @ move):
+            stop_if_indefinite(self.run)  # Where Q is indefinite by rounding, the iterates creep along it for ever.
         dy = np.where(data.I_y, np.maximum(y - last[1], 0.0), y - last[1])
         if self._promises_infeasibility(dy, x):
             self._try_multipliers(dy, x)
         if not self._open:
             return
-        dx = certificates.within_recession_cone(data, x - last[0])
+        dx = certificates.within_recession_cone(data, move)
         if (data.c * dx).sum() < 0:
             error = max(np.abs(data.Q.dot(dx)).max(), certificates.row_departures(data, dx).max(initial=0.0))
             if error <= PROMISING * np.abs(dx).max():

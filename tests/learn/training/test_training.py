@@ -18,7 +18,7 @@ from l2qp.learn.training.search import Search
 from l2qp.learn.training.trials import Scored
 from l2qp.solver.settings import Settings
 from tests.reference import assert_optimal, planted
-from tests.solver.first_order.test_backends import DEVICES
+from tests.solver.pdqp.test_backends import DEVICES
 
 matplotlib.use("agg")
 SYN = l2qp.families.syn((60, 50, 0.3, 0.8), count=46)

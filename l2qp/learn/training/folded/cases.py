@@ -14,22 +14,21 @@ from l2qp.optimality.measure import Evaluator
 from l2qp.problem.data import Data
 from l2qp.problem.qp import wrap
 from l2qp.solver.clock import Clock, Stop
-from l2qp.solver.folded.driver import Driver, cold_point, primal_dual_steps
-from l2qp.solver.folded.learned import Learned
-from l2qp.solver.folded.primal_dual import PrimalDual
+from l2qp.solver.folded import cold_point, methods_for, primal_dual_steps, started
+from l2qp.solver.learned import Learned
+from l2qp.solver.loop import Outcome
+from l2qp.solver.pdqp.primal_dual import PrimalDual
+from l2qp.solver.pdqp.step_sizes import Role
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
 from l2qp.solver.task import Carried, Task
-
-MIDDLE = (0.05, 0.5)  # The part of a solve over which the errors are averaged.
 
 
 class Trace(NamedTuple):
     """Of a solve by the adaptive rules."""
 
-    steps: Vector  # At each look.
+    steps: Vector  # At each measurement.
     weights: Table  # Their logarithms there, relative to the first guess.
-    squared_errors: Vector  # Of each variable, with a mean of 1.
 
 
 class Case:
@@ -52,7 +51,9 @@ class Case:
     def solve(self, learned: Learned | None, max_iter: int | None = None) -> Run:
         run = self.new_run(max_iter)
         with contextlib.suppress(Stop):
-            Driver(self.folding, run, lambda work: False).solve(None, {}, learned)
+            for method in methods_for(self.problem, run, learned):
+                if started(self.folding, run, method, {}).repeat() is Outcome.SOLVED:
+                    break
         run.tick()
         return run
 
@@ -64,7 +65,7 @@ class Case:
     def steps(self, learned: Learned) -> tuple[PrimalDual, float]:
         """At the cold start, and its merit."""
         steps = primal_dual_steps(self.problem, self.new_run(), learned)
-        return steps, steps.load(*cold_point(self.problem))
+        return steps, steps.load(*cold_point(self.problem)).whole
 
     def miss(self, steps: PrimalDual) -> float:
         """By how many times their point misses the stopping test."""
@@ -72,15 +73,10 @@ class Case:
 
     def trace(self, learned: Learned) -> Trace:
         (steps, _), count = self.steps(learned), self.cold.iterations
-        looks, weights, points = [], [], []
+        counts, weights = [], []
         while steps.taken < count:
             steps.advance()
-            looks.append(steps.taken)
-            weights.append(np.log(steps.weights / steps.first_weights))
-            if MIDDLE[0] * count <= steps.taken <= MIDDLE[1] * count and len(looks) % (1 + count // 500) == 0:
-                points.append(steps.trial_point()[0])
-        end = steps.trial_point()[0]
-        errors = np.zeros(len(end))
-        for point in points:
-            errors += (squares := np.square(point - end)) / (squares.mean() or 1.0) / len(points)
-        return Trace(np.array(looks), np.array(weights), errors)
+            counts.append(steps.taken)
+            weights.append(np.zeros(len(Role)))
+            weights[-1][steps.metric.roles] = np.log(steps.weights / steps.first_weights)
+        return Trace(np.array(counts), np.array(weights))

@@ -2,27 +2,22 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 import numpy as np
 
-from l2qp.devices import fallback_note
-from l2qp.distributed import CPU
 from l2qp.jit.kernels import now
 from l2qp.learn.active_sets import ActiveSets
 from l2qp.learn.model import Model, general_model, learned_of, predictor_of, prepare_next
 from l2qp.learn.report import Checkpoint
 from l2qp.learn.training.active_sets import MAX_CANDIDATES, GuessValidation, learn_active_sets
 from l2qp.learn.training.base import READING, Training
-from l2qp.learn.training.folded import fixed
-from l2qp.learn.training.folded.cases import Case, Trace
-from l2qp.learn.training.folded.narrow import NarrowSearch, first_layers
-from l2qp.learn.training.folded.wide import WideDescent
+from l2qp.learn.training.folded.cases import Case
+from l2qp.learn.training.folded.directions import directions_of
+from l2qp.learn.training.folded.schedule import ScheduleSearch, first_schedule
 from l2qp.learn.training.members import Split, read_data, split
 from l2qp.optimality.active import active_set
 from l2qp.problem.data import Data
@@ -30,22 +25,20 @@ from l2qp.problem.qp import QP, wrap
 from l2qp.reduce.prepared import Prepared
 from l2qp.reduce.survey import size_of
 from l2qp.solver.clock import Stop
-from l2qp.solver.folded.driver import methods_for
-from l2qp.solver.folded.learned import Learned
-from l2qp.solver.folded.primal_dual import PrimalDual
-from l2qp.solver.folded.quasi_newton import QuasiNewton
-from l2qp.solver.folded.step_sizes import present_roles
+from l2qp.solver.folded import methods_for
+from l2qp.solver.learned import Learned
+from l2qp.solver.pdqp.primal_dual import PrimalDual
+from l2qp.solver.pdqp.step_sizes import present_roles
+from l2qp.solver.quasi_newton import QuasiNewton
 from l2qp.solver.task import Carried
 
-# Shares of the time limit. The narrow layers get what the others leave.
-VALIDATION_CASES, TRAINING_CASES, TRACES, ACTIVE_SETS, WIDE = 0.03, 0.05, 0.04, 0.4, 0.06
+# Shares of the time limit. The schedule gets what the others leave.
+VALIDATION_CASES, TRAINING_CASES, TRACES, ACTIVE_SETS = 0.03, 0.05, 0.04, 0.4
 MOST_CASES, CASE_BYTES, BYTES_PER_ENTRY = 32, 1.5e9, 120  # For validation, and again for training.
 LEAST_CASES = 6
-WIDE_BYTES_PER_ENTRY, MOST_WIDE_BYTES = 1500, 3e9  # For each layer and each variable or row, with the gradients.
-LAYERS, SPREAD_POWERS = 4, (0.5, 1.0)
 GAIN = 1.04  # A part must save this much.
 ACTIVE_SET_WORK = 0.5  # Of a cold solve's. Its counted work leaves out more than that of the steps does.
-CHECKPOINT_SOLVES = 30  # What a checkpoint of the narrow layers takes, beside its validation.
+CHECKPOINT_SOLVES = 30  # What a checkpoint of the schedule takes, beside its validation.
 Item = TypeVar("Item")
 
 
@@ -77,7 +70,7 @@ class FoldedTraining(Training):
             self._bar.set_postfix_str("solving them")
             self._validation = self._solved(self.members.validation, VALIDATION_CASES)
             self._training = self._solved(self.members.training, TRAINING_CASES)
-            # Layers that suit hard members lose little on easy ones, but the reverse leaves a slow tail.
+            # A schedule that suits hard members loses little on easy ones, but the reverse leaves a slow tail.
             self._training.sort(key=lambda case: -case.cold.iterations)
             del self._training[max(len(self._training) // 3, LEAST_CASES) :]
             if self._validation and self._training:
@@ -119,11 +112,11 @@ class FoldedTraining(Training):
             self._learn_active_sets()
         if isinstance(method, QuasiNewton) and is_fixed:
             self._try(
-                self._learned._replace(directions=fixed.directions_of(first, self.rng, first.new_run().tick)),
+                self._learned._replace(directions=directions_of(first, self.rng, first.new_run().tick)),
                 "directions",
             )
         if isinstance(method, PrimalDual) and plan.steps != 0:
-            self._train_steps(is_fixed)
+            self._train_schedule()
 
     @property
     def _learned(self) -> Learned:
@@ -140,27 +133,20 @@ class FoldedTraining(Training):
         self._bar.set_postfix_str(f"{stage}, solver work {self._least_work:.2f} of a cold start's")
         return is_kept
 
-    def _traces(self) -> list[Trace]:
-        return [case.trace(self._learned) for case in self._while_in_time(self._training, TRACES)]
-
-    def _train_steps(self, is_fixed: bool) -> None:
-        traces, first = self._traces(), self._training[0]
-        for power in SPREAD_POWERS if is_fixed else ():
-            if not self._try(self._learned._replace(spreads=fixed.spreads_of(first, traces, power)), "spreads"):
-                break
-        traces = self._traces() if self._learned.spreads else traces
-        narrow = self._learned.narrow or first_layers(traces, first.steps(self._learned)[0])
-        search = NarrowSearch(self._learned._replace(narrow=narrow), self._training, self.rng)
+    def _train_schedule(self) -> None:
+        traces = [case.trace(self._learned) for case in self._while_in_time(self._training, TRACES)]
+        schedule = self._learned.schedule or first_schedule(traces, self._training[0].steps(self._learned)[0])
+        search = ScheduleSearch(self._learned._replace(schedule=schedule), self._training, self.rng)
         solve_seconds = float(np.mean([case.seconds for case in self._training]))
         closing = solve_seconds * (CHECKPOINT_SOLVES + len(self._validation))
-        wide_seconds = self._seconds(WIDE) if self.plan.time_limit < math.inf else 0.0
         without = self._least_work
         for share in (0.5, 1.0):
-            seconds = share * (self._left_before_report() - wide_seconds - closing / share)
+            seconds = share * (self._left_before_report() - closing / share)
             loss = self._repeat(lambda progress: search.generation(), seconds, 0.5)
             if found := search.best():
-                self._try(self._learned._replace(narrow=found), "narrow", loss, min(without / GAIN, self._least_work))
-        self._train_wide(narrow.weights[:, 0], self._left_before_report() - solve_seconds * (1 + len(self._validation)))
+                self._try(
+                    self._learned._replace(schedule=found), "schedule", loss, min(without / GAIN, self._least_work)
+                )
 
     def _repeat(self, step: Callable[[float], float], seconds: float, share_of_steps: float) -> float:
         """Until the time or the steps are used up. Returns the mean of the later losses."""
@@ -170,22 +156,6 @@ class FoldedTraining(Training):
             self.step += 1
             self._bar.update(min(self.elapsed() / self.plan.time_limit, 1.0) - self._bar.n)
         return float(np.mean(losses[len(losses) // 2 :])) if losses else math.nan
-
-    def _train_wide(self, weights: np.ndarray, seconds: float) -> None:
-        """If the GPU of device="auto" fails, the CPU takes over."""
-        plan, ranks, layers = self.plan, self.plan.ranks, self.plan.layers or LAYERS
-        if WIDE_BYTES_PER_ENTRY * layers * self._training[0].problem.matrices.order > MOST_WIDE_BYTES:
-            return
-        new_descent = functools.partial(WideDescent, self._learned, self._training, weights, layers, plan.learning_rate)
-        began = now()
-        try:
-            loss = self._repeat((descent := new_descent(ranks.device, self.rng)).step, seconds, 1.0)
-        except RuntimeError as error:
-            ranks.device_note = fallback_note(error, plan.device if ranks.device != CPU else CPU)
-            loss = self._repeat((descent := new_descent(CPU, self.rng)).step, seconds - (now() - began), 1.0)
-        if ranks.device_note:
-            warnings.warn(f"l2qp.train: {ranks.device_note}", RuntimeWarning, stacklevel=7)
-        self._try(self._learned._replace(wide=descent.layers()), "wide", loss, math.inf if plan.layers else None)
 
     def _shares_active_sets(self) -> bool:
         """Whether two members differ in few enough constraints for the working-set method."""

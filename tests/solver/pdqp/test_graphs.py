@@ -12,9 +12,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from l2qp.solver.first_order.torch import graphs
-from tests.reference import prepared
-from tests.solver.first_order.test_backends import METHODS, PROBLEMS, needs_cuda, run_blocks, started
+from l2qp.solver.pdqp.primal_dual import BLOCKS
+from l2qp.solver.pdqp.torch import graphs
+from tests.solver.pdqp.test_backends import FOLDED, METHODS, PROBLEMS, needs_cuda, run_blocks, started
 
 CUDA = torch.device("cuda")
 
@@ -86,17 +86,16 @@ def stand_in(monkeypatch):
 
 
 @pytest.mark.parametrize("device", ["stand-in", pytest.param("cuda", marks=needs_cuda)])
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", [*PROBLEMS, *FOLDED])
 @pytest.mark.parametrize("method", METHODS)
 def test_replays_take_the_steps_of_eager_blocks(method, name, device, request):
-    problem = prepared(PROBLEMS[name]())
-    eager = started(problem, method=method, backend="torch", device="cpu")
-    captured = started(problem, method=method, backend="torch", device="cuda" if device == "cuda" else "cpu")
+    eager = started(name, method=method, backend="torch", device="cpu")
+    captured = started(name, method=method, backend="torch", device="cuda" if device == "cuda" else "cpu")
     if device == "stand-in":
         request.getfixturevalue("stand_in")
-        captured.iterates._block = graphs.Block(CUDA)
-    np.testing.assert_allclose(run_blocks(captured, 4), run_blocks(eager, 4), atol=1e-9)
-    assert captured.iterates._block.graph is not None
+        captured.back_end._blocks = {count: graphs.Block(CUDA) for count in BLOCKS}
+    np.testing.assert_allclose(run_blocks(captured, 6), run_blocks(eager, 6), atol=1e-9)
+    assert captured.back_end._blocks[BLOCKS[0]].graph is not None
 
 
 @pytest.mark.usefixtures("stand_in")

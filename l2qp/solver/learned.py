@@ -10,19 +10,19 @@ NO_ROLES = np.zeros(6, bool)
 
 
 class WideLayers(NamedTuple):
-    """Each layer mixes the channels, and then each channel takes a step. The first axis counts the layers."""
+    """Models of 0.4.0 may have these. They never saved work, so they are kept with the model, but not run."""
 
     weights: Vector  # The logarithm of each role's primal weight, relative to the first guess.
     x_mix: Any  # A row for each channel. The last axis counts the channels that it reads.
     v_mix: Any
-    primal: Any  # These three are fields of `Step`, for each channel.
+    primal: Any
     dual: Any
     extrapolation: Any
     x_readout: Any  # A weight for each channel.
     v_readout: Any
 
 
-class NarrowLayers(NamedTuple):
+class LearnedSchedule(NamedTuple):
     """The solver's own steps. Their parameters are given at a few knots, and are linear in log(step) between them."""
 
     knots: Vector
@@ -39,7 +39,10 @@ class NarrowLayers(NamedTuple):
 
 
 class Spreads(NamedTuple):
-    """How far each variable usually is from its solution halfway through a solve. Its step size follows that."""
+    """How far each variable usually is from its solution halfway through a solve. Its step size follows that.
+
+    Only models of 0.4.0 have it. Their schedule was trained with it, so it is still used.
+    """
 
     fingerprint: Vector  # Of the matrices.
     factors: Vector
@@ -57,12 +60,6 @@ class Learned(NamedTuple):
 
     roles: Mask = NO_ROLES  # Which the rows have, and which the variables.
     wide: WideLayers | None = None
-    narrow: NarrowLayers | None = None
+    schedule: LearnedSchedule | None = None
     spreads: Spreads | None = None
     directions: Directions | None = None
-
-
-def plain_layers(layers: int, channels: int, weights: Vector) -> WideLayers:
-    """Under these parameters, K layers are K plain steps."""
-    mix, ones = np.tile(np.eye(channels), (layers, 1, 1)), np.ones((layers, channels))
-    return WideLayers(weights, mix, mix, ones, ones, ones, ones[0] / channels, ones[0] / channels)

@@ -1,6 +1,6 @@
-"""Training the narrow layers by an evolution strategy, as gradients through hundreds of layers would not fit in memory.
+"""Training a schedule by an evolution strategy, as gradients through hundreds of steps would not fit in memory.
 
-The loss is the logarithm of how far the last layer's point misses the stopping test, so it needs no solutions.
+The loss is the logarithm of how far the last step's point misses the stopping test, so it needs no solutions.
 """
 
 import math
@@ -10,11 +10,11 @@ from cmaes import CMA
 
 from l2qp.jit import Vector
 from l2qp.learn.training.folded.cases import Case, Trace
-from l2qp.solver.folded.driver import cold_point
-from l2qp.solver.folded.learned import Learned, NarrowLayers
-from l2qp.solver.folded.network import LAST_KNOT, NarrowSteps
-from l2qp.solver.folded.primal_dual import PrimalDual
-from l2qp.solver.folded.step_sizes import Role
+from l2qp.solver.folded import cold_point
+from l2qp.solver.learned import Learned, LearnedSchedule
+from l2qp.solver.pdqp.learned_steps import LAST_KNOT, Blocks
+from l2qp.solver.pdqp.primal_dual import PrimalDual
+from l2qp.solver.pdqp.step_sizes import Role
 
 FIRST_KNOT, KNOTS = 4.0, (0.06, 0.2, LAST_KNOT)  # The later ones are shares of the steps that the adaptive rules take.
 FIRST_SPREAD = 0.5  # Of the search, whose units are those of `_varied`.
@@ -26,14 +26,14 @@ PACE_MEMBERS, OVERTIME = 8, 1.8
 NEAR_MISS, GOAL_QUANTILE, GOAL_MARGIN = 5, 0.2, 0.8  # The goal errs low, as a verdict that fails costs many steps.
 
 
-def first_layers(traces: list[Trace], steps: PrimalDual) -> NarrowLayers:
+def first_schedule(traces: list[Trace], steps: PrimalDual) -> LearnedSchedule:
     """Those that come closest to what the adaptive rules did."""
     count = max(float(np.mean([trace.steps[-1] for trace in traces])), 2 * FIRST_KNOT / KNOTS[0])
     knots = np.r_[FIRST_KNOT, count * np.array(KNOTS)]
-    looks, ones = np.log(np.concatenate([trace.steps for trace in traces])), np.ones(len(knots))
-    hats = np.stack([np.interp(looks, np.log(knots), unit) for unit in np.eye(len(knots))], axis=1)
+    logs, ones = np.log(np.concatenate([trace.steps for trace in traces])), np.ones(len(knots))
+    hats = np.stack([np.interp(logs, np.log(knots), unit) for unit in np.eye(len(knots))], axis=1)
     weights = np.linalg.lstsq(hats, np.concatenate([trace.weights for trace in traces]), rcond=1e-2)[0].T
-    return NarrowLayers(
+    return LearnedSchedule(
         knots=knots,
         weights=weights,
         size=ones,
@@ -42,18 +42,18 @@ def first_layers(traces: list[Trace], steps: PrimalDual) -> NarrowLayers:
         anchoring=math.log(steps.anchoring) * ones,
         period=np.log(8 + 0.3 * knots),
         variable_sizes=np.zeros(len(Role)),
-        closing=np.zeros(len(Role)) if steps.closing is None else np.log(steps.closing),
+        closing=np.zeros(len(Role)) if steps.closing is None else np.full(len(Role), math.log(steps.closing[0])),
         pace=np.array([[0.0, count], [1.0, 1.0]]),
         goal=np.array([steps.first_goal]),
     )
 
 
-class NarrowSearch:
-    """`learned` has the layers to start from."""
+class ScheduleSearch:
+    """`learned` has the schedule to start from."""
 
     def __init__(self, learned: Learned, cases: list[Case], rng: np.random.Generator) -> None:
-        assert learned.narrow
-        self._learned, self._first, self._cases, self._rng = learned, learned.narrow, cases, rng
+        assert learned.schedule
+        self._learned, self._first, self._cases, self._rng = learned, learned.schedule, cases, rng
         self._rows, variables = (np.flatnonzero(part) for part in learned.roles.reshape(2, -1))
         self._variables = variables[1:]  # The first has the common size.
         rows, knots = len(self._rows), len(self._first.knots)
@@ -61,7 +61,7 @@ class NarrowSearch:
         self._strategy = CMA(np.zeros(self._ends[-1]), FIRST_SPREAD, seed=int(rng.integers(2**31)))
         self._depth = float(self._first.knots[-1])
 
-    def _varied(self, change: Vector) -> NarrowLayers:
+    def _varied(self, change: Vector) -> LearnedSchedule:
         """Steps soon become unstable beyond the plain size, extrapolation and reflection, so those move least."""
         first, ramp = self._first, np.linspace([1, 0], [0, 1], len(self._first.knots))
         of_weights, of_closing, of_sizes, period, anchoring, reflection, size, ahead = np.split(change, self._ends[:-1])
@@ -92,57 +92,53 @@ class NarrowSearch:
         self._depth = min(depth * math.exp(growth), 3 * self._first.knots[-1])
         return good
 
-    def best(self) -> NarrowLayers | None:
+    def best(self) -> LearnedSchedule | None:
         """With its pace and its goal. None if it solves no member."""
-        narrow, longest = self._varied(self._strategy.mean), int(4 * self._depth)
+        schedule, longest = self._varied(self._strategy.mean), int(4 * self._depth)
         cases = self._cases[:PACE_MEMBERS]
-        passes = [found for case in cases if (found := _first_pass(narrow, case, self._learned, longest))]
+        passes = [found for case in cases if (found := _first_pass(schedule, case, self._learned, longest))]
         if not passes:
             return None
         count = int(OVERTIME * max(steps for steps, _ in passes))
-        paces = np.array([_pace(narrow, case, self._learned, count) for case in cases])
+        paces = np.array([_pace(schedule, case, self._learned, count) for case in cases])
         slowest = np.nan_to_num(paces, nan=WORST).max(axis=0)
         slowest[1] = np.maximum.accumulate(slowest[1].clip(1 / WORST, WORST)[::-1])[::-1]
         unit = cases[0].settings.eps_abs + cases[0].settings.eps_rel
         goal = GOAL_MARGIN * np.quantile([merit for _, merit in passes], GOAL_QUANTILE) / unit
-        return narrow._replace(pace=slowest, goal=np.array([goal]))
+        return schedule._replace(pace=slowest, goal=np.array([goal]))
 
 
-def _begin(narrow: NarrowLayers, case: Case, steps: PrimalDual, count: int) -> NarrowSteps:
-    steps.set_weights(steps.first_weights)
-    steps.load(*cold_point(case.problem))
-    steps.closing = np.exp(narrow.closing)
-    return NarrowSteps(narrow, case.problem, steps, count)
+def _begin(schedule: LearnedSchedule, case: Case, steps: PrimalDual, count: int) -> Blocks:
+    steps.recover(*cold_point(case.problem))
+    return Blocks(schedule, case.problem, steps, count)
 
 
-def _loss(narrow: NarrowLayers, case: Case, steps: PrimalDual, count: int) -> float:
-    layers = _begin(narrow, case, steps, count)
-    while layers.taken < count:
-        layers.take(layers.block)
-    layers.merit()
+def _loss(schedule: LearnedSchedule, case: Case, steps: PrimalDual, count: int) -> float:
+    blocks = _begin(schedule, case, steps, count)
+    while blocks.taken < count:
+        blocks.take(blocks.size)
     return math.log(np.nan_to_num(case.miss(steps), nan=WORST).clip(ENOUGH, WORST))
 
 
-def _first_pass(narrow: NarrowLayers, case: Case, learned: Learned, longest: int) -> tuple[int, float] | None:
-    """The steps from which the points pass at two looks in a row, and the relative merit that stands for a pass."""
+def _first_pass(schedule: LearnedSchedule, case: Case, learned: Learned, longest: int) -> tuple[int, float] | None:
+    """The steps from which the points pass twice in a row, and the relative merit that stands for a pass."""
     steps, first_merit = case.steps(learned)
-    layers, found, goals = _begin(narrow, case, steps, longest), 0, []
-    while layers.taken < longest:
-        layers.take(layers.block)
-        merit = layers.merit() / first_merit
+    blocks, found, goals = _begin(schedule, case, steps, longest), 0, []
+    while blocks.taken < longest:
+        merit = blocks.take(blocks.size).whole / first_merit
         miss = case.miss(steps) if merit <= 100 * (case.settings.eps_abs + case.settings.eps_rel) else math.inf
         if miss <= NEAR_MISS:
             goals.append(merit / max(miss, ENOUGH))
         if found and miss <= 1:
             break
-        found = layers.taken if miss <= 1 else 0
+        found = blocks.taken if miss <= 1 else 0
     return (found, min(goals)) if found else None
 
 
-def _pace(narrow: NarrowLayers, case: Case, learned: Learned, count: int) -> np.ndarray:
+def _pace(schedule: LearnedSchedule, case: Case, learned: Learned, count: int) -> np.ndarray:
     steps, first_merit = case.steps(learned)
-    layers, rows = _begin(narrow, case, steps, count), []
-    while layers.taken < count:
-        layers.take(layers.block)
-        rows.append((layers.taken, layers.merit() / first_merit))
+    blocks, rows = _begin(schedule, case, steps, count), []
+    while blocks.taken < count:
+        merit = blocks.take(blocks.size).whole
+        rows.append((blocks.taken, merit / first_merit))
     return np.array(rows).T

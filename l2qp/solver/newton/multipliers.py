@@ -18,8 +18,8 @@ from l2qp.problem.costs import Costs, Shape, proximal_point, proximal_slope, sha
 from l2qp.reduce.folding import algebra
 from l2qp.reduce.folding.composite import Composite
 from l2qp.reduce.survey import is_lopsided
-from l2qp.solver.folded.method import Method
-from l2qp.solver.folded.step_sizes import first_weight
+from l2qp.solver.method import Merit, Method
+from l2qp.solver.primal_weight import folded_weight
 from l2qp.solver.run import Run
 
 FIRST_REACH, REACH_GROWTH, MOST_REACH = 10.0, 3.0, 1e9  # The steps of the proximal term, relative to plain ones.
@@ -59,7 +59,7 @@ class Side(NamedTuple):
 class MultiplierNewton(Method):
     """Its names are those for many variables. For many rows, its x is v, its v is x, and its A is −Aᵀ."""
 
-    phase = "finish"
+    name, phase = "multiplier_newton", "finish"
 
     def __init__(self, problem: Composite, run: Run) -> None:
         (matrices, f, g), self._run = problem, run
@@ -70,13 +70,13 @@ class MultiplierNewton(Method):
         rows[rows == 0] = 1.0
         columns = matrices.squares.transposed_dot(1 / rows)
         columns[columns == 0] = columns.max()
-        weight = first_weight(problem, np.sqrt(columns), np.sqrt(rows))
+        weight = folded_weight(problem, np.sqrt(columns), np.sqrt(rows))
         tau, sigma = 1 / (weight * columns), weight / rows
         self._plain_tau, self._plain_rho = (sigma, 1 / tau) if is_dual else (tau, 1 / sigma)
         self._work = matrices.nnz + ENTRY_WORK * len(self._plain_tau) + CALL_WORK
         self.usual_work = 0.0 if self._many.shape.is_curved else LINEAR_ITERATIONS * self._work
 
-    def load(self, x: Vector, v: Vector) -> float:
+    def load(self, x: Vector, v: Vector) -> Merit:
         self._x, self._v = (v, x) if self._is_dual else (x, v)
         self._s, self._reach = self._sign * self._columns.transposed_dot(self._x), FIRST_REACH
         self._Atv = self._sign * self._columns.dot(self._v)
@@ -90,20 +90,20 @@ class MultiplierNewton(Method):
         self._s = self._few.proximal(self._s_center + self._rho * self._v, self._rho)
         self._Ax = self._sign * self._columns.transposed_dot(self._x)
 
-    def _merit(self) -> float:
+    def _merit(self) -> Merit:
         """From the residual of Ax = s, and what the proximal term adds to the gradient."""
         miss, dx, ds = self._Ax - self._s, self._x - self._x_center, self._s - self._s_center
         primal = math.sqrt((miss / self._plain_rho) @ miss)
         dual = math.sqrt(((dx / self._tau) @ dx + (ds / self._rho) @ ds) / self._reach)
         self._is_near = primal <= INNER_SHARE * dual
-        return math.hypot(primal, dual)
+        return Merit(dual, primal) if self._is_dual else Merit(primal, dual)
 
     def point(self) -> tuple[Vector, Vector]:
         other = self._few._replace(is_conjugate=not self._is_dual)
         v = other.proximal(self._v + self._s_center / self._rho, 1 / self._rho)
         return (v, self._x) if self._is_dual else (self._x, v)
 
-    def advance(self) -> float:
+    def advance(self) -> Merit:
         run = self._run
         run.iterations += run.allowance()
         run.work += self._work

@@ -1,4 +1,4 @@
-"""A step size for each variable and row. They take the place of scaling, which would break the runs of a matrix.
+"""A step size for each variable and row. On a folded problem they stand in for scaling, which would break its runs.
 
 Rows have one of three roles, and each role has a primal weight of its own: the multipliers of a fit, of a penalty and
 of a constraint are often orders of magnitude apart.
@@ -7,20 +7,19 @@ of a constraint are often orders of magnitude apart.
 import enum
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Mask, Vector
+from l2qp.jit import Mask, Table, Vector
 from l2qp.linalg.spectrum import extreme_eigenvalues
 from l2qp.problem.costs import Costs
 from l2qp.problem.data import Data
 from l2qp.reduce.folding import algebra
 from l2qp.reduce.folding.composite import Composite, Matrices
 from l2qp.reduce.scaling import equilibrate
-from l2qp.solver.first_order.rules import NORM_MARGIN, STEP_MARGIN, TINY_MOVE
 
-WEIGHT_SPREAD = 1e3  # No role's weight is further than this factor from the weight of all rows together.
+NORM_MARGIN = 1.05  # The steps need upper bounds on the norms, and Lanczos estimates from below.
 TIGHT = 0.8  # A bound on a norm that is this near the estimate is kept.
 IDLE = 1e-6  # The metric of a variable that is in no row, relative to that of the others.
 
@@ -47,12 +46,25 @@ def present_roles(problem: Composite) -> Mask:
 class Metric(NamedTuple):
     """With a weight ω for each role, σ = ω·dual and 1/τ = Σ ω·primal + curvature are safe, by Schur's test."""
 
-    roles: np.ndarray
+    roles: list[int]  # Those that have rows, and so weights.
+    places: np.ndarray  # Of each row's role among them.
     dual: Vector
-    primal: dict[int, Vector]  # Of each role that has rows.
-    curvature: Vector | float
+    primal: Table  # A row for each of the roles. The curvature is one more, if Q ties any variables together.
     column_scales: Vector
     row_scales: Vector
+
+    @property
+    def has_curvature(self) -> bool:
+        return len(self.primal) > len(self.roles)
+
+
+def scaled_metric(matrices: Matrices, norm_Q: float, norm_A: float) -> Metric:
+    """Of a plain problem that has been scaled. All variables share one step size, and all rows another."""
+    norm, n, m = NORM_MARGIN**0.5 * norm_A or IDLE, matrices.n, matrices.m
+    primal = [np.full(n, norm), *([NORM_MARGIN * norm_Q * matrices.is_coupled] if matrices.Q.nnz else [])]
+    return Metric(
+        [Role.CONSTRAINT], np.zeros(m, np.int8), np.full(m, 1 / norm), np.array(primal), np.ones(n), np.ones(m)
+    )
 
 
 def _norm(operator: Callable[[Vector], Vector], bound: Vector, tick: Callable[[], None]) -> float:
@@ -72,49 +84,23 @@ def _new_metric(matrices: Matrices, roles: np.ndarray, tick: Callable[[], None],
     D = D if spreads is None else D / spreads
     sizes = A._replace(values=np.abs(A.values))
     row_sums = E * sizes.dot(1 / D)
-    dual, primal = 1 / np.where(row_sums > 0, row_sums, 1.0), {}
-    for role in np.flatnonzero(np.bincount(roles)):
+    dual, primal = 1 / np.where(row_sums > 0, row_sums, 1.0), []
+    present = np.flatnonzero(np.bincount(roles)).tolist() or [Role.CONSTRAINT]
+    for role in present:
         bound, weights = D * sizes.transposed_dot((roles == role) / E), dual * (roles == role)
         if (A.values < 0).any():  # Otherwise the bound is tight.
             bound *= _norm(functools.partial(_normal_times, matrices, weights), bound, tick)
-        primal[int(role)] = bound + IDLE * D**2
-    curvature: Vector | float = 0.0
+        primal.append(bound + IDLE * D**2)
     if Q.nnz:
         bound = D * Q._replace(values=np.abs(Q.values)).dot(1 / D)
-        curvature = bound * _norm(matrices.hessian_times, bound, tick)
-    return Metric(roles, dual, primal or {Role.CONSTRAINT: IDLE * D**2}, curvature, D, E)
+        primal.append(bound * _norm(matrices.hessian_times, bound, tick))
+    return Metric(
+        present, np.searchsorted(present, np.arange(len(Role))).astype(np.int8)[roles], dual, np.array(primal), D, E
+    )
 
 
 def metric_of(problem: Composite, tick: Callable[[], None], spreads: Vector | None = None) -> Metric:
-    """The step of each variable is in proportion to its entry of `spreads`."""
+    """Of a folded problem. The step of each variable is in proportion to its entry of `spreads`."""
     matrices, roles = problem.matrices, roles_of(problem.g, problem.matrices.m)
     name = "metric" if spreads is None else "metric with spreads"
     return matrices.derived(name, lambda: _new_metric(matrices, roles, tick, spreads), roles, spreads)
-
-
-def step_sizes(metric: Metric, weights: Vector, primal_factors: Vector | float = 1.0) -> tuple[Vector, Vector]:
-    inverse: Any = sum(weights[role] * part for role, part in metric.primal.items()) + metric.curvature
-    return STEP_MARGIN * primal_factors / inverse, metric.dual * weights[metric.roles]
-
-
-def first_weight(problem: Composite, D: Vector, E: Vector) -> float:
-    """The ratio of the slopes to the lengths that the costs name, with the columns scaled by D and the rows by E."""
-    _, f, g = problem
-    slopes = (
-        np.hypot(np.linalg.norm((abs(f.left) + abs(f.right)) / D), np.linalg.norm((abs(g.left) + abs(g.right)) * E)) / 2
-    )
-    lengths = np.hypot(np.linalg.norm(f.center * D), np.linalg.norm(g.center / E))
-    curvature = np.mean(f.right_curvature / D**2) + (np.mean(g.right_curvature * E**2) if len(E) else 0.0)
-    weight = slopes / lengths if slopes > 0 and lengths > 0 else curvature
-    return float(weight) if 0 < weight < np.inf else 1.0
-
-
-def balancing_weights(metric: Metric, weights: Vector, dx: Vector, dv: Vector) -> Vector:
-    """Those under which these moves of x and v would have been shortest. A role that did not move keeps its weight."""
-    dual, squares = np.bincount(metric.roles, dv * dv / metric.dual, len(Role)), dx * dx
-    primal = np.array([squares @ metric.primal[role] if role in metric.primal else 0.0 for role in Role])
-    if not (TINY_MOVE**2 < primal.sum() < np.inf and TINY_MOVE**2 < dual.sum() < np.inf):
-        return weights
-    whole = np.sqrt(dual.sum() / primal.sum())
-    each = np.sqrt(np.divide(dual, primal, out=weights**2, where=(dual > 0) & (primal > 0)))
-    return each.clip(whole / WEIGHT_SPREAD, whole * WEIGHT_SPREAD)

@@ -13,8 +13,8 @@ from l2qp.linalg.sparse import diagonal
 from l2qp.problem.costs import shape_of_all, smooth_slope
 from l2qp.reduce.folding import algebra
 from l2qp.reduce.folding.composite import Composite
-from l2qp.solver.folded.learned import Directions
-from l2qp.solver.folded.method import Method
+from l2qp.solver.learned import Directions
+from l2qp.solver.method import Merit, Method
 from l2qp.solver.run import Run
 
 MEMORY, BLOCK = 6, 4
@@ -46,6 +46,8 @@ def _curvatures(problem: Composite) -> Vector:
 
 
 class QuasiNewton(Method):
+    name = "quasi_newton"
+
     def __init__(self, problem: Composite, run: Run, directions: Directions | None = None) -> None:
         self._problem, self._run, self._work = problem, run, iteration_work(problem)
         self._scale, self._row_shape = 1 / _curvatures(problem), shape_of_all(problem.g)
@@ -79,7 +81,7 @@ class QuasiNewton(Method):
         shares = (vectors @ (z / size).astype(np.float32)) * (1 - eigenvalues[-1] / eigenvalues[:-1])
         return self._root * (z - size * (shares.astype(np.float32) @ vectors).astype(float))
 
-    def load(self, x: Vector, v: Vector) -> float:
+    def load(self, x: Vector, v: Vector) -> Merit:
         f = self._problem.f
         self._x = np.clip(x, f.low, f.high)
         self._v, self._lower, self._upper = self._slopes(self._x)
@@ -98,14 +100,14 @@ class QuasiNewton(Method):
         """The shortest one."""
         return np.minimum(np.maximum(self._lower, 0.0), self._upper)
 
-    def _merit(self) -> float:
+    def _merit(self) -> Merit:
         gradient = self._gradient()
-        return math.sqrt(gradient @ (self._scale * gradient))
+        return Merit(primal=0.0, dual=math.sqrt(gradient @ (self._scale * gradient)))
 
     def point(self) -> tuple[Vector, Vector]:
         return self._x, self._v
 
-    def advance(self) -> float:
+    def advance(self) -> Merit:
         if self._directions and self._run.start == "cold":
             self._run.start = "model"
         for _ in range(self._run.allowance(BLOCK)):

@@ -1,22 +1,15 @@
-"""The parts of a model that hold only for one set of matrices."""
+"""The stiff directions of a smooth problem, which hold only for one set of matrices."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from l2qp.learn.training.folded.cases import Case, Trace
-from l2qp.solver.folded.learned import Directions, Spreads
-from l2qp.solver.folded.quasi_newton import DIRECTION_WORK, QuasiNewton, iteration_work
+from l2qp.learn.training.folded.cases import Case
+from l2qp.solver.learned import Directions
+from l2qp.solver.quasi_newton import DIRECTION_WORK, QuasiNewton, iteration_work
 
-SPREAD_RANGE = (0.3, 30.0)  # Relative to the median.
 DIRECTION_SHARE, MOST_DIRECTIONS = 0.15, 96  # The share is of the work of an iteration.
 SPARE_DIRECTIONS, PASSES = 16, 4
-
-
-def spreads_of(case: Case, traces: list[Trace], power: float) -> Spreads:
-    errors = np.sqrt(np.mean([trace.squared_errors for trace in traces], axis=0))
-    factors = (errors / (np.median(errors) or 1.0)).clip(*SPREAD_RANGE) ** power
-    return Spreads(case.problem.matrices.fingerprint, factors.astype(np.float32))
 
 
 def directions_of(case: Case, rng: np.random.Generator, tick: Callable[[], None]) -> Directions | None:

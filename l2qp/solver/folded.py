@@ -1,0 +1,85 @@
+"""The methods for a folded problem, in the order in which they are tried, and their starts."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from l2qp.jit import Vector
+from l2qp.reduce.folding.composite import Composite
+from l2qp.reduce.folding.folding import Folding
+from l2qp.solver import quasi_newton
+from l2qp.solver.learned import Learned
+from l2qp.solver.loop import Loop
+from l2qp.solver.method import Method
+from l2qp.solver.newton import multipliers
+from l2qp.solver.pdqp.learned_steps import LearnedSteps
+from l2qp.solver.pdqp.primal_dual import PrimalDual
+from l2qp.solver.pdqp.selection import build_steps
+from l2qp.solver.pdqp.step_sizes import metric_of, present_roles
+from l2qp.solver.primal_weight import folded_weight
+from l2qp.solver.proofs.search import RawDrift
+from l2qp.solver.run import Run
+from l2qp.solver.start import Point
+
+NEAR = 0.2  # Of the merit of a cold start. From a start that is no nearer, the methods take as long, or longer.
+QUASI_NEWTON_STEPS = 4  # One of its iterations gets about as far as so many primal-dual steps.
+
+
+def primal_dual_steps(problem: Composite, run: Run, learned: Learned | None) -> PrimalDual:
+    spreads = learned.spreads if learned else None
+    fits = spreads is not None and np.allclose(spreads.fingerprint, problem.matrices.fingerprint, 1e-9, 0)
+    metric = metric_of(problem, run.tick, spreads.factors if spreads and fits else None)
+    weight = run.settings.primal_weight or folded_weight(problem, metric.column_scales, metric.row_scales)
+    return build_steps(problem, metric, run, weight)
+
+
+def methods_for(problem: Composite, run: Run, learned: Learned | None = None) -> Iterator[Method]:
+    """Each is made only when the one before it has stalled."""
+    settings = run.settings
+    if learned and any(learned[1:]) and not np.array_equal(learned.roles, present_roles(problem)):
+        run.note("the model was trained on problems with other kinds of costs")
+        learned = None
+    if settings.chooses_method and multipliers.applies(problem):
+        yield multipliers.MultiplierNewton(problem, run)
+    is_smooth = settings.chooses_method and quasi_newton.applies(problem)
+    if is_smooth and quasi_newton.iteration_work(problem) < QUASI_NEWTON_STEPS * problem.matrices.step_work:
+        yield quasi_newton.QuasiNewton(problem, run, learned.directions if learned else None)
+    steps = primal_dual_steps(problem, run, learned)
+    yield LearnedSteps(learned.schedule, problem, run, steps) if learned and learned.schedule else steps
+
+
+def cold_point(problem: Composite) -> tuple[Vector, Vector]:
+    matrices, f, _ = problem
+    return np.clip(np.zeros(matrices.n), f.low, f.high), np.zeros(matrices.m)
+
+
+def predict(folding: Folding, run: Run, learned: Learned) -> Point | None:
+    """Where the learned schedule ends. None unless there is one for costs of these kinds."""
+    problem = folding.problem
+    if not (learned.schedule and np.array_equal(learned.roles, present_roles(problem))):
+        return None
+    steps = LearnedSteps(learned.schedule, problem, run, primal_dual_steps(problem, run, learned))
+    steps.load(*cold_point(problem))
+    point, run.weight = steps.prediction(), float(steps.weight or run.weight)
+    return folding.unfold(*point)
+
+
+def started(folding: Folding, run: Run, method: Method, offers: dict[str, Point]) -> Loop:
+    """From the best of the offers, if it is near. The user's own start is not questioned."""
+    starts = {"cold": cold_point(folding.problem)} | {kind: folding.fold(*point) for kind, point in offers.items()}
+    merits = {kind: method.load(*start).whole for kind, start in starts.items()}
+    near = [kind for kind, merit in merits.items() if merit < (math.inf if kind == "user" else NEAR * merits["cold"])]
+    run.start = "user" if "user" in near else min(near, key=merits.__getitem__, default="cold")
+    if run.start != [*starts][-1]:
+        method.load(*starts[run.start])
+    return Loop(run, folding, method, merits[run.start], merits["cold"], RawDrift(run).follow)
+
+
+def loops(
+    folding: Folding, run: Run, offers: dict[str, Point], learned: Learned | None, skips: Callable[[Method], bool]
+) -> Iterator[Loop]:
+    for method in methods_for(folding.problem, run, learned):
+        if skips(method):
+            return
+        yield started(folding, run, method, offers)

@@ -1,1 +1,0 @@
-"""Methods for a problem that has been folded. This folder is imported only when a large problem comes."""

@@ -1,0 +1,44 @@
+"""Chooses the schedule, the device and the back end, and builds the steps."""
+
+import sys
+from typing import Any
+
+from l2qp import devices
+from l2qp.reduce.folding.composite import Composite
+from l2qp.solver.pdqp.back_end import BackEnd
+from l2qp.solver.pdqp.cpu.steps import CpuSteps
+from l2qp.solver.pdqp.primal_dual import Halpern, Pdqp, PrimalDual
+from l2qp.solver.pdqp.step_sizes import Metric
+from l2qp.solver.run import Run
+from l2qp.solver.settings import Settings
+
+GPU_FROM = 1_000_000  # Nonzeros. Below, launching a GPU's kernels takes about as long as the CPU's whole step.
+BEFORE_IMPORT = 10  # To import PyTorch and start a GPU takes seconds, so a problem must be this much larger for that.
+
+
+def torch_device(settings: Settings, nonzeros: int) -> Any:
+    """The device for the PyTorch back end, or None for the compiled one."""
+    device = settings.device
+    if device == "auto":
+        least = GPU_FROM * (1 if "torch" in sys.modules else BEFORE_IMPORT)
+        pays = settings.backend != "numba" and nonzeros >= least
+        device = devices.GPU if pays and devices.has_gpu() else "cpu"
+    if settings.backend != "torch" and str(device).startswith("cpu"):
+        return None
+    return devices.check_device(device)
+
+
+def schedule_for(settings: Settings, rows: int) -> type[PrimalDual]:
+    """Halpern's takes fewer steps. But with no rows PDQP is an accelerated gradient method, and that is the faster."""
+    return Pdqp if settings.method == "pdqp" or (settings.method != "halpern" and not rows) else Halpern
+
+
+def build_steps(problem: Composite, metric: Metric, run: Run, weight: float) -> PrimalDual:
+    back_end: BackEnd
+    if (device := torch_device(run.settings, problem.matrices.nnz)) is None:
+        back_end = CpuSteps(problem, metric, run.settings, run.tick)
+    else:
+        from l2qp.solver.pdqp.torch.steps import TensorSteps
+
+        back_end, run.device = TensorSteps([problem], metric, device), str(device)
+    return schedule_for(run.settings, problem.matrices.m)(problem, metric, back_end, run, weight)
