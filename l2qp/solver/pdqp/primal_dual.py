@@ -4,6 +4,7 @@ All that steers them is held in the back end's arrays, and is changed in place a
 steps with its restart is one CUDA graph, and each member of a batch restarts by itself.
 """
 
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Hashable
@@ -212,14 +213,22 @@ class PrimalDual(Method):
 
 
 class Halpern(PrimalDual):
-    name, rules = "halpern", RestartRules(longest_share=0.1)  # Frequent restarts keep the weights up to date.
+    name = "halpern"
+
+    @functools.cached_property
+    def rules(self) -> RestartRules:  # type: ignore[override]
+        """Frequent restarts keep the weights up to date. But under a weak anchor the iterates still rotate between two
+        of them, and the weight of constraints, whose multipliers nothing bounds, runs away if it follows too closely.
+        """
+        rotates = self._is_strongly_convex and Role.CONSTRAINT in self.metric.roles
+        return RestartRules(longest_share=0.1, weight_trust=0.4 if rotates else 0.7)
 
     def _schedule(self, k: Array) -> Step:
         return schedule.halpern(k, self.reflection, self.anchoring)
 
 
 class Pdqp(PrimalDual):
-    name, rules = "pdqp", RestartRules(longest_share=0.36)
+    name, rules = "pdqp", RestartRules(longest_share=0.2, weight_trust=0.3)
 
     def __init__(self, problem: Composite, metric: Metric, back_end: BackEnd, run: Run, weight: Any) -> None:
         super().__init__(problem, metric, back_end, run, weight)

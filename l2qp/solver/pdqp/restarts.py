@@ -12,9 +12,9 @@ class RestartRules(NamedTuple):
     """A restart is due once the merit has fallen enough, or has fallen a little and is rising, or after a long time."""
 
     longest_share: float  # Of all steps, between two restarts.
+    weight_trust: float  # The share of the way, in logarithms, that a restart moves the weights.
     sufficient_decay: float = 0.2
     necessary_decay: float = 0.8
-    weight_trust: float = 0.7  # The share of the way, in logarithms, that a restart moves the weights.
 
     def is_due(self, merit: Any, at_restart: Any, previous: Any, share: Any) -> Any:
         """`share` is the part of all steps that has passed since the last restart."""
