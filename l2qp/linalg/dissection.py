@@ -20,7 +20,7 @@ from l2qp.linalg.sparse import Csr
 
 POLL_SECONDS = 0.02
 GAIN = 0.4  # Of the work to factor, as far as can be known beforehand.
-START_WORK, ENTRY_WORK = 2e8, 500  # For the process, and for each entry and row of the matrix.
+START_WORK, ENTRY_WORK = 1.5e8, 500  # For the process, and for each entry and row of the graph.
 DISSECT = """
 import array, sys, pymetis
 words = array.array("q", sys.stdin.buffer.read())
@@ -35,20 +35,13 @@ def can_dissect() -> bool:
     return bool(sys.executable and not getattr(sys, "frozen", False) and importlib.util.find_spec("pymetis"))
 
 
-def dissection_work(K: Csr) -> float:
-    return START_WORK + ENTRY_WORK * (len(K.values) + K.columns)
+def dissection_work(graph: Csr) -> float:
+    return START_WORK + ENTRY_WORK * (len(graph.indices) + graph.columns)
 
 
-def is_worth_dissecting(K: Csr, work: float) -> bool:
-    """Given the work of all its factorisations in the order of minimum degree."""
-    return dissection_work(K) < GAIN * work < np.inf and can_dissect()
-
-
-def nested_dissection(K: Csr, tick: Callable[[], None]) -> WideIndices | None:
-    """By METIS. None if that fails."""
-    off_diagonal = K.indices != np.repeat(np.arange(K.columns), np.diff(K.indptr))
-    indptr = np.concatenate([[0], np.cumsum(off_diagonal)])[K.indptr]
-    graph = np.concatenate([[K.columns], indptr, K.indices[off_diagonal]], dtype=np.int64).tobytes()
+def nested_dissection(graph: Csr, tick: Callable[[], None]) -> WideIndices | None:
+    """Of a graph without a diagonal. None if METIS fails."""
+    words = np.concatenate([[graph.columns], graph.indptr, graph.indices], dtype=np.int64).tobytes()
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     streams: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     try:
@@ -57,10 +50,10 @@ def nested_dissection(K: Csr, tick: Callable[[], None]) -> WideIndices | None:
         return None
     with ThreadPoolExecutor(1) as pool:
         try:
-            reply = pool.submit(process.communicate, graph)
+            reply = pool.submit(process.communicate, words)
             while not wait([reply], POLL_SECONDS).done:
                 tick()
         finally:
             process.kill()
     output = reply.result()[0]
-    return np.frombuffer(output, np.int64) if len(output) == 8 * K.columns else None
+    return np.frombuffer(output, np.int64) if len(output) == 8 * graph.columns else None

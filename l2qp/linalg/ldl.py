@@ -46,7 +46,8 @@ class Ldl(NamedTuple):
     waiting: Indices  # While factoring: the first of the supernodes that are still to update each one,
     next_waiting: Indices  # the next in that list,
     cursor: Indices  # the row that each has come to,
-    within: Indices  # and the place of each row in the present panel.
+    within: Indices  # the place of each row in the present panel,
+    relative: Indices  # and those places for the rows of the supernode that is updating it.
     product: Vector
     scaled: Vector
     blas_arguments: WideIndices
@@ -78,6 +79,7 @@ def allocate(K: Csr, positive: int, tree: Tree, extent: Extent) -> Ldl:
         next_waiting=tree.count_below,
         cursor=tree.seen,
         within=tree.spare,
+        relative=np.empty(extent.tallest, np.int32),
         product=np.empty(extent.tallest * extent.widest),
         scaled=np.empty(extent.widest**2 + 2),
         blas_arguments=blas.new_words(),
@@ -119,30 +121,27 @@ def _subtract_product(ldl: Ldl, source: Panel, inner: int, begin: int, end: int,
 
 @subroutine
 def _update_by_blas(ldl: Ldl, source: Panel, begin: int, end: int, target: Panel) -> None:
-    rows, within, length = ldl.rows[source.top + begin :], ldl.within, source.height - begin
-    offset = within[rows[0]]
-    if within[rows[length - 1]] - offset == length - 1:  # The rows are one run of the target's.
-        corner = ldl.values[target.start + offset * (target.height + 1) :]
+    rows, places, length = ldl.rows[source.top + begin :], ldl.relative, source.height - begin
+    if places[length - 1] - places[0] == length - 1:  # The rows are one run of the target's.
+        corner = ldl.values[target.start + places[0] * (target.height + 1) :]
         _subtract_product(ldl, source, source.width, begin, end, corner, target.height)
         return
     _subtract_product(ldl, source, source.width, begin, end, ldl.product, 0)
     for j in range(end - begin):
         column, part = ldl.values[target.start + (rows[j] - target.first) * target.height :], ldl.product[j * length :]
         for i in range(unsigned(j), unsigned(length)):
-            column[unsigned(within[unsigned(rows[i])])] += part[i]
+            column[unsigned(places[i])] += part[i]
 
 
-@helper
+@subroutine
 def _update(ldl: Ldl, source: Panel, begin: int, end: int, target: Panel) -> None:
-    values, rows, within = ldl.values, ldl.rows, ldl.within
+    rows, places, length = ldl.rows[source.top + begin :], ldl.relative, source.height - begin
     for k in range(source.width):
-        column, pivot = source.start + k * source.height, ldl.pivots[unsigned(source.first + k)]
-        for j in range(begin, end):
-            factor = pivot * values[unsigned(column + j)]
-            other = target.start + (rows[unsigned(source.top + j)] - target.first) * target.height
-            for i in range(j, source.height):
-                place = other + within[unsigned(rows[unsigned(source.top + i)])]
-                values[unsigned(place)] -= factor * values[unsigned(column + i)]
+        column, pivot = ldl.values[source.start + k * source.height + begin :], ldl.pivots[source.first + k]
+        for j in range(end - begin):
+            other, factor = ldl.values[target.start + (rows[j] - target.first) * target.height :], pivot * column[j]
+            for i in range(unsigned(j), unsigned(length)):
+                other[unsigned(places[i])] -= factor * column[i]
 
 
 @helper
@@ -211,6 +210,8 @@ def factor(ldl: Ldl) -> bool:
             end = begin + 1
             while end < source.height and rows[unsigned(source.top + end)] < target.first + target.width:
                 end += 1
+            for i in range(begin, source.height):
+                ldl.relative[unsigned(i - begin)] = ldl.within[unsigned(rows[unsigned(source.top + i)])]
             if source.width > 1 and source.width * (end - begin) * (source.height - begin) >= BLAS_FROM:
                 _update_by_blas(ldl, source, begin, end, target)
             else:

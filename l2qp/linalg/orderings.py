@@ -8,11 +8,11 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from l2qp.jit import Indices, Mask, WideIndices, lean_kernel, unchecked, unsigned
+from l2qp.jit import Mask, WideIndices, lean_kernel, unchecked, unsigned
 from l2qp.linalg import symbolic
-from l2qp.linalg.sparse import Csr, entries, fill
+from l2qp.linalg.leaves import core_of
+from l2qp.linalg.sparse import Csr, entries
 
-LEAF_DEGREE = 8
 LEAST_HUB_DEGREE = 100
 HUB_SPARSITY = 4  # k hubs are taken to fill in completely if each has at least k / 4 neighbours.
 MAX_DENSE_ENTRIES = 50_000_000
@@ -92,59 +92,26 @@ AMD_CONTROLS = ctypes.c_double * 5
 
 @unchecked
 @lean_kernel
-def _take_leaves(K: Csr, order: WideIndices, rest: Indices) -> tuple[int, int]:
-    """Begin the order with unknowns of few neighbours, none of which has fewer or is taken too.
-
-    Minimum degree would take most of them first, but at a cost of their neighbours' degrees. `rest` numbers the others,
-    and has −1 for them. Returns how many they are, and a bound on the entries that are left once they are eliminated.
-    """
-    count, room = 0, len(K.values)
-    fill(rest, 0)
-    for k in range(K.columns):
-        degree = K.indptr[k + 1] - K.indptr[k]
-        taken = degree <= LEAF_DEGREE
-        for p in entries(K, k):
-            j = unsigned(K.indices[p])
-            taken = taken and rest[j] == 0 and K.indptr[j + unsigned(1)] - K.indptr[j] >= degree
-        if taken:
-            order[count], rest[k], count, room = k, -1, count + 1, room + degree * (degree - 3)
-    others = 0
-    for k in range(K.columns):
-        if rest[k] == 0:
-            order[count + others], rest[k], others = k, others, others + 1
-    return count, room
-
-
-@unchecked
-@lean_kernel
-def _eliminate_leaves(K: Csr, others: WideIndices, rest: Indices, out: WideIndices) -> int:
-    """Leave room in `out` for an order, and write the pointers and indices of the lower triangle that is left.
-
-    Returns the address of `out`.
-    """
-    size, count = len(others), 0
-    seen, indptr, indices = out[:size], out[size:], out[2 * size + 1 :]
+def _write_for_amd(graph: Csr, out: WideIndices) -> int:
+    """Leave room in `out` for an order, and write the pointers and indices of the lower triangle. Returns its address."""
+    size, count = graph.columns, 0
+    indptr, indices = out[size:], out[2 * size + 1 :]
     for k in range(size):
-        indptr[k], seen[k] = count, k
-        for p in entries(K, others[k]):
-            through = rest[unsigned(K.indices[p])] < 0
-            for q in entries(K, K.indices[p]) if through else range(p, p + unsigned(1)):
-                j = rest[unsigned(K.indices[q])]
-                if 0 <= j < k and seen[unsigned(j)] != k:
-                    indices[unsigned(count)], seen[unsigned(j)] = j, k
-                    count += 1
+        indptr[k] = count
+        for p in entries(graph, k):
+            indices[unsigned(count)] = graph.indices[p]
+            count += graph.indices[p] < k
     indptr[size] = count
     return out.ctypes.data
 
 
-def _dense_degree(indptr: WideIndices, indices: WideIndices) -> float:
+def _dense_degree(graph: Csr) -> float:
     """The degree above which AMD simply puts a row last.
 
     AMD takes time quadratic in the degree of the rows that it does order. Its own limit, ten times the root of the
     size, lets the feature columns of a data matrix through. A few rows far above the rest end up last anyway.
     """
-    size = len(indptr) - 1
-    degrees = np.sort(np.diff(indptr) + np.bincount(indices[: indptr[-1]], minlength=size))[::-1]
+    size, degrees = graph.columns, np.sort(np.diff(graph.indptr))[::-1]
     hubs = int(np.count_nonzero(degrees > max(LEAST_HUB_DEGREE, 2 * degrees[size // 2])))
     hubs = int(np.count_nonzero(HUB_SPARSITY * degrees[:hubs] >= np.arange(hubs)))
     return degrees[hubs - 1] - 2 if hubs else math.inf
@@ -153,18 +120,15 @@ def _dense_degree(indptr: WideIndices, indices: WideIndices) -> float:
 def minimum_degree(K: Csr, longest_row: int) -> WideIndices:
     if AMD is None:
         return _by_qdldl(K)
-    order, rest = np.empty(K.columns, np.int64), np.empty(K.columns, np.int32)
-    leaves, room = _take_leaves(K, order, rest)
-    others, size = order[leaves:], K.columns - leaves
-    arrays = np.empty(2 * size + 2 + (room + 2 * leaves) // 2, np.int64)
-    address = _eliminate_leaves(K, others, rest, arrays)
-    hubs = size and longest_row > LEAST_HUB_DEGREE
-    dense = _dense_degree(arrays[size : 2 * size + 1], arrays[2 * size + 1 :]) / size**0.5 if hubs else math.inf
+    core = core_of(K)
+    size = core.graph.columns
+    arrays = np.empty(2 * size + 2 + len(core.graph.indices) // 2, np.int64)
+    address = _write_for_amd(core.graph, arrays)
+    dense = _dense_degree(core.graph) / size**0.5 if size and longest_row > LEAST_HUB_DEGREE else math.inf
     controls = AMD_CONTROLS(min(dense, 10.0), 1.0)
     if AMD(size, address + 8 * size, address + 8 * (2 * size + 1), address, controls, None) < 0:
         raise MemoryError("no memory to order the Newton system")
-    others[:] = others[arrays[:size]]
-    return order
+    return core.ordered(arrays[:size])
 
 
 def _by_qdldl(K: Csr) -> WideIndices:

@@ -119,13 +119,36 @@ def _postorder(tree: Tree, size: int) -> None:
         else:
             place[j], end[above] = end[above] - 1, end[above] - weight[j]
         end[j] = place[j] - (weight[unsigned(heir[j])] if heir[j] >= 0 else 0)
+    _renumber(tree, size, place)
+
+
+@subroutine
+def _renumber(tree: Tree, size: int, place: Indices) -> None:
+    parent, moved = tree.parent, tree.seen
     for j in range(size):
         parent[j] = place[unsigned(parent[j])] if parent[j] >= 0 else -1
-    for line in (tree.order, parent, count):
+    for line in (tree.order, parent, tree.count_below):
         for j in range(size):
-            end[unsigned(place[j])] = line[j]
+            moved[unsigned(place[j])] = line[j]
         for j in range(size):
-            line[j] = end[j]
+            line[j] = moved[j]
+
+
+@subroutine
+def _move_short_subtrees_ahead(tree: Tree, size: int) -> None:
+    """In a model, each long row of data has a few slacks below it. They would keep those rows from sharing a panel."""
+    parent, is_short, place, short = tree.parent, tree.first, tree.start, 0
+    fill(is_short, 1)
+    for j in range(size):
+        is_short[j] &= tree.count_below[j] < SHORT
+        is_short[unsigned(parent[j] if parent[j] >= 0 else size)] &= is_short[j]
+        short += is_short[j]
+    ahead, behind = 0, short
+    for j in range(size):
+        place[j] = ahead if is_short[j] else behind
+        ahead, behind = ahead + is_short[j], behind + 1 - is_short[j]
+    if short < size:
+        _renumber(tree, size, place)
 
 
 @helper
@@ -134,28 +157,42 @@ def _is_tall_leaf(tree: Tree, j: int, share: float) -> bool:
     return above > j + 1 and tree.count_below[j] >= max(SHORT, share * tree.count_below[above])
 
 
+@helper
+def _chain_end(tree: Tree, first: int) -> int:
+    """Of the columns from `first` on that have nearly the same rows: its ancestors, and their children in between."""
+    count, last, nonzeros = tree.count_below, first, signed(tree.count_below[first])
+    while count[first] >= SHORT and last < tree.parent[last] < first + WIDEST:
+        above = signed(tree.parent[last])
+        for j in range(last + 1, above + 1):
+            nonzeros += count[j]
+        stored = (above - first + 1) * count[above] + (above - first) * (above - first + 1) // 2
+        if stored - nonzeros > ZEROS * stored:
+            break
+        last = above
+    return last + 1
+
+
+@helper
+def _are_side_by_side(tree: Tree, one: int, other: int) -> bool:
+    """Whether the chains that end in these columns are tall leaves of one nearly dense chain."""
+    if not (_is_tall_leaf(tree, one, LEAF_SHARE) and _is_tall_leaf(tree, other, LEAF_SHARE / 2)):
+        return False
+    low, high, count = tree.parent[other], tree.parent[one], tree.count_below
+    return low <= high and high - low - (count[low] - count[high]) <= ZEROS * count[low]
+
+
 @subroutine
 def _partition(tree: Tree, size: int) -> int:
     """Join columns into supernodes: along chains of the tree, and leaves side by side. Returns their number."""
-    parent, count, nodes, first, nonzeros, in_chain = tree.parent, tree.count_below, 0, 0, 0, True
-    for j in range(size):
-        width, joins = j - first, False
-        if j and in_chain and parent[j - 1] == j:
-            stored = (width + 1) * count[j] + width * (width + 1) // 2
-            joins = width < WIDEST and count[first] >= SHORT and stored - nonzeros - count[j] <= ZEROS * stored
-        elif (
-            j
-            and (width == 1 or not in_chain)
-            and _is_tall_leaf(tree, first, LEAF_SHARE)
-            and _is_tall_leaf(tree, j, LEAF_SHARE / 2)
-        ):
-            low, high = parent[j], parent[first]  # They must lie in one nearly dense chain.
-            slack = high - low - (count[low] - count[high])
-            joins, in_chain = width < WIDEST_OF_LEAVES and low <= high and slack <= ZEROS * count[low], False
-        if not joins:
-            first, nonzeros, in_chain, tree.first[nodes] = j, 0, True, j
+    nodes, begin, leader = 0, 0, 0  # The last column of the first chain in the present supernode.
+    while begin < size:
+        end = _chain_end(tree, begin)
+        if not (nodes and end - tree.first[nodes - 1] <= WIDEST_OF_LEAVES and _are_side_by_side(tree, leader, end - 1)):
+            tree.first[nodes], leader = begin, end - 1
             nodes += 1
-        tree.owner[j], nonzeros = nodes - 1, nonzeros + count[j]
+        for j in range(begin, end):
+            tree.owner[j] = nodes - 1
+        begin = end
     tree.first[nodes] = size
     return nodes
 
@@ -178,6 +215,7 @@ def _analyze(K: Csr, tree: Tree) -> tuple[int, int, int, int, int, int, float]:
         return 0, 0, MAX_FILL, 0, 0, 0, np.inf
     if size:
         _postorder(tree, size)
+        _move_short_subtrees_ahead(tree, size)
     nodes = _partition(tree, size)
     rows, values, listed, tallest, widest, work = 0, 0, 0, 0, 0, NODE_WORK * nodes + len(K.values)
     _count_rows(K, tree)

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from l2qp.jit import Vector, WideIndices
-from l2qp.linalg import ldl, orderings, refinement, symbolic
-from l2qp.linalg.dissection import dissection_work, is_worth_dissecting, nested_dissection
+from l2qp.linalg import dissection, ldl, orderings, refinement, symbolic
+from l2qp.linalg.leaves import core_of
 from l2qp.linalg.meter import Meter, Value
 from l2qp.linalg.sparse import Csr, diagonal
 
@@ -94,17 +94,25 @@ class Direct(System):
         meter.work += work
         meter.call(5 * work, lambda: self._analyze(Q, A, order))
         meter.work += FILL_WORK * min(self.extent.values, symbolic.MAX_FILL)
-        self._may_dissect = order is None
+        self._may_dissect, self.uses = order is None, 0
 
     def dissect(self, uses: int) -> None:
-        """Try nested dissection too, if that is likely to pay over so many factorisations."""
-        meter, may_dissect, self._may_dissect = self.meter, self._may_dissect, False
-        if may_dissect and is_worth_dissecting(self.K, uses * self.extent.work):
-            meter.work += (work := dissection_work(self.K))
-            if (order := nested_dissection(self.K, meter.tick)) is not None:
-                tree, extent = meter.call(work, lambda: symbolic.tree_for(self.K, order))
+        """Try nested dissection too, if that is likely to pay over so many factorisations, with those so far."""
+        meter, saving = self.meter, dissection.GAIN * (uses + self.uses) * self._wide_work
+        if not (self._may_dissect and dissection.START_WORK < saving < math.inf and dissection.can_dissect()):
+            return
+        core = meter.call(analysis := COUNTING_WORK * self.K.nnz, lambda: core_of(self.K))
+        if (work := dissection.dissection_work(core.graph)) < saving:
+            meter.work, self._may_dissect = meter.work + work, False
+            if (order := dissection.nested_dissection(core.graph, meter.tick)) is not None:
+                tree, extent = meter.call(analysis, lambda: symbolic.tree_for(self.K, core.ordered(order)))
                 if extent.work < self.extent.work:
                     self._adopt(tree, extent)
+
+    @property
+    def _wide_work(self) -> float:
+        """The part of a factorisation that is due to fill, and that another order might save."""
+        return self.extent.work - symbolic.NODE_WORK * self.extent.supernodes - symbolic.ENTRY_WORK * self.K.nnz
 
     def _adopt(self, tree: symbolic.Tree, extent: symbolic.Extent) -> None:
         self._tree, self.extent, self.shifts = tree, extent, None

@@ -341,6 +341,7 @@ class InteriorPoint:
         )
         self.is_broken = not sound
         meter.factorizations += progress.factorizations
+        system.uses += progress.factorizations
         meter.work += progress.factorizations * system.factor_work + progress.solves * (
             system.solve_work + system.product_work
         )
