@@ -18,7 +18,7 @@ from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.reduce.softening import Penalty, Softening
 from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Result, Status
-from l2qp.solver.settings import parse_settings
+from l2qp.solver.settings import parse_settings, refuse_callback
 
 
 def write(problem: Any, path: str | os.PathLike[str]) -> None:
@@ -39,7 +39,7 @@ def solve(problem: Any, x0: Any = None, y0: Any = None, **options: Any) -> Resul
         A start, in the canonical form's variables and rows. It takes the place of the model's prediction.
     **options
         model, eps_abs, eps_rel, time_limit, max_iter, method (or algorithm), polish, primal_weight, device, backend,
-        threads, verbose, memory_limit, soft and nearest; see docs/api.md.
+        threads, verbose, callback, memory_limit, soft and nearest; see docs/api.md.
     """
     began, session, qp = now(), Session(*parse_options(options)), as_qp(problem)
     return session.solve(qp, began, given_start(data_of(qp), x0, y0))
@@ -143,6 +143,7 @@ def train(
 
     soft = parse_settings(options, inspect.signature(train).parameters).soft
     settings = parse_settings(options := options | {"soft": None, "nearest": False})
+    refuse_callback(settings, "train")
     arguments = time_limit, steps, seed, device, resolve(model), validation, specialize, layers, learning_rate
     plan = Plan(*arguments, batch_size, path, verbose, settings)
     load_all()  # Training needs most kernels, and in one go the cores can share them.

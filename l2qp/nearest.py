@@ -12,7 +12,7 @@ from l2qp.optimality.measure import Evaluator
 from l2qp.problem.data import Data, uncrossed
 from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.reduce.softening import Penalty
-from l2qp.solver.result import Result, Status, joined_notes
+from l2qp.solver.result import Effort, Result, Status, joined_notes
 from l2qp.solver.settings import Settings
 
 Solve = Callable[[QP, float], Result]  # Also given when the call began.
@@ -27,7 +27,7 @@ class Nearest:
     """It takes two solves. The least violations are unique, so the second just moves the rows by them."""
 
     def __init__(self, settings: Settings, new_solve: Callable[[Settings], Solve]) -> None:
-        plain = dataclasses.replace(settings.without_relaxing(), verbose=False)
+        plain = settings.without_relaxing().unwatched()
         eps = min(max(TIGHTER * max(plain.eps_abs, plain.eps_rel), TIGHTEST), max(plain.eps_abs, plain.eps_rel))
         self._least_squares = new_solve(
             dataclasses.replace(plain, soft=Penalty.parse((0, 1)), eps_abs=eps, eps_rel=eps)
@@ -70,6 +70,10 @@ class Nearest:
             gap=gap,
             iterations=infeasible.iterations + found.iterations,
             factorizations=infeasible.factorizations + found.factorizations,
+            methods=[
+                *infeasible.methods,
+                Effort("nearest", found.iterations, found.times["total"] - infeasible.times["total"]),
+            ],
             start_note=joined_notes(infeasible.start_note, note),
             times=_extended(infeasible.times, found.times["total"]),
         )

@@ -1,34 +1,36 @@
-"""Which methods a solve tries, in what order, and how much work each may spend.
+"""The way of a solve: a few short cuts that are likely to end it at once, and then the method that expects least work.
 
-docs/architecture.md has the same table, under "Which method runs". Work is counted in sparse multiply-adds.
+Work is counted in sparse multiply-adds.
 """
 
+import contextlib
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from l2qp.optimality.stopping import is_refined
+import numpy as np
+
 from l2qp.problem.data import Data
-from l2qp.reduce import survey
 from l2qp.solver import conclusion, methods
 from l2qp.solver.clock import Stop
-from l2qp.solver.newton.policy import step_work
+from l2qp.solver.contenders import Contest
 from l2qp.solver.result import Result, Status
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
 from l2qp.solver.task import Task
 from l2qp.solver.working_set.base import Base, is_dense
-from l2qp.solver.working_set.changes import Solution
+from l2qp.solver.working_set.changes import CHEAP_BUDGET, Solution, distance
 from l2qp.solver.working_set.engine import Engine
 
 SMALL_VARIABLES, SMALL_ROWS = 400, 2000  # Up to this size, the working-set method needs no guess if Q is dense.
 TINY_VARIABLES = 96  # Up to this, Python's share of a lone solve matters, so it is taken as a stack of one.
 LEAST_STACK_SECONDS, LEAST_STACK_BYTES = 0.1, 2**26  # A stack is neither interrupted nor trimmed.
 
-# From a guess, the working-set method may spend this many times what the other methods last took, as its factors and
-# its Schur complement also serve later solves.
-WARM_BUDGET = 2.0
+# From a guess, the working-set method may spend this share of a cold solve. On a small problem it gets twice a whole
+# one, as its factors and its Schur complement also serve later solves, each of which they make many times as fast.
+WARM_SHARE, SMALL_WARM_SHARE = 0.4, 2.0
+UNCHANGED = 1e-3  # Data that has moved by more than this share is not expected to keep its solution.
 COLD_WORK = 4_000_000  # From nothing it gets this, beyond a few factorisations and a hundred products.
-FIRST_BLOCK_WORK = 500_000  # What Python and the norms add to the first block of first-order steps.
 
 
 def is_small(data: Data) -> bool:
@@ -43,7 +45,17 @@ def allows_stack(settings: Settings) -> bool:
     """Whether small dense arrays may be solved by `working_set/stack.py`, ahead of the table and without a task."""
     has_time = settings.time_limit is None or settings.time_limit >= LEAST_STACK_SECONDS
     has_memory = settings.memory_limit >= LEAST_STACK_BYTES
-    return has_time and has_memory and settings.allows_working_set and not settings.verbose
+    return has_time and has_memory and settings.allows_working_set and not settings.is_watched
+
+
+def warm_budget(cold_work: float) -> float:
+    return max(WARM_SHARE * cold_work, min(SMALL_WARM_SHARE * cold_work, CHEAP_BUDGET))
+
+
+def _has_hardly_changed(task: Task) -> bool:
+    """Where the working-set method found the last solution, it checks that itself, and faster."""
+    last = task.carried.solved
+    return last is not None and not task.given and bool(task.previous) and distance(task.data, last) <= UNCHANGED
 
 
 def _resembles_earlier_problems(task: Task) -> bool:
@@ -63,26 +75,21 @@ def _working_set_from_nothing(task: Task) -> Result | None:
     return methods.working_set(task)
 
 
-def _is_large_and_may_fold(task: Task) -> bool:
-    """Not a fit with few inequalities, whose answer Newton steps make exact."""
-    data = task.data
-    return survey.size_of(data) >= survey.LARGE and not is_refined(data) and survey.may_fold(data)
-
-
-def _starts_at_a_solution(task: Task) -> bool:
-    return bool(task.scaled) and task.run.solved
-
-
+@np.errstate(all="ignore")
 def _has_a_likely_active_set(task: Task) -> bool:
-    """As it has no inequalities, or its start is a similar problem's solution."""
-    _, start, finish = task.scaled
-    return finish is not None and (finish.knows_face or start.eager)
+    """As it has no inequalities, or its start is a similar problem's solution.
 
-
-def _has_cheap_newton_steps(task: Task) -> bool:
-    prepared, _, finish = task.scaled
-    block_work = 40 * step_work(prepared.scaled) + FIRST_BLOCK_WORK
-    return finish is not None and task.settings.chooses_method and finish.steps_cost_less(block_work)
+    After the interior-point method has been needed, the face of a linear program is likely degenerate.
+    """
+    if not task.settings.polish or task.settings.method == "interior_point":
+        return False
+    if task.may_fold and not task.carried.has_own_model and task.experience.finisher in ("", "folded"):
+        return False
+    start, finish = task.start(), task.finish
+    if finish.knows_face or start.kind != "previous":
+        return finish.knows_face or (start.eager and not start.smoothing)
+    is_likely = task.experience.finisher != "interior_point" or task.data.Q.nnz > 0
+    return is_likely and not task.experience.active_sets.skips_turn()
 
 
 class Route(NamedTuple):
@@ -90,16 +97,13 @@ class Route(NamedTuple):
     method: Callable[[Task], Result | None]
 
 
-BEFORE_STEPS = (
+SHORT_CUTS = (
+    Route(_has_hardly_changed, methods.last_solution),
     Route(_resembles_earlier_problems, methods.working_set),
     Route(_is_small_and_new, _working_set_from_nothing),
-    Route(_is_large_and_may_fold, methods.folded),
-    Route(_starts_at_a_solution, methods.refine_start),
-    Route(_has_a_likely_active_set, methods.newton_from_start),
-    Route(_has_cheap_newton_steps, methods.interior_point),
+    Route(_has_a_likely_active_set, methods.active_set_from_start),
 )
-# These steps hand over to Newton steps as `solver/newton/policy.py` decides, and go on until the solve ends.
-ROUTES = (*BEFORE_STEPS, Route(lambda task: True, methods.first_order))
+ROUTES = (*SHORT_CUTS, Route(lambda task: True, methods.cheapest))
 
 
 def follow(task: Task, routes: tuple[Route, ...]) -> Result | None:
@@ -111,27 +115,28 @@ def follow(task: Task, routes: tuple[Route, ...]) -> Result | None:
 
 
 def solve(task: Task) -> Result:
+    carried = task.carried
     try:
-        result = follow(task, ROUTES)
+        result, carried.solved = follow(task, ROUTES), None
     except Stop as stop:
         result = task.result(conclude(task.run, stop.status))
-        if result.status == Status.OPTIMAL and task.carried.stream:
-            task.carried.stream.note_solution(
-                Solution(task.data, result.x, result.y, WARM_BUDGET * task.run.whole_work)
-            )
+        carried.solved = task.data if result.status == Status.OPTIMAL else None
+        if carried.solved and carried.stream:
+            cold_work = task.experience.cold_work
+            budget = warm_budget(cold_work if cold_work < math.inf else task.run.whole_work)
+            carried.stream.note_solution(Solution(task.data, result.x, result.y, budget))
     assert result
     return result
 
 
 def ends_folded(task: Task) -> bool:
     """Solves the task to learn whether a method for the folded problem is the last that it meets."""
-    if (task.settings.allows_working_set and is_small(task.data)) or not _is_large_and_may_fold(task):
+    if (task.settings.allows_working_set and is_small(task.data)) or not task.may_fold:
         return False
-    try:
-        methods.folded(task)
-    except Stop:
-        return True
-    return False
+    contest = Contest(task)
+    with contextlib.suppress(Stop), np.errstate(all="ignore"):
+        contest.run(until=contest.plain)
+    return task.experience.finisher == "folded" or (not task.run.solved and contest.is_folded)
 
 
 def conclude(run: Run, status: Status) -> Status:

@@ -12,7 +12,7 @@ from l2qp.devices import fallback_note
 from l2qp.hosts.completion import completed
 from l2qp.inputs.arrays import as_vector
 from l2qp.jit import Vector
-from l2qp.learn.model import Model, active_sets_of, learned_of, predicted_start, resolve, trained_engine
+from l2qp.learn.model import Model, active_sets_of, learned_of, predicted_start, predictor_of, resolve, trained_engine
 from l2qp.linalg.sparse import Csr, same
 from l2qp.nearest import Nearest
 from l2qp.problem.data import Data
@@ -28,8 +28,8 @@ from l2qp.solver.working_set.stream import Stream
 def parse_options(options: dict[str, Any]) -> tuple[Settings, Model | None]:
     others = options.copy()
     model = others.pop("model", "default")
-    try:
-        settings = _known_settings(**others)
+    try:  # A callback must not be kept alive by the cache.
+        settings = parse_settings(others, ["model"]) if "callback" in others else _known_settings(**others)
     except TypeError:  # A value cannot be hashed.
         settings = parse_settings(others, ["model"])
     return settings, resolve(model)
@@ -77,11 +77,12 @@ class Session:
             predict=functools.partial(predicted_start, model) if model else None,
             learned=learned_of(model),
             previous=previous,
+            has_own_model=model is not None and predictor_of(model).pattern is not None,
             abandon=abandon,
         )
         self._working_settings, self._device_note = settings, ""  # They change if the GPU fails.
         self._last: Data | None = None
-        self._soft_rows = self._new_soft_rows()
+        self._soft_rows = None if settings.soft is None else SoftRows(settings.soft)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy starts afresh, as factorisations hold addresses."""
@@ -98,21 +99,25 @@ class Session:
         `start` is taken as it is. `hint` holds some entries of x, with NaN for the others, and becomes the start only
         if no other one on offer is better.
         """
-        return self._soft_rows.solve(qp, began, start) if self._soft_rows else self._solve(qp, began, start, hint)
+        if self._soft_rows is None:
+            return self._solve(qp, began, start, hint)
+        self.carried.shown_variables = qp.n
+        return self._soft_rows.solve(qp, began, start, lambda *task: self._without_slacks.solve(*task), self._solve)
 
-    def _new_soft_rows(self) -> SoftRows | None:
-        if self.settings.soft is None:
-            return None
-        self._without_slacks = Session(self.settings.without_relaxing(), self.model, abandon=self.carried.abandon)
-        return SoftRows(self.settings.soft, self._without_slacks.solve, self._solve)
+    @functools.cached_property
+    def _without_slacks(self) -> "Session":
+        return Session(self.settings.without_relaxing(), self.model, abandon=self.carried.abandon)
 
     def change_settings(self, settings: Settings) -> None:
         """What has been learned is kept. The choice of methods and the device must stay the same."""
         old, self.settings = self.settings, settings
         self._working_settings = dataclasses.replace(settings, device=self._working_settings.device)
         if settings.soft != old.soft:
-            self._soft_rows = self._new_soft_rows()
-        elif self._soft_rows:
+            self._soft_rows, self.carried.shown_variables = (
+                None if settings.soft is None else SoftRows(settings.soft),
+                None,
+            )
+        if "_without_slacks" in vars(self):
             self._without_slacks.change_settings(settings.without_relaxing())
         if self.carried.stream:
             self.carried.stream.change_settings(settings)

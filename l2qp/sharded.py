@@ -13,7 +13,7 @@ from l2qp.problem.qp import data_of
 from l2qp.session import given_start
 from l2qp.solver.result import Result
 from l2qp.solver.run import Run
-from l2qp.solver.settings import parse_settings, refuse_relaxing
+from l2qp.solver.settings import parse_settings, refuse_callback, refuse_relaxing
 from l2qp.solver.shards import ShardEvaluator, SharedClock, solver_for
 
 
@@ -29,6 +29,7 @@ def solve_sharded(problem: Any, x0: Any = None, y0: Any = None, **options: Any) 
         raise OptionError("a sharded solve takes only model=None, polish=False and backend='torch'")
     settings, qp = parse_settings({**options, "polish": False}), as_qp(problem)
     refuse_relaxing(settings, "slack variables would belong to one rank alone")
+    refuse_callback(settings, "solve_sharded")
     data, method = data_of(qp), "halpern" if settings.method == "auto" else settings.method
     ranks, given = Ranks(settings.device), given_start(data, x0, y0)
     shared = {"Q": data.Q.values, "the pattern of Q": data.Q.indices, "c": data.c, "l": data.l, "u": data.u}

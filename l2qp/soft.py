@@ -20,19 +20,19 @@ CALM_SOLVES = 3
 class SoftRows:
     """Slacks outnumber the variables of a small dense problem, so while its rows hold, it is first tried as it is."""
 
-    def __init__(self, penalty: Penalty, solve_hard: Solve, solve_with_slacks: Solve) -> None:
+    def __init__(self, penalty: Penalty) -> None:
         self._penalty, self._softening = penalty, Softening(penalty)
-        self._solve_hard, self._solve_with_slacks = solve_hard, solve_with_slacks
         self._have_held = 0  # For so many solves.
 
-    def solve(self, qp: QP, began: float, start: Point | None) -> Result:
+    def solve(self, qp: QP, began: float, start: Point | None, solve_hard: Solve, solve_with_slacks: Solve) -> Result:
         data = data_of(qp)
         if self._have_held >= CALM_SOLVES and is_small(data):
-            result = self._solve_hard(qp, began, start)
-            if result.status == Status.OPTIMAL and self._penalty.outweighs(result.y):
+            result = solve_hard(qp, began, start)
+            is_right = result.status == Status.OPTIMAL and self._penalty.outweighs(result.y)
+            if is_right or result.status == Status.INTERRUPTED:
                 return result
         lifted = wrap(self._softening.lift(data), qp.constant, qp.maximize)
-        result = self._solve_with_slacks(lifted, began, start and (self._softening.with_slacks(start[0]), start[1]))
+        result = solve_with_slacks(lifted, began, start and (self._softening.with_slacks(start[0]), start[1]))
         self._have_held = self._have_held + 1 if self._penalty.is_exact and not result.x[data.n :].any() else 0
         return _without_slacks(result, data)
 

@@ -25,6 +25,7 @@ STATUSES = {
     Status.UNBOUNDED: keys.UNBOUNDED,
     Status.TIME_LIMIT: keys.USER_LIMIT,
     Status.ITERATION_LIMIT: keys.USER_LIMIT,
+    Status.INTERRUPTED: keys.USER_LIMIT,
     Status.NUMERICAL_ERROR: keys.USER_LIMIT,  # The one status that passes on a best point and claims nothing.
 }
 
@@ -40,6 +41,8 @@ def solve(
         settings, model = parse_options(options)
         refuse_relaxing(settings, "cvxpy adds rows of its own, so write the slack variables into the model")
         session = cache.get(NAME)
+        if session and session.settings != settings and session.settings.unwatched() == settings.unwatched():
+            session.change_settings(settings)  # A new callback is no reason to forget anything.
         if session is None or not warm_start or (session.settings, session.model) != (settings, model):
             previous = session.carried.previous if session and warm_start else None
             session = cache[NAME] = Session(settings, model, previous=previous)

@@ -14,7 +14,7 @@ from l2qp.batch.layer_solutions import RANKS, Parts, Solutions
 from l2qp.errors import ProblemError
 from l2qp.learn.model import Model
 from l2qp.session import parse_options
-from l2qp.solver.settings import Settings, check_choice, refuse_relaxing
+from l2qp.solver.settings import Settings, check_choice, refuse_callback, refuse_relaxing
 
 NAMES = Parts._fields
 TOLERANCE = 1e-8  # Tighter than a solve's default, since the gradient is only as right as the active set.
@@ -40,7 +40,8 @@ class QPLayer(torch.nn.Module):
         super().__init__()
         check_choice("duals", duals, (True, False))
         self.duals, self.options = duals, options
-        refuse_relaxing(parse_options(self.options)[0], "write slack variables into the layer's problem")
+        refuse_relaxing(settings := parse_options(self.options)[0], "write slack variables into the layer's problem")
+        refuse_callback(settings, "QPLayer")
 
     def forward(
         self, Q: Any, c: Any, A: Any = None, b: Any = None, l: Any = None, u: Any = None, I_y: Any = None

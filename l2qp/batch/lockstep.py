@@ -10,8 +10,8 @@ from l2qp import routes
 from l2qp.jit import Vector
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver.clock import Stop
+from l2qp.solver.contenders import Contest
 from l2qp.solver.method import Merit, Method
-from l2qp.solver.methods import WithFinish
 from l2qp.solver.pdqp.primal_dual import PrimalDual
 from l2qp.solver.pdqp.selection import schedule_for
 from l2qp.solver.pdqp.torch.steps import TensorSteps
@@ -19,10 +19,10 @@ from l2qp.solver.plain import Plain, prepare
 from l2qp.solver.result import Status
 from l2qp.solver.run import Run
 from l2qp.solver.start import Start, cold_start
-from l2qp.solver.task import Scaled, Task
+from l2qp.solver.task import Task
 
 Offers = Callable[[list[tuple[Prepared, Run]]], list[list[Start]]]
-Member = tuple[int, Scaled]
+Member = tuple[int, Task, Contest]
 
 
 def solve_together(runs: list[Run], offers: Offers, device: torch.device) -> Iterator[tuple[int, Status]]:
@@ -42,9 +42,13 @@ def solve_together(runs: list[Run], offers: Offers, device: torch.device) -> Ite
     groups: dict[int, list[Member]] = defaultdict(list)  # Presolve may leave different matrices.
     for (k, (prepared, run)), starts in zip(ready.items(), offered, strict=True):
         try:
-            routes.follow(task := Task.around(run, prepared, starts), routes.BEFORE_STEPS)
+            routes.follow(task := Task.around(run, prepared, starts), routes.SHORT_CUTS)
+            contest = Contest(task)
+            with np.errstate(all="ignore"):
+                contest.run(until=contest.plain)
+                task.start()
             run.allowance()
-            groups[id(prepared.memory)].append((k, task.scaled))
+            groups[id(prepared.memory)].append((k, task, contest))
         except Stop as stop:
             yield k, routes.conclude(run, stop.status)
     for members in groups.values():
@@ -69,7 +73,7 @@ class Column(Method):
 
 
 def _advance(runs: list[Run], members: list[Member], device: torch.device) -> Iterator[tuple[int, Status]]:
-    lead, plains = runs[members[0][0]], {k: Plain(scaled.prepared) for k, scaled in members}
+    lead, plains = runs[members[0][0]], {k: Plain(task.prepared) for k, task, _ in members}
     problem, metric = plains[members[0][0]].problem, plains[members[0][0]].metric(lead)
 
     def batch_of(chosen: Iterable[int]) -> PrimalDual:
@@ -78,28 +82,30 @@ def _advance(runs: list[Run], members: list[Member], device: torch.device) -> It
         return schedule_for(lead.settings, problem.matrices.m)(problem, metric, back_end, lead, weights)
 
     steps, active = batch_of(plains), {}
-    colds = steps.load_all([cold_start(scaled.prepared).point for _, scaled in members])
-    merits = steps.load_all([(scaled.start.x, -scaled.start.y) for _, scaled in members])
-    for index, (k, scaled) in enumerate(members):
+    colds = steps.load_all([cold_start(task.prepared).point for _, task, _ in members])
+    merits = steps.load_all([(start.x, -start.y) for start in (task.start() for _, task, _ in members)])
+    for index, (k, _, contest) in enumerate(members):
         runs[k].device, column = str(device), Column(steps, index)
-        active[k] = WithFinish(scaled, plains[k], runs[k], column, merits[index].whole, colds[index].whole), column
+        active[k] = contest, contest.plain.begin(plains[k], column, merits[index].whole, colds[index].whole), column
     while active:
         count = max(1, min(steps.next_count(), *(runs[k].settings.max_iter - runs[k].iterations for k in active)))
         for k in active:
-            runs[k].clock.enter("steps")
+            runs[k].use(steps.name, "steps")
         merits, weights = steps.take_block(count), steps.mean_weights
-        for k, (both, column) in list(active.items()):
+        for k, (contest, loop, column) in list(active.items()):
             try:
                 with np.errstate(all="ignore"):
-                    column.weight = weights[column.index]
-                    both.act_on(both.loop.check(merits[column.index], steps.count_steps(runs[k], count)))
+                    column.weight, before = weights[column.index], runs[k].work
+                    contest.plain.act_on(loop.check(merits[column.index], steps.count_steps(runs[k], count)))
+                    contest.plain.spent += runs[k].work - before
+                    contest.run(until=contest.plain)
                     runs[k].allowance()
             except Stop as stop:
-                both.loop.offer_last()
+                loop.offer_last()
                 del active[k]
                 yield k, routes.conclude(runs[k], stop.status)
         if 0 < len(active) <= 0.75 * len(merits):  # The finished members are dropped once they are a quarter.
             steps, larger = batch_of(active), steps
-            steps.take_members(larger, [column.index for _, column in active.values()])
-            for index, (_, column) in enumerate(active.values()):
+            steps.take_members(larger, [column.index for *_, column in active.values()])
+            for index, (*_, column) in enumerate(active.values()):
                 column.steps, column.index = steps, index

@@ -22,7 +22,7 @@ from l2qp.solver.clock import Clock
 from l2qp.solver.pdqp.selection import torch_device
 from l2qp.solver.result import Result
 from l2qp.solver.run import Run
-from l2qp.solver.settings import Settings, check_choice
+from l2qp.solver.settings import Settings, check_choice, refuse_callback
 
 RECENT_GROUPS = 8  # A problem is compared with the matrices of this many groups before it begins a new one.
 MAX_TOGETHER = 2e7  # Variables and rows of all the members that advance together, which bounds their memory.
@@ -36,6 +36,7 @@ def solve_batch(problems: Iterable[Any], *, progress: bool | None = None, **opti
     """
     check_choice("progress", progress, (True, False, None))
     settings, model = parse_options(options)
+    refuse_callback(settings, "solve_batch")
     if results := _as_one_stack(problems, settings, model):
         left = [k for k, result in enumerate(results) if result is None]
         qps = list(as_qps([problems[k] for k in left], left))  # type: ignore[index]

@@ -13,7 +13,7 @@ from l2qp.linalg.sparse import same
 from l2qp.problem.data import Data
 from l2qp.reduce.prepared import Prepared
 from l2qp.reduce.presolve import Presolve
-from l2qp.routes import WARM_BUDGET
+from l2qp.routes import warm_budget
 from l2qp.solver.clock import Clock
 from l2qp.solver.settings import Settings
 from l2qp.solver.working_set.base import Allowance, Base
@@ -101,7 +101,7 @@ class ActiveSets:
         base.move_to(self.point)
         prior = Prior(predict, self._members, beats_nearest=self.guess == "network")
         by_gradient = self.guess == "descent" and gradient_guess_work(data) < np.inf
-        return Engine(data, settings, base, WARM_BUDGET * self.budget, prior, by_gradient)
+        return Engine(data, settings, base, warm_budget(self.budget), prior, by_gradient)
 
     def _members(self) -> tuple[Table32, np.ndarray] | None:
         if self.guess not in ("nearest", "network"):

@@ -317,11 +317,11 @@ def predicted_starts(model: Model | None, members: list[tuple[Prepared, Run]], d
     device = device or torch_device(lead.settings, first.scaled.nnz)
     for _, _, run in asked:
         run.device = str(device or "cpu")
-        run.clock.enter("predict")
+        run.use("pdqp_net", "predict")
     work = sum(predictor.work(prepared.scaled) for predictor, prepared, _ in asked)
     starts = iter(lead.clock.call(work, lambda: _starts([job[:2] for job in asked], device)))
     for _, _, run in asked:
-        run.clock.enter("setup")
+        run.use()
     return [[next(starts)] if predictor else [] for predictor in predictors]
 
 

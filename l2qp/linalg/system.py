@@ -94,16 +94,22 @@ class Direct(System):
         meter.work += work
         meter.call(5 * work, lambda: self._analyze(Q, A, order))
         meter.work += FILL_WORK * min(self.extent.values, symbolic.MAX_FILL)
-        self._may_dissect, self.uses = order is None, 0
+        self._may_dissect = order is None
+
+    def take_values(self, Q: Csr, A: Csr) -> None:
+        """Of matrices with the same patterns. The analysis and the layout of the factors are kept."""
+        self.K, self.shifts = symbolic.kkt_matrix(Q, A)[0], None
+        self._ldl = self._ldl and self._ldl._replace(K=self.K)
 
     def dissect(self, uses: int) -> None:
-        """Try nested dissection too, if that is likely to pay over so many factorisations, with those so far."""
-        meter, saving = self.meter, dissection.GAIN * (uses + self.uses) * self._wide_work
-        if not (self._may_dissect and dissection.START_WORK < saving < math.inf and dissection.can_dissect()):
+        """Try nested dissection too, if that is likely to pay over so many factorisations."""
+        meter, saving = self.meter, dissection.GAIN * uses * self._wide_work
+        may_dissect, self._may_dissect = self._may_dissect, False
+        if not (may_dissect and dissection.START_WORK < saving < math.inf and dissection.can_dissect()):
             return
         core = meter.call(analysis := COUNTING_WORK * self.K.nnz, lambda: core_of(self.K))
         if (work := dissection.dissection_work(core.graph)) < saving:
-            meter.work, self._may_dissect = meter.work + work, False
+            meter.work += work
             if (order := dissection.nested_dissection(core.graph, meter.tick)) is not None:
                 tree, extent = meter.call(analysis, lambda: symbolic.tree_for(self.K, core.ordered(order)))
                 if extent.work < self.extent.work:

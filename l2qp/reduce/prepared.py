@@ -23,6 +23,7 @@ class Memory:
     matrices: Any = None  # As the steps read them.
     order: np.ndarray | None = None  # Of the Newton system. It depends on the pattern alone.
     system: Any = None  # The Newton system of the whole problem, analysed.
+    outdated: Any = None  # That of earlier matrices with the same patterns, until this problem takes it over.
     factored: Any = None  # The last face that was factored.
 
 
@@ -47,7 +48,9 @@ class Prepared:
         self.scaling = scaling or heeding_bounds(equilibrate(data, tick), data)
         self.scaled, self.memory = self.scaling.apply(data), Memory()
         if earlier and same_pattern(data.Q, earlier.scaled.Q) and same_pattern(data.A, earlier.scaled.A):
-            self.memory.order = earlier.memory.order
+            old = earlier.memory
+            self.memory.order, self.memory.outdated = old.order, old.system or old.outdated
+            old.system = old.outdated = old.factored = None
 
     def rescaled(self, tick: Callable[[], None] = lambda: None) -> "Prepared":
         """The same problem under a scaling that does not depend on its units."""

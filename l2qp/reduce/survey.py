@@ -1,4 +1,4 @@
-"""Whether folding is worth a try, by counts alone. It imports none of folding, whose kernels are then not compiled."""
+"""What counts alone say about which methods suit a problem. It imports none of folding, whose kernels are then not compiled."""
 
 import numpy as np
 
@@ -7,6 +7,7 @@ from l2qp.problem.data import Data
 
 LARGE = 20_000  # Nonzeros, variables and rows. Other methods solve a smaller problem before it could be folded.
 FOLDED_SHARE = 0.25  # Of the variables and rows.
+COUPLING_SHARE = 0.1  # Of the rows.
 LOPSIDED = 4  # Variables for each row, or the reverse, from which Newton steps on the fewer ones pay.
 # With more variables than this and many such rows, steps that skip the loose rows beat those Newton steps.
 FEW_VARIABLES, LONG_ROW = 300, 20
@@ -39,3 +40,13 @@ def may_fold(data: Data) -> bool:
     lengths = np.bincount(data.A.indices, minlength=data.n)
     slacks = is_separate & (lengths > 0) & (lengths <= 2 + (data.l == -np.inf))  # A bound may be one of its rows.
     return foldable + np.minimum(lengths[slacks], 2).sum() >= FOLDED_SHARE * (data.n + data.m)
+
+
+def is_coupled(data: Data) -> bool:
+    """Whether many rows are equalities that no variable of their own can take up, as in networks and dynamics."""
+    equalities, least = ~data.I_y, COUPLING_SHARE * data.m
+    if np.count_nonzero(equalities) <= least or suits_newton(data.n, data.m, data.A.nnz):
+        return False
+    is_own = np.bincount(data.A.indices, minlength=data.n) == 1
+    has_own = data.A._replace(values=np.abs(data.A.values)).dot(1.0 * is_own) > 0
+    return np.count_nonzero(equalities & ~has_own & (np.diff(data.A.indptr) > 1)) > least

@@ -1,4 +1,4 @@
-"""The time limit and the time per phase: the only place where a solve reads the clock."""
+"""The time limit, the time for each phase, and long calls that must not block either."""
 
 import contextvars
 import math
@@ -36,13 +36,15 @@ class Clock:
         self._abandon = abandon
         self.began = self._mark = now() if began is None else began
         self.deadline = math.inf if time_limit is None else self.began + time_limit
-        self.phase = "setup"
+        self.phase, self.is_interrupted = "setup", False  # The latter by a callback.
         self._spent = {"setup": 0.0, "predict": 0.0, "steps": 0.0, "finish": 0.0}
 
     def elapsed(self) -> float:
         return now() - self.began
 
     def tick(self) -> None:
+        if self.is_interrupted:
+            raise Stop(Status.INTERRUPTED)
         if (self.deadline < math.inf and now() >= self.deadline) or (self._abandon and self._abandon.is_set()):
             raise Stop(Status.TIME_LIMIT)
 

@@ -1,7 +1,7 @@
 """The methods for a folded problem, in the order in which they are tried, and their starts."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from l2qp.solver.pdqp.step_sizes import metric_of, present_roles
 from l2qp.solver.primal_weight import folded_weight
 from l2qp.solver.proofs.search import RawDrift
 from l2qp.solver.run import Run
-from l2qp.solver.start import Point
+from l2qp.solver.start import HANDED_ON, Point
 
 NEAR = 0.2  # Of the merit of a cold start. From a start that is no nearer, the methods take as long, or longer.
 QUASI_NEWTON_STEPS = 4  # One of its iterations gets about as far as so many primal-dual steps.
@@ -70,16 +70,8 @@ def started(folding: Folding, run: Run, method: Method, offers: dict[str, Point]
     starts = {"cold": cold_point(folding.problem)} | {kind: folding.fold(*point) for kind, point in offers.items()}
     merits = {kind: method.load(*start).whole for kind, start in starts.items()}
     near = [kind for kind, merit in merits.items() if merit < (math.inf if kind == "user" else NEAR * merits["cold"])]
-    run.start = "user" if "user" in near else min(near, key=merits.__getitem__, default="cold")
-    if run.start != [*starts][-1]:
-        method.load(*starts[run.start])
-    return Loop(run, folding, method, merits[run.start], merits["cold"], RawDrift(run).follow)
-
-
-def loops(
-    folding: Folding, run: Run, offers: dict[str, Point], learned: Learned | None, skips: Callable[[Method], bool]
-) -> Iterator[Loop]:
-    for method in methods_for(folding.problem, run, learned):
-        if skips(method):
-            return
-        yield started(folding, run, method, offers)
+    chosen = "user" if "user" in near else min(near, key=merits.__getitem__, default="cold")
+    if chosen != [*starts][-1]:
+        method.load(*starts[chosen])
+    run.start = run.start if HANDED_ON in offers else chosen
+    return Loop(run, folding, method, merits[chosen], merits["cold"], RawDrift(run).follow)

@@ -5,7 +5,7 @@ from l2qp.solver.result import Check, Result
 from l2qp.solver.settings import Settings
 from l2qp.version import __version__
 
-RULE = "-" * 78
+RULE = "-" * 87
 THINNING = 1.3  # First-order checks are printed at iteration counts that grow by this factor.
 
 
@@ -14,9 +14,8 @@ class Log:
         self._due = 0.0
 
     def whole(self, data: Data, settings: Settings, result: Result) -> None:
-        """The log of a solve that is over before there is anything to watch."""
         self.header(data, settings)
-        self.row(result.history[0])
+        self.row(result.history[0], result.methods[0].name)
         self.summary(result)
 
     def header(self, data: Data, settings: Settings) -> None:
@@ -27,26 +26,28 @@ class Log:
             f"nnz(Q) = {data.Q.nnz}, nnz(A) = {data.A.nnz}\n"
             f"settings: eps_abs = {settings.eps_abs:g}, eps_rel = {settings.eps_rel:g}, method = {settings.method}, "
             f"polish = {settings.polish}\n          max_iter = {settings.max_iter}, time_limit = {limit}\n\n"
-            f"{'iter':>9} {'phase':>7} {'objective':>15} {'primal res':>11} {'dual res':>10} {'gap':>10} {'time':>10}",
+            f"{'iter':>8} {'method':>17} {'objective':>15} {'primal res':>11} {'dual res':>10} {'gap':>10} {'time':>10}",
             flush=True,
         )
 
-    def row(self, check: Check) -> None:
+    def row(self, check: Check, method: str) -> None:
         if check.phase == "steps" and check.iteration < self._due:
             return
         self._due = THINNING * check.iteration
         print(
-            f"{check.iteration:9d} {check.phase:>7} {check.objective:15.7e} {check.primal_residual:11.2e} "
+            f"{check.iteration:8d} {'start' if check.phase == 'start' else method:>17} {check.objective:15.7e} {check.primal_residual:11.2e} "
             f"{check.dual_residual:10.2e} {check.gap:10.2e} {check.seconds:9.3f}s",
             flush=True,
         )
 
     def summary(self, result: Result) -> None:
         phases = ", ".join(f"{phase} {seconds:.3g}" for phase, seconds in result.times.items() if phase != "total")
+        methods = ", ".join(f"{name} ({steps} steps, {seconds:.3g} s)" for name, steps, seconds in result.methods)
         print(
             f"\nstatus:     {result.status}\nobjective:  {result.objective:.10g}\n"
             f"residuals:  primal {result.primal_residual:.2e}, dual {result.dual_residual:.2e}, gap {result.gap:.2e}\n"
             f"iterations: {result.iterations} ({result.factorizations} factorizations)\n"
+            f"methods:    {methods or 'none was needed'}\n"
             f"start:      {result.start}{f' ({result.start_note})' if result.start_note else ''}\n"
             f"time:       {result.times['total']:.3g} s ({phases})",
             flush=True,

@@ -15,6 +15,7 @@ from l2qp.solver.run import Judged, Run
 VERDICT_SPACING = 20  # Without a goal in reach, so many times a verdict's work pass between two of them.
 GOAL_MARGIN, LEAST_FALL = 0.7, 0.8  # For the merit at the next verdict.
 STRICTER = 3.0  # The stopping test usually asks this much more than the three residuals.
+FAR_BETTER = 0.1  # Of the method's own error. A restart loses its momentum, so a slighter gain is not worth one.
 MAX_RECOVERIES = 2
 ROUNDING_ERROR, HOPELESS_PATIENCE = 1e-13, 50  # Once the error is at rounding, a plateau is not waited out.
 
@@ -36,7 +37,6 @@ class Outcome(enum.Enum):
     GOES_ON = enum.auto()
     SOLVED = enum.auto()
     STALLED = enum.auto()
-    OUTDONE = enum.auto()  # Another method expects less work.
 
 
 class Loop:
@@ -56,21 +56,26 @@ class Loop:
         self.goal = method.first_goal * (run.settings.eps_abs + run.settings.eps_rel) * cold_merit
         self._merit, self._error_per_merit = merit, 1 / self._cold_merit
         self._recoveries, self._judged_at, self._has_new_point = 0, 0.0, False
+        self._last: Judged | None = None
 
     @property
     def error(self) -> float:
         """The largest relative residual, as the last verdict and the merit since then suggest it."""
         return self._error_per_merit * self._merit
 
-    def repeat(self, is_outdone: Callable[["Loop"], bool] = lambda loop: False) -> Outcome:
-        outcome = self.judge() if self._merit <= self.goal else Outcome.GOES_ON
+    def begin(self) -> Outcome:
+        """The first turn. A start that looks like a solution is judged before any step."""
+        return Outcome.SOLVED if self._merit <= self.goal and self.judge() is Outcome.SOLVED else self.turn()
+
+    def repeat(self) -> Outcome:
+        outcome = self.begin()
         while outcome is Outcome.GOES_ON:
-            outcome = Outcome.OUTDONE if is_outdone(self) else self.turn()
+            outcome = self.turn()
         return outcome
 
     def turn(self) -> Outcome:
         run, before, self.method.goal = self.run, self.run.work, self.goal
-        run.clock.enter(self.method.phase)
+        run.use(self.method.name, self.method.phase)
         try:
             merit = self.method.advance()
         except Stop:
@@ -91,6 +96,7 @@ class Loop:
         )
         if (
             has_stalled
+            or run.settings.callback
             or self._merit <= self.goal
             or progress.spent >= self._judged_at + VERDICT_SPACING * verdict_work
         ):
@@ -102,14 +108,13 @@ class Loop:
         return Outcome.STALLED if has_stalled else Outcome.GOES_ON
 
     def _offer(self) -> Judged:
-        judged, self._has_new_point = self.run.offer(*self._reduction.unfold(*self.method.point())), False
-        self.run.record(self.method.phase, [judged.measured])
-        return judged
+        self._last, self._has_new_point = self.run.offer(*self._reduction.unfold(*self.method.point())), False
+        self.run.record(self.method.phase, [self._last.measured])
+        return self._last
 
-    def offer_last(self) -> None:
-        """The method's point, unless the run has seen it."""
-        if self._has_new_point and not self.run.solved:
-            self._offer()
+    def offer_last(self) -> Judged | None:
+        """The method's last point, if it has taken a step. The run gets it, unless it has seen it."""
+        return self._offer() if self._has_new_point and not self.run.solved else self._last
 
     def judge(self) -> Outcome:
         judged, self._judged_at = self._offer(), self.progress.spent
@@ -122,8 +127,11 @@ class Loop:
         self._error_per_merit = max(judged.measured[1:]) / (self._merit or 1.0)
         return Outcome.GOES_ON
 
-    def restart_at(self, x: Vector, y: Vector) -> None:
-        self._merit = self.method.load(*self._reduction.fold(x, y)).whole
+    def take_up_better_point(self) -> None:
+        """If another method has left one that is far better."""
+        best = self.run.best
+        if best and best is not self._last and max(best.measured[1:]) < FAR_BETTER * self.error and not self.run.solved:
+            self._merit, self._last = self.method.load(*self._reduction.fold(best.x, best.y)).whole, best
 
     def _recover(self) -> Outcome:
         """Go back to the best point after an overflow."""

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from l2qp.jit import Vector
 
+USUAL_STEPS = 600  # What first-order steps take on a problem that suits them.
+
 
 class Merit(NamedTuple):
     """Two lengths that vanish at a solution: one for the rows that are violated, and one for the gradient."""
@@ -27,7 +29,7 @@ class Method(ABC):
     speed = 1.0  # Relative to one core.
     weight: float | None = None  # The primal weight, if it has one.
     has_stalled = False
-    usual_work = 0.0  # Of a whole solve, where that is known beforehand.
+    usual_work = 0.0  # Of a whole solve. With 0, it is always worth beginning.
     patience = 60  # Calls of `advance` that may pass before the merit has halved.
     first_goal = 1.0  # The merit at which the first verdict is asked for, in tolerances times that of a cold start.
     goal = 0.0  # The merit at which the next point will be judged, once the loop has set it.

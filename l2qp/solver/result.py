@@ -18,6 +18,7 @@ class Status(StrEnum):
     TIME_LIMIT = "time_limit"
     ITERATION_LIMIT = "iteration_limit"
     NUMERICAL_ERROR = "numerical_error"
+    INTERRUPTED = "interrupted"
 
 
 class Check(NamedTuple):
@@ -30,6 +31,14 @@ class Check(NamedTuple):
     primal_residual: float
     dual_residual: float
     gap: float
+
+
+class Effort(NamedTuple):
+    """What one method did in a solve."""
+
+    name: str
+    steps: int
+    seconds: float
 
 
 @dataclass(eq=False)
@@ -69,6 +78,8 @@ class Result:
     active_rows, active_bounds
         Which rows hold x in place, as all equalities do. For each variable, −1 if its lower bound does, 1 if its
         upper one does, and else 0.
+    methods
+        Those that ran, in the order in which they began, each with its `name`, `steps` and `seconds`.
     """
 
     status: Status
@@ -91,10 +102,11 @@ class Result:
     device_note: str = field(default="", repr=False)
     active_rows: np.ndarray = field(default_factory=lambda: np.zeros(0, bool), repr=False)
     active_bounds: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int8), repr=False)
+    methods: list[Effort] = field(default_factory=list, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Older pickles have no active set, so it is read off their multipliers."""
-        self.__dict__.update(state)
+        """Older pickles list no methods. The oldest have no active set, so it is read off their multipliers."""
+        self.__dict__.update({"methods": []} | state)
         if "active_rows" not in state:
             noise = STORED_NOISE * max(1.0, *(np.abs(v).max(initial=0.0) for v in (self.y, self.z)))
             self.active_rows = np.abs(self.y) > noise

@@ -15,9 +15,10 @@ from l2qp.optimality.measure import Evaluator, Measured
 from l2qp.optimality.residuals import Residuals
 from l2qp.problem.data import Data
 from l2qp.problem.projections import clamp
+from l2qp.solver.callback import asks_to_stop
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.log import Log
-from l2qp.solver.result import Check, Result, Status, joined_notes
+from l2qp.solver.result import Check, Effort, Result, Status, joined_notes
 from l2qp.solver.settings import Settings
 
 SETUP_WORK, SETUP_PER_ENTRY = 2e6, 100
@@ -85,6 +86,10 @@ class Run:
         self.may_repair = True
         self.history: list[Check] = []
         self._new_evaluator, self._evaluator = evaluator, evaluator(data)
+        self.shown_variables = data.n  # To a callback. Those after them are the slacks of soft rows.
+        self._efforts: dict[str, Effort] = {}
+        self._method, self._method_began = "", (0, 0.0)  # With the iterations and the seconds by then.
+        self._callback, self._last_x = settings.callback, data.c
         self._log = Log() if settings.verbose else None
         if self._log:
             self._log.header(data, settings)
@@ -99,7 +104,7 @@ class Run:
 
     def offer(self, x: Vector, y: Vector) -> Judged:
         """Measure a point of the original problem, and keep it if it is the best so far."""
-        z, best = np.empty(len(x)), self.best
+        z, best, self._last_x = np.empty(len(x)), self.best, x
         verdict = self._evaluator.judge(x, y, z, self.settings.tolerance, self._strict)
         excess = Excess(verdict.residual_excess, verdict.kkt_excess)
         judged = Judged(x, y, z, verdict.measured, excess, verdict.is_adrift, verdict.inexactness)
@@ -141,8 +146,30 @@ class Run:
     def note(self, text: str) -> None:
         self.start_note = joined_notes(self.start_note, text)
 
-    def record(self, phase: str, points: Iterable[Sequence[float]], iterations: bool = False) -> None:
-        """Add what was `Measured` at these points to the history, and count each as an iteration if asked."""
+    def use(self, method: str = "", phase: str = "setup") -> None:
+        """From now on the steps and the time are this method's, or nobody's."""
+        if method != self._method or phase != self.clock.phase:
+            self.clock.enter(phase)
+            (iterations, seconds), self._method_began = self._method_began, (self.iterations, self.clock.elapsed())
+            if self._method:
+                self.add_effort(self._method, self.iterations - iterations, self._method_began[1] - seconds)
+            self._method = method
+
+    def add_effort(self, method: str, steps: int, seconds: float) -> None:
+        so_far = self._efforts.get(method) or Effort(method, 0, 0.0)
+        self._efforts[method] = Effort(method, so_far.steps + steps, so_far.seconds + seconds)
+
+    def record(
+        self,
+        phase: str,
+        points: Iterable[Sequence[float]],
+        iterations: bool = False,
+        x: Callable[[], Vector] | None = None,
+    ) -> None:
+        """Add what was `Measured` at these points to the history, and count each as an iteration if asked.
+
+        `x` gives the point to a callback, if it is not the one that was offered last.
+        """
         seconds, history = self.clock.elapsed(), self.history
         for objective, primal, dual, gap in points:
             self.iterations += iterations
@@ -151,7 +178,19 @@ class Run:
             objective = self._sense * (objective + self._constant)
             history.append(Check(self.iterations, seconds, phase, objective, primal, dual, gap))
             if self._log:
-                self._log.row(history[-1])
+                self._log.row(history[-1], self._method)
+            if self._callback:
+                self._call_back(history[-1], x or (lambda: self._last_x))
+
+    def _call_back(self, check: Check, x: Callable[[], Vector]) -> None:
+        """A request to stop takes effect at the next look at the limits, so the point of this check is not lost."""
+        assert self._callback
+        if asks_to_stop(self._callback, check, self._method, lambda: x()[: self.shown_variables]):
+            self._callback, self.clock.is_interrupted = None, True
+
+    def stop_if_solved(self) -> None:
+        if self.solved:
+            raise Stop(Status.OPTIMAL)
 
     def allowance(self, wanted: int = 1) -> int:
         """How many of the wanted iterations may be taken. Stops the solve at a limit."""
@@ -170,12 +209,18 @@ class Run:
         """A silent run for an auxiliary problem, which shares this one's limits and counts."""
         side = Run(
             data,
-            dataclasses.replace(settings, verbose=False, primal_weight=None),
+            dataclasses.replace(settings, verbose=False, callback=None, primal_weight=None),
             self.clock,
             evaluator=self._new_evaluator,
             strict=strict,
         )
         side.iterations, side.depth = self.iterations, self.depth + 1
+        self.use("auxiliary", "finish")
+        if self._callback and self.best and self.history:  # It hears of no progress, but can still end the solve.
+            best, last = self.best, self.history[-1]
+            side._callback = lambda at: self._call_back(
+                last._replace(iteration=at.iteration, seconds=at.seconds), lambda: best.x
+            )
         try:
             yield side
         finally:
@@ -191,6 +236,7 @@ class Run:
         best, proven = self.best, {Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}
         if self.solved and status not in proven:
             status = Status.OPTIMAL
+        self.use(phase=self.clock.phase)
         held = active_set(data, best.x, best.y, best.z)
         result = Result(
             status=status,
@@ -212,6 +258,7 @@ class Run:
             device=self.device,
             active_rows=held[data.n :] != 0,
             active_bounds=-held[: data.n],
+            methods=list(self._efforts.values()),
         )
         if self._log:
             self._log.summary(result)

@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
@@ -43,6 +43,7 @@ class Settings:
     memory_limit: float = 2**28
     soft: Any = None  # A `Penalty`, once it is checked.
     nearest: bool = False
+    callback: Callable[[Any], object] | None = None
     row_precision: float = ROUNDING  # No option: `QPLayer` takes it from the types of its tensors.
 
     def __post_init__(self) -> None:
@@ -63,6 +64,10 @@ class Settings:
         check_choice("polish", self.polish, (True, False))
         check_choice("verbose", self.verbose, (True, False))
         check_choice("nearest", self.nearest, (True, False))
+        if self.callback is not None and not callable(self.callback):
+            raise OptionError(f"callback must be a function or None, not {self.callback!r}")
+        if self.method == "interior_point" and not self.polish:
+            raise OptionError("method='interior_point' asks for Newton steps, and polish=False rules them out")
         if self.soft is not None:
             object.__setattr__(self, "soft", Penalty.parse(self.soft))
         if self.device not in ("auto", "cpu"):
@@ -86,6 +91,13 @@ class Settings:
     @functools.cached_property
     def limits(self) -> Limits:
         return Limits(self.tolerance, max_iter=min(self.max_iter, 2**60))
+
+    @functools.cached_property
+    def is_watched(self) -> bool:
+        return self.verbose or self.callback is not None
+
+    def unwatched(self) -> "Settings":
+        return replace(self, verbose=False, callback=None)
 
     def without_relaxing(self) -> "Settings":
         return replace(self, soft=None, nearest=False)
@@ -123,6 +135,11 @@ def parse_settings(options: dict[str, Any], others: Iterable[str] = ()) -> Setti
 def refuse_relaxing(settings: Settings, advice: str) -> None:
     if settings.soft is not None or settings.nearest:
         raise OptionError(f"{'nearest' if settings.soft is None else 'soft'} is not an option here: {advice}")
+
+
+def refuse_callback(settings: Settings, where: str) -> None:
+    if settings.callback is not None:
+        raise OptionError(f"callback is not an option of {where}: it follows one solve in one process")
 
 
 def check_number(name: str, value: Any, positive: bool = False, finite: bool = True) -> None:

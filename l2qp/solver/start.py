@@ -15,15 +15,15 @@ from l2qp.solver.run import Run
 
 Point = tuple[Vector, Vector]
 
+HANDED_ON = "handed on"  # The kind of a start that an earlier method of the same solve has left.
 NO_PREDICTION = "a prediction would cost more than it could save on this problem"
 
 
 class Start(NamedTuple):
     """A point of the scaled problem.
 
-    A `near` one comes from a similar problem, so its residuals may be taken at face value. An `eager` one gets the
-    finish before any first-order step: interior-point steps that round the kinks over `smoothing` times its error, or
-    active-set steps if that is 0.
+    A `near` one comes from a similar problem. An `eager` one gets the finish before any first-order step:
+    interior-point steps if it has a `smoothing`, and else active-set steps.
     """
 
     kind: str

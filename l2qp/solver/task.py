@@ -1,51 +1,38 @@
 """One solve on its way through the methods. What only some of them need is made when the first one asks."""
 
 import contextlib
-import dataclasses
 import functools
-import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from l2qp.jit.kernels import load_cached
 from l2qp.linalg.sparse import same
-from l2qp.problem.data import sharing
+from l2qp.optimality.stopping import is_refined
+from l2qp.problem.data import Data, sharing
 from l2qp.problem.qp import QP, wrap
+from l2qp.reduce import survey
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver import plain
 from l2qp.solver.clock import Clock, Stop
+from l2qp.solver.experience import Experience
 from l2qp.solver.learned import Learned
+from l2qp.solver.loop import Loop
 from l2qp.solver.newton.finish import Finish
-from l2qp.solver.proofs.search import check_sides
+from l2qp.solver.primal_weight import default_weight
+from l2qp.solver.proofs.search import Proofs, check_sides
 from l2qp.solver.result import Result, Status
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
-from l2qp.solver.start import Point, Start, choose_start
-from l2qp.solver.working_set.back_off import BackOff
+from l2qp.solver.start import HANDED_ON, Point, Start, choose_start
 from l2qp.solver.working_set.stream import Stream
 
 if TYPE_CHECKING:
     from l2qp.reduce.folding.composite import Matrices
     from l2qp.reduce.folding.folding import Folding
-
-
-class WarmStarts:
-    """Newton steps from the last solution can take longer than from nothing. Then it is offered ever more rarely."""
-
-    def __init__(self) -> None:
-        self.back_off, self._cold_work = BackOff(), math.inf
-
-    def note(self, run: Run) -> None:
-        if run.start == "cold":
-            self._cold_work = run.work
-        elif run.start == "previous" and run.work > self._cold_work:
-            self.back_off.note_failure()
-        elif run.start == "previous":
-            self.back_off.reset()
 
 
 @dataclass
@@ -56,27 +43,22 @@ class Carried:
     predict: Callable[[Prepared, Run], list[Start]] | None = None  # None without a model.
     learned: Learned | None = None  # What the model has for folded problems.
     previous: Result | None = None
-    warm_starts: WarmStarts = dataclasses.field(default_factory=WarmStarts)
+    solved: Data | None = None  # The problem of `previous`, unless the working-set method solved it.
+    experience: Experience | None = None
+    has_own_model: bool = False  # Whether `predict` was trained on problems like these.
+    shown_variables: int | None = None  # To a callback, if not all.
     prepared: Prepared | None = None  # The last problem that was presolved and scaled.
     matrices: "Matrices | None" = None  # Of the last problem that was folded.
     abandon: threading.Event | None = None  # Another thread sets it to end the solve.
 
 
-class Scaled(NamedTuple):
-    """What first-order and Newton steps work with."""
-
-    prepared: Prepared
-    start: Start
-    finish: Finish | None
-
-
 class Task:
     """`began` is when the call began, and `given` is the caller's own start."""
 
+    leader: Loop | None = None  # The loop that ran last.
     _run: Run | None = None
     _prepared: Prepared | None = None
     _offers: list[Start] | None = None
-    _scaled: Scaled | None = None
 
     def __init__(self, qp: QP, settings: Settings, began: float, carried: Carried, given: Point | None = None) -> None:
         self.qp, self.data, self.settings = qp, qp._data, settings
@@ -97,24 +79,81 @@ class Task:
             data = sharing(self.data, last.original) if last else self.data
             clock = Clock(self.settings.time_limit, self.began, self.carried.abandon)
             self._run = Run(data, self.settings, clock, self.qp.constant, self.qp.maximize)
+            self._run.shown_variables = self.carried.shown_variables or data.n
         return self._run
 
-    @property
-    def scaled(self) -> Scaled:
-        if self._scaled is None:
-            with np.errstate(all="ignore"):
-                run, prepared = self.run, self._prepare(self.run)
-                given = self.given and [Start("user", *prepared.to_scaled(*self.given), near=True, eager=True)]
-                start = choose_start(prepared, run, given or self._other_starts(prepared))
-            if not prepared.scaled.n:  # Presolve fixed every variable, so there is nothing left to improve.
-                raise Stop(Status.OPTIMAL if run.solved else Status.NUMERICAL_ERROR)
-            self._scaled = Scaled(prepared, start, Finish(prepared, run, start.near) if self.settings.polish else None)
-        return self._scaled
+    @functools.cached_property
+    def experience(self) -> Experience:
+        """It is begun anew unless the last problem had this shape."""
+        carried = self.carried
+        if carried.experience is None or (carried.previous and not self._fits(carried.previous)):
+            carried.experience = Experience()
+        return carried.experience
 
-    def begin_again(self) -> None:
-        """The methods for the scaled problem have a start of their own, which may have been chosen by now."""
-        if self._scaled:
-            self.run.start = self._scaled.start.kind
+    @functools.cached_property
+    def favorite(self) -> str:
+        """The method that finished the last solve, if this one can start near where that one ended."""
+        return self.experience.finisher if self.offered_previous else ""
+
+    def is_trusted(self, name: str, spent: float) -> bool:
+        """The favourite goes first, until it has spent what it took the last time."""
+        return name == self.favorite and spent <= self.experience.work
+
+    @functools.cached_property
+    def may_fold(self) -> bool:
+        """Not a fit with few inequalities, whose answer Newton steps make exact."""
+        data, is_wanted = self.data, self.settings.method != "interior_point"
+        return is_wanted and survey.size_of(data) >= survey.LARGE and not is_refined(data) and survey.may_fold(data)
+
+    @functools.cached_property
+    def is_coupled(self) -> bool:
+        return survey.size_of(self.data) >= survey.LARGE and survey.is_coupled(self.data)
+
+    @property
+    def prepared(self) -> Prepared:
+        prepared = self._prepare(self.run)
+        if not prepared.scaled.n:  # Presolve fixed every variable, so there is nothing left to improve.
+            raise Stop(Status.OPTIMAL if self.first_start and self.run.solved else Status.NUMERICAL_ERROR)
+        return prepared
+
+    @functools.cached_property
+    def proofs(self) -> Proofs:
+        return Proofs(self.prepared, self.run)
+
+    @functools.cached_property
+    def finish(self) -> Finish:
+        return Finish(self.prepared, self.run)
+
+    @functools.cached_property
+    def first_start(self) -> Start:
+        """The best on offer for the scaled problem. Choosing it may show that it is a solution."""
+        prepared = self._prepare(self.run)
+        given = self.given and [Start("user", *prepared.to_scaled(*self.given), near=True, eager=True)]
+        return choose_start(prepared, self.run, given or self._other_starts(prepared))
+
+    def start(self) -> Start:
+        """The best point so far, for the scaled problem. If it is a solution, the solve ends."""
+        run, prepared = self.run, self.prepared
+        if last := self.leader and self.leader.offer_last():
+            start = Start(HANDED_ON, *prepared.to_scaled(last.x, last.y))
+            if "first_start" not in vars(self):  # The weight is still that of the folded problem.
+                run.weight = run.settings.primal_weight or default_weight(prepared.scaled)
+        else:
+            start = self.first_start
+        if run.solved and self.settings.polish:
+            self.finish.refine(start.point, run.weight)
+        run.stop_if_solved()
+        return start
+
+    def offers(self) -> dict[str, Point]:
+        """Points of the original problem, for a method that has a measure of its own to choose by."""
+        if last := self.leader and self.leader.offer_last():
+            return {HANDED_ON: (last.x, last.y)}
+        if self.given:
+            return {"user": self.given}
+        if self.carried.has_own_model and self.first_start.kind == "model":
+            return {"model": self.prepared.to_original(*self.first_start.point)}
+        return {"previous": (previous.x, previous.y)} if (previous := self.offered_previous) else {}
 
     @functools.cached_property
     def folding(self) -> "Folding":
@@ -131,8 +170,14 @@ class Task:
     def previous(self) -> Result | None:
         """The last result, if it can serve as a start."""
         last = self.carried.previous
-        fits = last and last.certificate is None and (len(last.x), len(last.y)) == (self.data.n, self.data.m)
-        return last if fits else None
+        return last if last and last.certificate is None and self._fits(last) else None
+
+    @functools.cached_property
+    def offered_previous(self) -> Result | None:
+        return None if self.previous is None or self.experience.previous_starts.skips_turn() else self.previous
+
+    def _fits(self, result: Result) -> bool:
+        return (len(result.x), len(result.y)) == (self.data.n, self.data.m)
 
     def _prepare(self, run: Run) -> Prepared:
         if self._prepared is None:
@@ -144,7 +189,7 @@ class Task:
         if self._offers is None:
             predict = self.carried.predict
             self._offers = predict(prepared, self.run) if predict else []
-            if (previous := self.previous) and not self.carried.warm_starts.back_off.skips_turn():
+            if previous := self.offered_previous:
                 point = prepared.to_scaled(previous.x, previous.y)
                 self._offers.append(Start("previous", *point, previous.primal_weight, near=True, eager=True))
         return self._offers
@@ -154,7 +199,7 @@ class Task:
         """Whether it measures better than zero, the model's prediction and the previous solution."""
         with contextlib.suppress(Stop):
             check_sides(self.run)
-            trial = Run(self.run.data, dataclasses.replace(self.settings, verbose=False), self.run.clock)
+            trial = Run(self.run.data, self.settings.unwatched(), self.run.clock)
             prepared = self._prepare(trial)
             offer = Start("offered", *prepared.to_scaled(*point))
             return choose_start(prepared, trial, [offer, *self._other_starts(prepared)]) is offer
@@ -164,5 +209,5 @@ class Task:
         """After a time limit, a factorisation may still be running on what was prepared, so that is not kept."""
         self.carried.prepared = None if status == Status.TIME_LIMIT else self._prepared or self.carried.prepared
         if status == Status.OPTIMAL:
-            self.carried.warm_starts.note(self.run)
+            self.experience.note_solution(self.run)
         return self.run.result(status)

@@ -14,7 +14,7 @@ from l2qp.learn.predictor import Predictor
 from l2qp.learn.training.trials import MAX_ITERATIONS, Scored, trial
 from l2qp.problem.projections import guessed_active_set
 from l2qp.reduce.prepared import Prepared
-from l2qp.routes import WARM_BUDGET, cold_budget, is_small
+from l2qp.routes import SMALL_WARM_SHARE, warm_budget, cold_budget, is_small
 from l2qp.solver.clock import Clock
 from l2qp.solver.settings import Settings
 from l2qp.solver.working_set.base import Allowance, Base
@@ -62,7 +62,7 @@ def learn_active_sets(
             engine = engine or Engine(
                 data, settings, Base.new(data, regularization_at(data, run.best.x, run.best.y)), 0.0
             )
-            engine.take_solution(data, run.best.x, run.best.y, FIRST_BUDGETS * WARM_BUDGET * budget)
+            engine.take_solution(data, run.best.x, run.best.y, FIRST_BUDGETS * warm_budget(budget))
     if engine is None or len(solved) < max(failures, 2):
         return None, []
     return _summary([members[k] for k in solved], np.array(states), points, engine, budget), solved
@@ -135,7 +135,7 @@ class GuessValidation:
     @property
     def is_clear_win(self) -> bool:
         """Whether the network should be trained for this method. With fixed matrices, any guess pays."""
-        return self.plain_work < (CLEAR_WIN if self._active_sets.digest is None else WARM_BUDGET)
+        return self.plain_work < (CLEAR_WIN if self._active_sets.digest is None else SMALL_WARM_SHARE)
 
     def _work(self, member: Prepared, kind: str, guess: Signs | None = None) -> float:
         """A member that the method gives up costs its budget, and then the loop's."""
@@ -144,7 +144,7 @@ class GuessValidation:
         engine.guesses.by_gradient = kind == "descent" and gradient_guess_work(data) < math.inf
         answer = engine.solve(data, self._active_sets.nearest_working_set(data) if kind == "nearest" else guess, now())
         if answer is None:
-            return 1 + WARM_BUDGET
+            return 1 + SMALL_WARM_SHARE
         work = engine.outcome.work
         return (
             work + {"nearest": SEARCH_WORK, "descent": gradient_guess_work(data)}.get(kind, 0)

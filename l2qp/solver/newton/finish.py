@@ -1,13 +1,15 @@
-"""The finish: attempts of the two Newton methods, whose points go to the run. `policy` decides when."""
+"""The finish: attempts of the active-set and interior-point methods, whose points go to the run."""
 
 import functools
 import math
+from collections.abc import Callable
 
 from l2qp.jit import Mask, Vector
 from l2qp.linalg.sparse import diagonal
 from l2qp.optimality.measure import NEARLY_EXACT
 from l2qp.optimality.stopping import count_inequalities, is_refined
 from l2qp.reduce.prepared import Prepared
+from l2qp.solver.experience import Smoothing
 from l2qp.solver.newton import policy
 from l2qp.solver.newton.active_set import ActiveSet, Face
 from l2qp.solver.newton.interior_point import InteriorPoint
@@ -18,13 +20,11 @@ from l2qp.solver.start import Point, Start, cold_start
 
 
 class Finish:
-    def __init__(self, prepared: Prepared, run: Run, near: bool = False) -> None:
-        self.prepared, self.data, self.run, self._near = prepared, prepared.scaled, run, near
-        self.failures = 0  # Of interior-point attempts. One suggests that there is no solution.
-        self.best: Point | None = None  # The last scaled point that improved the run's answer.
-        self._work, self._bold = 0.0, True
+    """`watch` looks for a proof in the scaled x and y of an interior-point attempt that diverges."""
+
+    def __init__(self, prepared: Prepared, run: Run, watch: Callable[[Vector, Vector], None] | None = None) -> None:
+        self.prepared, self.data, self.run, self._watch = prepared, prepared.scaled, run, watch
         self._systems = Systems(prepared, run)
-        self._schedule = policy.Schedule(self._systems.least_on_face())
         self.knows_face = not count_inequalities(self.data)
         self._refines = is_refined(self.data)
 
@@ -32,80 +32,50 @@ class Finish:
     def _flat(self) -> Mask:
         return diagonal(self.data.Q)[0] <= 0
 
-    def _interior_cost(self) -> float:
-        return policy.INTERIOR_STEPS * self._systems.step_cost()
+    def least_face_work(self) -> float:
+        return self._systems.least_on_face()
 
-    def _is_interior_point_due(self) -> bool:
-        return self._schedule.is_interior_point_due(self._interior_cost())
+    def interior_work(self) -> float:
+        """Of a usual attempt. This analyses the Newton system."""
+        return policy.INTERIOR_STEPS * self._systems.whole().step_work(3)
 
-    def due(self, error: float) -> bool:
-        """Whether there is something to try at this check."""
-        self._schedule.note_check(self.run.work - self._work, error)
-        return self._schedule.is_active_set_due() or self._is_interior_point_due()
-
-    def attempt(self, point: Point, weight: float, error: float) -> None:
-        """Try what is due, from a point with this relative error."""
-        run, schedule = self.run, self._schedule
-        run.clock.enter("finish")
-        self.best = None
-        if schedule.is_active_set_due():
-            budget = schedule.active_set_budget(self._interior_cost())
-            self._active_set(point, weight, budget, trusted=error < policy.CLOSE)
-            schedule.after_active_set()
-        if not run.solved and self._is_interior_point_due():
-            self._systems.whole()  # Its analysis gives the true cost, which may put the attempt off.
-            if self._is_interior_point_due():
-                self._next_interior_point_attempt(point, weight, error)
-                schedule.after_interior_point(run.work - schedule.spent)
-        self._work = run.work - schedule.spent
-
-    def _next_interior_point_attempt(self, point: Point, weight: float, error: float) -> None:
-        """Retries take turns from the iterate, from zero under another scaling, and from zero under this one."""
-        attempts, widest = self._schedule.attempts, policy.SMOOTHING_RANGE[1]
-        if self._bold and not self._near and error > policy.CLOSE:  # Then Mehrotra's start is the better one.
-            self._interior_point_from_nothing()
-        elif not attempts:
-            self.interior_point(point, weight, policy.first_smoothing(0.0 if self._near else error), self._bold)
-        elif attempts % 2 == 0:
-            self.interior_point(point, weight, policy.RETRY_SMOOTHING * widest)
-        else:
-            prepared = self.prepared.rescaled(self.run.clock.tick) if attempts % 4 == 1 else self.prepared
-            other = Finish(prepared, self.run)
-            other.interior_point(cold_start(prepared).point, default_weight(prepared.scaled), widest * attempts**3)
-            self.failures += other.failures
-
-    def _interior_point_from_nothing(self, weight: float | None = None) -> None:
-        self.interior_point(cold_start(self.prepared).point, weight or default_weight(self.data), 0.0, bold=True)
-
-    def attempt_at_start(self, start: Start, weight: float, step_work: float) -> None:
-        """Try the finish at once, from a start that is likely to be good."""
-        self.run.clock.enter("finish")
-        if start.smoothing:
-            self.interior_point(start.point, weight, start.smoothing, bold=True)
-            self.failures = 0  # The start is the likelier cause, so the solve goes on as if nothing had been tried.
-        else:
-            budget = max(policy.TRUSTED_STEPS * step_work, policy.ACTIVE_SHARE * self._interior_cost())
-            self._active_set(start.point, weight, budget)
-        self._work = self.run.work
-
-    def steps_cost_less(self, work: float) -> bool:
-        """Whether one interior-point step does. The first test needs no analysis of the system."""
-        return self._systems.step_cost() < work and self._systems.whole().step_work(3) < work
-
-    def attempt_before_steps(self, start: Start, weight: float) -> None:
-        """Go to the interior-point method at once."""
-        self.run.clock.enter("finish")
-        if start.eager and not start.smoothing:
-            self.interior_point(start.point, weight, policy.first_smoothing(0.0), bold=True)
-        else:  # The start is not known to suit this method, or has failed it already.
-            self._interior_point_from_nothing(weight if start.kind == "cold" else None)
-        self.failures, self._work = 0, self.run.work  # The solve goes on as if nothing had been tried.
+    def active_set_from(self, start: Start, weight: float) -> None:
+        """From a start that is likely to be on the right face."""
+        interior_work = policy.INTERIOR_STEPS * self._systems.step_cost()
+        budget = max(policy.TRUSTED_STEPS * policy.step_work(self.data), policy.ACTIVE_SHARE * interior_work)
+        self.active_set(start.point, weight, budget)
 
     def refine(self, point: Point, weight: float) -> None:
         """Make an answer that meets the tolerance exact, if that is cheap."""
         if not self._is_done():
-            self.run.clock.enter("finish")
-            self._active_set(point, weight, policy.ACTIVE_STEPS * policy.CHEAP_STEP)
+            self.active_set(point, weight, policy.ACTIVE_STEPS * policy.CHEAP_STEP)
+
+    def interior_point_near(self, start: Start, smoothing: Smoothing) -> bool:
+        """From the start's smoothed projections. False if it is too far to be worth a step."""
+        if start.kind == "cold" or self.knows_face or not (newton := self._new_attempt(start.point, 1.0, 0.0, True)):
+            return False
+        if not newton.smooth_near_start(smoothing.factor):
+            return False
+        before, weight = self.run.factorizations, start.weight or self.run.weight
+        progress = self._interior_point(newton, weight, least_length=policy.POOR_START)
+        steps = self.run.factorizations - before if self.run.solved else math.inf
+        smoothing.note(steps, progress.shortest)
+        return True
+
+    def interior_point_from_nothing(self, weight: float | None = None) -> None:
+        self._attempt(cold_start(self.prepared).point, weight or default_weight(self.data), 0.0, bold=True)
+
+    def careful_interior_point(self) -> None:
+        self._attempt(cold_start(self.prepared).point, 1.0, policy.WIDE_SMOOTHING)
+
+    def retry(self, point: Point, weight: float, failures: int) -> None:
+        """Retries take turns from the point, and from zero under another scaling or under this one."""
+        if failures % 2:
+            self._attempt(point, weight, policy.WIDE_SMOOTHING * failures**2)
+        else:
+            prepared = self.prepared.rescaled(self.run.clock.tick) if failures % 4 == 2 else self.prepared
+            smoothing = policy.WIDE_SMOOTHING * (failures - 1) ** 3
+            Finish(prepared, self.run)._attempt(cold_start(prepared).point, default_weight(prepared.scaled), smoothing)
 
     def _is_done(self) -> bool:
         if self.run.best is None or not self.run.solved:
@@ -115,14 +85,10 @@ class Finish:
         )
 
     def _offer(self, x: Vector, y: Vector) -> Judged:
-        run, before = self.run, self.run.best
-        judged = run.offer(*self.prepared.to_original(x, y))
-        run.work += 2 * self._systems.product_work
-        if run.best is not before:
-            self.best = x.copy(), y.copy()
-        return judged
+        self.run.work += 2 * self._systems.product_work
+        return self.run.offer(*self.prepared.to_original(x, y))
 
-    def _active_set(
+    def active_set(
         self,
         point: Point,
         weight: float,
@@ -136,6 +102,7 @@ class Finish:
         known, face = face is not None or self.knows_face, face or newton.guess()
         if not (trusted or policy.is_regular(face, self._flat)):
             return
+        run.use("active_set", "finish")
         system, progress = self._systems.recall(face, newton), policy.ActiveSetProgress()
         changes = int(system is None)
         for count in range(most):
@@ -159,40 +126,56 @@ class Finish:
             if progress.misses > (0 if run.solved else 1):
                 break
 
-    def interior_point(self, start: Point, weight: float, smoothing: float, bold: bool = False) -> None:
-        """Step until solved, or until the steps stall."""
-        run, system, self._bold = self.run, self._systems.whole_for_many_steps(), self._bold and not bold
-        if system.factor_work == math.inf:
-            return
-        newton = InteriorPoint(self.prepared, system, start, weight, smoothing, bold, run.settings.tolerance)
-        budget, progress = policy.ACTIVE_STEPS * self._systems.step_cost(), policy.InteriorPointProgress()
-        batch, begun, solved_at = policy.steps_per_call(system.step_work(3)), run.work, math.inf
+    def _new_attempt(self, start: Point, weight: float, smoothing: float, bold: bool) -> InteriorPoint | None:
+        """None if the factors would not fit."""
+        self.run.use()
+        system, tolerance = self._systems.whole_for_many_steps(), self.run.settings.tolerance
+        fits = system.factor_work < math.inf
+        return InteriorPoint(self.prepared, system, start, weight, smoothing, bold, tolerance) if fits else None
+
+    def _attempt(self, start: Point, weight: float, smoothing: float, bold: bool = False) -> None:
+        if newton := self._new_attempt(start, weight, smoothing, bold):
+            self._interior_point(newton, weight)
+
+    def _interior_point(
+        self, newton: InteriorPoint, weight: float, least_length: float = 0.0
+    ) -> policy.InteriorPointProgress:
+        """Step until solved, or until the steps stall. A first step that is shorter than `least_length` ends it too."""
+        run, step_cost, progress = self.run, self._systems.step_cost(), policy.InteriorPointProgress()
+        batch = 1 if run.settings.callback else policy.steps_per_call(step_cost)
+        budget, begun, solved_at = policy.ACTIVE_STEPS * step_cost, run.work, math.inf
         try:
             while not (newton.is_broken or progress.has_stalled or (run.resolved and progress.has_hit_rounding)):
-                self._advance(newton, progress.next_steps(batch), progress)
+                self._advance(
+                    newton, 1 if least_length and not progress.steps else progress.next_steps(batch), progress
+                )
+                if progress.steps == 1 and progress.shortest < least_length:
+                    return progress
                 solved_at = min(solved_at, run.work) if run.solved else math.inf
                 if not self._is_done() and (run.solved or progress.is_face_due()):
                     affordable = policy.ACTIVE_STEPS * policy.CHEAP_STEP if run.solved else budget
-                    self._active_set(newton.point(), weight, affordable, face=newton.face(), most=1 + run.solved)
+                    self.active_set(newton.point(), weight, affordable, face=newton.face(), most=1 + run.solved)
                 progress.refinements += run.solved
                 if self._is_done() or progress.has_refined_enough(solved_at - begun, run.work - solved_at):
-                    return
+                    return progress
         finally:
             if progress.has_measured and not run.solved:
                 self._offer(*newton.point(best=True))
         if progress.steps and not run.solved:  # The face may be known by now.
-            self._active_set(newton.point(), weight, budget, face=newton.face())
+            self.active_set(newton.point(), weight, budget, face=newton.face())
         run.settle()
-        self.failures += not run.solved
+        return progress
 
     def _advance(self, newton: InteriorPoint, count: int, progress: policy.InteriorPointProgress) -> None:
         """Only the last point, if its residuals pass, is judged on the original data."""
         run = self.run
+        run.use("interior_point", "finish")
         log = newton.advance(count if run.solved else run.allowance(count), progress.goal)
         run.record(
             "finish",
             [(step.objective, step.primal_residual, step.dual_residual, step.gap) for step in log],
             iterations=not run.solved,
+            x=lambda: self.prepared.to_original(*newton.point())[0],
         )
         for step in log:
             is_judged = step.excess <= 1 and step is log[-1]

@@ -39,9 +39,14 @@ USELESS_ERROR, CHECK_SPACING = 1e-4, 3
 MAX_FAILURES = 8
 BLOCKED, RECENTERINGS = 0.1, 2  # A first step this short shows that the smoothing was too slight for the distance.
 
+# For a warm start, relative to its typical slack. Slighter smoothing leaves pairs on the wrong side of their kinks, and
+# those block the steps. A start whose typical error is well beyond that slack says no more than zero does.
+RADIUS_RANGE, RADIUS_PER_ERROR, FAR_ERROR = (0.5, 10.0), 10.0, 3.0
+
 # After so many steps this short, far from the end, a bold attempt leaps.
 CREEPING, CREEPING_STEPS, MAX_LEAPS = 0.15, 2, 2
 CORRECTORS, LONG_ENOUGH = 2, 0.7  # Gondzio's, for a step that is shorter.
+OVERRUN_BELOW = 0.5  # A shorter step is often blocked by a few pairs that have to change sides, and need not wait for them.
 NEAR_THE_END = 100.0
 DRIFT, SLACK_REACH = 300.0, 1.0  # Times the size of the first iterate: for x, and for what centring does to a slack.
 LEAST_LENGTH = 1e-140  # Its square must not underflow.
@@ -72,6 +77,7 @@ class Control(NamedTuple):
 
     weight: float
     smoothing: float
+    radius: float
     is_bold: bool
     objective_offset: float
     eps_abs: float
@@ -115,11 +121,12 @@ def _regularize_less(term: ProximalTerm, bias: float, gap: float) -> None:
 
 @subroutine
 def _begin(data: Data, state: State, control: Control, smoothing: float) -> None:
-    """Round the kinks over so many times the start's error."""
+    """Round the kinks over the given radius, or else over so many times the start's error."""
     copy(state.start, state.point)
     pairs.evaluate(data, state)
-    error, size = pairs.distance_to_optimum(data, state, control.weight)
-    pairs.center(data, state, control.weight, max(max(smoothing * error, LEAST_RADIUS * size), LEAST_LENGTH))
+    error, _, size = pairs.distance_to_optimum(data, state, control.weight)
+    radius = control.radius or max(smoothing * error, LEAST_RADIUS * size)
+    pairs.center(data, state, control.weight, max(radius, LEAST_LENGTH))
 
 
 @subroutine
@@ -181,6 +188,8 @@ def _find_start(data: Data, ldl: Ldl, state: State, control: Control) -> float:
     for _ in range(1 + RECENTERINGS):
         _begin(data, state, control, smoothing or 1.0)
         mu = _predict(data, ldl, state, control)
+        if control.radius:
+            break
         if mu > 0 and not smoothing:
             return _leap(data, ldl, state, control, mu)
         primal, dual = pairs.complete(state, 1.0)
@@ -269,8 +278,13 @@ def _advance(
             _regularize_more(control, failures >= 2)
             failures += 1
             continue
+        overruns = control.is_bold and min(primal, dual) < OVERRUN_BELOW
+        if overruns:
+            primal = pairs.length_past_outliers(state.pairs.ds[: state.size], state.pairs.over_s, primal)
+            dual = pairs.length_past_outliers(state.pairs.dz[: state.size], state.pairs.over_z, dual)
         gap = pairs.gap_after(state, primal, dual)
         primal_bias, dual_bias = pairs.move(state, len(data.c), primal, dual)
+        gap = pairs.restore_outliers(state) if overruns else gap
         _regularize_less(control.primal, control.primal.size * control.weight * primal_bias, gap)
         _regularize_less(control.dual, control.dual.size / control.weight * dual_bias, gap)
         _damp(state, control, len(data.c), gap)
@@ -285,6 +299,16 @@ def _advance(
         if report.excess <= 1 and gap <= goal:
             break
     return steps, True
+
+
+@unchecked
+@lean_kernel
+def _survey(data: Data, state: State) -> tuple[float, float, float]:
+    """Of the start: the typical slack, the weight that balances it with the multipliers, and the typical error."""
+    copy(state.start, state.point)
+    pairs.evaluate(data, state)
+    slack, multiplier = pairs.typical_sizes(data, state)
+    return slack, multiplier / slack, pairs.distance_to_optimum(data, state, multiplier / slack)[1]
 
 
 @unchecked
@@ -304,7 +328,7 @@ def _mark_face(data: Data, state: State, face: Face) -> None:
 
 
 class InteriorPoint:
-    """With a `smoothing` of 0, the scaled start is taken to say nothing about the solution."""
+    """With a `smoothing` of 0, the scaled start is taken to say nothing, unless `smooth_near_start` finds otherwise."""
 
     def __init__(
         self,
@@ -320,6 +344,7 @@ class InteriorPoint:
         self._control = Control(
             weight=weight,
             smoothing=smoothing,
+            radius=0.0,
             is_bold=bold,
             objective_offset=prepared.presolve.offset,
             eps_abs=tolerance.absolute,
@@ -332,6 +357,15 @@ class InteriorPoint:
         np.concatenate(start, out=self._state.start)
         self.is_broken = False
 
+    def smooth_near_start(self, factor: float) -> bool:
+        """Round the kinks over a share of a typical slack that grows with the start's error. False if it is too far."""
+        slack, weight, error = _survey(self._data, self._state)
+        if not (0 < weight < np.inf and error <= FAR_ERROR * slack):
+            return False
+        radius = factor * min(max(RADIUS_PER_ERROR * error, RADIUS_RANGE[0] * slack), RADIUS_RANGE[1] * slack)
+        self._control = self._control._replace(weight=weight, radius=radius)
+        return True
+
     def advance(self, count: int, goal: float) -> list[StepReport]:
         """Up to so many steps, ending early once the residuals pass with the complementarity at its goal."""
         system, progress, log = self._system, self._control.progress, np.empty((count, len(StepReport._fields)))
@@ -341,7 +375,6 @@ class InteriorPoint:
         )
         self.is_broken = not sound
         meter.factorizations += progress.factorizations
-        system.uses += progress.factorizations
         meter.work += progress.factorizations * system.factor_work + progress.solves * (
             system.solve_work + system.product_work
         )

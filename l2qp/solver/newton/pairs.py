@@ -15,6 +15,9 @@ from l2qp.problem.data import Data
 
 LIFT, FAR = 1.25, 100.0  # Times the most negative entry; and times that lift, the slack of a far side.
 SLIGHT, LEAST_SHARE = 1e-3, 1e-8  # A column is slight if its terms are below this share of the mean.
+# A step may overrun this share of the pairs. Its length is sought in these strides, and kept this far inside the rest.
+OUTLIERS, SHORTER, INSIDE = 0.002, 0.8, 0.99
+STRAYED, RESTORED = 0.01, 0.3  # Of μ: the product of a pair that has to be smoothed anew, and what it gets.
 SPREAD = 10.0  # Products within this factor of μ count as centred.
 
 
@@ -94,31 +97,58 @@ def evaluate(data: Data, state: State) -> None:
 
 
 @subroutine
-def distance_to_optimum(data: Data, state: State, weight: float) -> tuple[float, float]:
-    """The largest move of a projected gradient step, and the root mean square of x."""
-    n, point, values, error, squares = len(data.c), state.point, state.values, 0.0, 0.0
+def distance_to_optimum(data: Data, state: State, weight: float) -> tuple[float, float, float]:
+    """The largest move of a projected gradient step, the root mean square of those moves, and that of x."""
+    n, point, values, largest, moves, squares = len(data.c), state.point, state.values, 0.0, 0.0, 0.0
     for j in range(n):
         trial = point[j] - (gradient_at(data, state.products, j)) / weight
-        error, squares = max(error, abs(point[j] - min(max(trial, data.l[j]), data.u[j]))), squares + point[j] ** 2
+        error = abs(point[j] - min(max(trial, data.l[j]), data.u[j]))
+        largest, moves, squares = max(largest, error), moves + error**2, squares + point[j] ** 2
     for i in range(len(data.b)):
         miss = values[n + i] - data.b[i]
-        error = max(error, abs(min(point[n + i] / weight, miss) if data.I_y[i] else miss))
-    return error, np.sqrt(squares / n)
+        error = abs(min(point[n + i] / weight, miss) if data.I_y[i] else miss)
+        largest, moves = max(largest, error), moves + error**2
+    return largest, np.sqrt(moves / len(point)), np.sqrt(squares / n)
+
+
+@helper
+def _multiplier(data: Data, state: State, k: int) -> float:
+    """The one that the point implies for a pair. It may be negative."""
+    j = unsigned(state.pairs.place[k])
+    return state.pairs.sign[k] * (gradient_at(data, state.products, j) if k < state.bounds else state.point[j])
+
+
+@subroutine
+def typical_sizes(data: Data, state: State) -> tuple[float, float]:
+    """Of the positive slacks and multipliers, from the means of their roots, which a few large ones do not sway.
+
+    A side that is further away than x is wide says nothing, and counts as 0.
+    """
+    width, slacks, multipliers = 0.0, 0.0, 0.0
+    for j in range(len(data.c)):
+        width = max(width, 2 * abs(state.point[j]))
+    for k in range(state.size):
+        slacks += np.sqrt(slack(state, k)) if 0.0 < slack(state, k) <= width else 0.0
+        multipliers += np.sqrt(max(_multiplier(data, state, k), 0.0))
+    return (slacks / state.size) ** 2, (multipliers / state.size) ** 2
+
+
+@helper
+def _smooth(state: State, k: int, s: float, z: float, weight: float, mu: float) -> None:
+    """The projection of s − z/weight with its corner rounded, which leaves the pair's product at exactly μ."""
+    pairs, kink, square = state.pairs, 0.5 * (s - z / weight), mu / weight
+    larger = abs(kink) + np.sqrt(kink * kink + square)
+    pairs.s[k] = larger if kink > 0 else square / larger
+    pairs.z[k] = mu / pairs.s[k]
+    if k >= state.bounds:
+        state.point[unsigned(pairs.place[k])] = pairs.z[k]
 
 
 @subroutine
 def center(data: Data, state: State, weight: float, radius: float) -> None:
     """Put every pair on sz = weight · radius², next to the slack and the multiplier that it has at the point."""
-    pairs, point = state.pairs, state.point
     for k in range(state.size):
-        j = unsigned(state.pairs.place[k])
-        pull = gradient_at(data, state.products, j) if k < state.bounds else point[j]
-        kink = 0.5 * (slack(state, k) - pairs.sign[k] * pull / weight)
-        larger = abs(kink) + np.sqrt(kink * kink + radius * radius)
-        pairs.s[k] = larger if kink > 0 else radius * radius / larger
-        pairs.z[k] = weight * radius * radius / pairs.s[k]
-        if k >= state.bounds:
-            point[j] = pairs.z[k]
+        _smooth(state, k, slack(state, k), _multiplier(data, state, k), weight, weight * radius * radius)
     evaluate(data, state)
 
 
@@ -191,10 +221,15 @@ def _wanted_product(pairs: Pairs, k: int, mu: float, reach: float) -> float:
 
 @subroutine
 def aim(state: State, mu: float, share: float, reach: float) -> None:
-    """Aim the right-hand side at sz = μ, less the last step's second-order term, and at `share` of the residuals."""
+    """Aim the right-hand side at sz = μ, less the last step's second-order term, and at `share` of the residuals.
+
+    A pair that blocked that step counts only as far as it could go. Its whole term would throw the others off.
+    """
     pairs = state.pairs
     for k in range(state.size):
-        pairs.target[k] = _wanted_product(pairs, k, mu, reach) - pairs.s[k] * pairs.z[k] - pairs.ds[k] * pairs.dz[k]
+        overshoot = max(1.0, max(-pairs.ds[k] * pairs.over_s[k], -pairs.dz[k] * pairs.over_z[k]))
+        second_order = pairs.ds[k] * pairs.dz[k] / overshoot
+        pairs.target[k] = _wanted_product(pairs, k, mu, reach) - pairs.s[k] * pairs.z[k] - second_order
     _fill_side(state, share)
 
 
@@ -230,6 +265,36 @@ def complete(state: State, share: float) -> tuple[float, float]:
         pairs.ds[k], pairs.dz[k] = ds, dz
         primal, dual = max(primal, -ds * pairs.over_s[k]), max(dual, -dz * pairs.over_z[k])
     return 1 / primal, 1 / dual
+
+
+@vectorized
+def _count_blocking(moves: Vector, inverses: Vector, length: float) -> int:
+    count = 0
+    for k in range(len(moves)):
+        count += length * moves[k] * inverses[k] < -1.0
+    return count
+
+
+@subroutine
+def length_past_outliers(moves: Vector, inverses: Vector, length: float) -> float:
+    """The longest step that only a few of these slacks or multipliers block, if that is more than `length`."""
+    longer = 1.0
+    while longer > length and _count_blocking(moves, inverses, longer) > OUTLIERS * len(moves):
+        longer *= SHORTER
+    return max(length, INSIDE * longer)
+
+
+@subroutine
+def restore_outliers(state: State) -> float:
+    """Smooth the pairs that a step has taken across their kinks, each in the units that it had. Returns the gap."""
+    pairs, gap = state.pairs, 0.0
+    for k in range(state.size):
+        gap += max(pairs.s[k], 0.0) * max(pairs.z[k], 0.0)
+    mu = gap / state.size
+    for k in range(state.size):
+        if min(pairs.s[k], pairs.z[k]) <= 0.0 or pairs.s[k] * pairs.z[k] < STRAYED * mu:
+            _smooth(state, k, pairs.s[k], pairs.z[k], pairs.over_s[k] / pairs.over_z[k], RESTORED * mu)
+    return gap
 
 
 @vectorized

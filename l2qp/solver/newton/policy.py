@@ -1,6 +1,5 @@
-"""When each Newton method is tried, and when it is given up. All of it is decided by counted work, never the clock."""
+"""When an attempt of a Newton method is given up, judged or refined. All of it is decided by counted work."""
 
-import bisect
 import math
 
 import numpy as np
@@ -14,17 +13,14 @@ from l2qp.solver.run import Excess
 ACTIVE_STEPS, INTERIOR_STEPS = 3, 15  # What an attempt that succeeds typically takes.
 MAX_ACTIVE_STEPS, MAX_INTERIOR_STEPS = 20, 200
 
-# An active-set attempt is a gamble, so it may spend only a multiple of the first-order work so far, or a share of the
-# interior-point attempt that would otherwise begin. From a similar problem's solution it gets so many steps' worth.
-ACTIVE_BUDGET, ACTIVE_SHARE, TRUSTED_STEPS = 2.0, 0.4, 400
-RETRY_GROWTH = 2.0  # Of the first-order work before another attempt, so that failures cost a bounded share.
+# An active-set attempt is a gamble. From a similar problem's solution it may spend this share of an interior-point
+# attempt, or so many first-order steps' worth.
+ACTIVE_SHARE, TRUSTED_STEPS = 0.4, 400
 CLOSE = 1e-3  # Below this error a face is tried even if its counts show that it is degenerate.
 SETTLING, FAST_FALL = 0.8, 0.3  # Of the changes to the face, and of the error, in an active-set step that succeeds.
 
-DEAR_WORK = 4e11  # First-order steps get as much work as an interior-point attempt this dear; before a cheap one, less.
-QUICK_RETRIES, QUICK_SHARE = 3, 0.1  # The first retries follow soon. Later ones wait as long as they took.
-SMOOTHING_RANGE, SMOOTHING_PER_ERROR = (3.0, 100.0), 1e3  # A large residual understates the distance most.
-RETRY_SMOOTHING = 30.0  # A failed attempt usually began too near the kinks.
+POOR_START = 0.04  # A first interior-point step this short shows that a warm start will take longer than a cold one.
+WIDE_SMOOTHING = 100.0  # Times the error of its start, for an attempt that follows a failure.
 STALL_STEPS, SLOW_FALL = 12, 0.7  # So many interior-point steps without this fall in the error are a stall,
 SHORT_STEP = 0.5  # unless they are shorter than this and add up to it, as on the way to a far solution,
 FAR_EXCESS, GAP_FALL = 1e3, 0.1  # or the gap falls while the relative residuals are too large to show it.
@@ -52,52 +48,6 @@ def steps_per_call(step_work: float) -> int:
     return int(min(max(LONG_WORK / step_work, 1), STALL_STEPS))
 
 
-def first_smoothing(error: float) -> float:
-    return min(max(SMOOTHING_PER_ERROR * error, SMOOTHING_RANGE[0]), SMOOTHING_RANGE[1])
-
-
-class Schedule:
-    """Weighs the first-order work so far, `spent`, against the cost of an attempt."""
-
-    def __init__(self, least_on_face: float) -> None:
-        self.spent, self.attempts = 0.0, 0
-        self._active_due, self._interior_due = ACTIVE_STEPS * least_on_face / ACTIVE_BUDGET, 0.0
-        self._work: list[float] = []  # At each check, with the least error by then.
-        self._errors: list[float] = []
-
-    def note_check(self, spent: float, error: float) -> None:
-        self.spent = spent
-        self._work.append(spent)
-        self._errors.append(min(error, *self._errors[-1:], 1.0))
-
-    def is_active_set_due(self) -> bool:
-        return self.spent >= self._active_due
-
-    def is_interior_point_due(self, cost: float) -> bool:
-        first_order_share = min(1.0, math.sqrt(cost / DEAR_WORK))
-        return self.spent >= max(self._interior_due, first_order_share * cost) and not self._steps_end_sooner(cost)
-
-    def _steps_end_sooner(self, cost: float) -> bool:
-        """Whether, at their recent rate, first-order steps reach a point where the face is plain for less work."""
-        halfway = bisect.bisect(self._work, self.spent / 2) - 1
-        if self.spent > cost / 2 or halfway < 0:
-            return False
-        error = max(self._errors[-1], 1e-300)
-        rate = math.log(max(self._errors[halfway], error) / error) / (self.spent - self._work[halfway])
-        return rate * cost >= max(math.log(10 * error / CLOSE), 2.0)
-
-    def active_set_budget(self, interior_cost: float) -> float:
-        instead = ACTIVE_SHARE * interior_cost if self.is_interior_point_due(interior_cost) else 0.0
-        return max(ACTIVE_BUDGET * self.spent, instead)
-
-    def after_active_set(self) -> None:
-        self._active_due = RETRY_GROWTH * self.spent
-
-    def after_interior_point(self, work: float) -> None:
-        self.attempts += 1
-        self._interior_due = self.spent + work * (QUICK_SHARE if self.attempts < QUICK_RETRIES else 1.0)
-
-
 class ActiveSetProgress:
     """Counts the steps after which neither the guesses settle nor the error falls."""
 
@@ -114,6 +64,7 @@ class ActiveSetProgress:
 class InteriorPointProgress:
     def __init__(self) -> None:
         self.steps, self.refinements, self.has_stalled = 0, 0, False
+        self.shortest = 1.0  # Of the steps before the residuals pass.
         self._kkt, self._judged, self._face_due = math.inf, 0, 0
         self.has_hit_rounding = False
         self._largest_gap, self._least_residual, self._residual_idle = 0.0, math.inf, 0
@@ -123,6 +74,7 @@ class InteriorPointProgress:
     def note_step(self, length: float, gap: float, excess: Excess) -> None:
         if excess.kkt < math.inf:
             self._judged, self._kkt, self.goal = self._judged + 1, excess.kkt, gap * min(NEAR_KKT / excess.kkt, 1.0)
+        self.shortest = min(self.shortest, length) if excess.residual > 1 else self.shortest
         self._travelled += length if length < SHORT_STEP else 0.0
         self.steps, self._idle = self.steps + 1, self._idle + 1
         closing = excess.residual > FAR_EXCESS and gap < GAP_FALL * self._gap

@@ -8,6 +8,7 @@ from l2qp.jit import WideIndices
 from l2qp.linalg.orderings import Blocks, by_blocks, restricted
 from l2qp.linalg.sparse import Csr
 from l2qp.linalg.system import KRYLOV_STEPS, Direct, MatrixFree, System, analysis_work, product_work
+from l2qp.problem.data import Data
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver.newton.active_set import ActiveSet, Face
 from l2qp.solver.newton.policy import ACTIVE_STEPS, INTERIOR_STEPS
@@ -17,6 +18,13 @@ MOST_OF_IT = 0.7  # For a face this large a share of the problem, one analysis o
 HUGE = 100_000  # Variables and rows from which even looking at a face takes memory and time that matter.
 FACE_WORK = 100_000  # What the interpreter adds to giving a face a system of its own.
 KRYLOV_DISCOUNT = 3  # A matrix-free step is inexact, so it takes this many to match a direct one.
+LEAST_STEP = 5.5  # In products with the matrices: an interior-point step whose factors do not fill in at all.
+
+
+def least_interior_work(data: Data) -> float:
+    """Of an interior-point attempt, as far as counts alone can tell."""
+    fill = min(INTERIOR_STEPS * by_blocks(data.Q, data.A).work, analysis_work(data.Q, data.A))
+    return fill + INTERIOR_STEPS * LEAST_STEP * product_work(data.Q, data.A)
 
 
 class Systems:
@@ -29,7 +37,10 @@ class Systems:
 
     def whole(self) -> Direct:
         memory, data = self._memory, self._data
-        if memory.system is None:
+        if memory.system is None and memory.outdated is not None:
+            memory.system, memory.outdated = memory.outdated, None
+            memory.system.take_values(data.Q, data.A)
+        elif memory.system is None:
             memory.system = Direct(data.Q, data.A, self._run, INTERIOR_STEPS, memory.order, self._blocks)
             memory.order = memory.system.order
         memory.system.meter = self._run

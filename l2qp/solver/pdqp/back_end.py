@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol
 from l2qp.jit import Vector
 from l2qp.solver.pdqp.schedule import Step
 
+GPU_SPEED = 30.0  # Assumed, relative to one core.
+
 Array = Any  # Of NumPy or of PyTorch. In a batch, it has a last axis for the members.
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from l2qp.jit import Vector
 from l2qp.reduce.folding import algebra
 from l2qp.reduce.folding.composite import Composite
-from l2qp.solver.method import Merit, Method
+from l2qp.solver.method import USUAL_STEPS, Merit, Method
 from l2qp.solver.pdqp import schedule
 from l2qp.solver.pdqp.back_end import Array, BackEnd, State
 from l2qp.solver.pdqp.restarts import RestartRules
@@ -64,7 +64,7 @@ class PrimalDual(Method):
         self._is_strongly_convex = bool(np.all(algebra.is_strongly_convex(problem.f)))
         follows_v = self._is_strongly_convex and metric.roles == [Role.PENALTY]
         self.closing = np.full(1, LONG_PRIMAL_STEP) if follows_v else None
-        self.taken = 0
+        self.taken, self.usual_work = 0, USUAL_STEPS * back_end.step_work / self.speed
 
     @property
     def reflection(self) -> float:

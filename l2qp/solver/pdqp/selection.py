@@ -5,7 +5,7 @@ from typing import Any
 
 from l2qp import devices
 from l2qp.reduce.folding.composite import Composite
-from l2qp.solver.pdqp.back_end import BackEnd
+from l2qp.solver.pdqp.back_end import GPU_SPEED, BackEnd
 from l2qp.solver.pdqp.cpu.steps import CpuSteps
 from l2qp.solver.pdqp.primal_dual import Halpern, Pdqp, PrimalDual
 from l2qp.solver.pdqp.step_sizes import Metric
@@ -16,13 +16,21 @@ GPU_FROM = 1_000_000  # Nonzeros. Below, launching a GPU's kernels takes about a
 BEFORE_IMPORT = 10  # To import PyTorch and start a GPU takes seconds, so a problem must be this much larger for that.
 
 
+def _device_for(settings: Settings, nonzeros: int) -> Any:
+    if settings.device != "auto":
+        return settings.device
+    least = GPU_FROM * (1 if "torch" in sys.modules else BEFORE_IMPORT)
+    return devices.GPU if settings.backend != "numba" and nonzeros >= least and devices.has_gpu() else "cpu"
+
+
+def speed_for(settings: Settings, nonzeros: int) -> float:
+    """Of the steps, relative to one core, before they are built."""
+    return 1.0 if str(_device_for(settings, nonzeros)).startswith("cpu") else GPU_SPEED
+
+
 def torch_device(settings: Settings, nonzeros: int) -> Any:
     """The device for the PyTorch back end, or None for the compiled one."""
-    device = settings.device
-    if device == "auto":
-        least = GPU_FROM * (1 if "torch" in sys.modules else BEFORE_IMPORT)
-        pays = settings.backend != "numba" and nonzeros >= least
-        device = devices.GPU if pays and devices.has_gpu() else "cpu"
+    device = _device_for(settings, nonzeros)
     if settings.backend != "torch" and str(device).startswith("cpu"):
         return None
     return devices.check_device(device)

@@ -4,13 +4,17 @@ LONGEST_WAIT = 64
 
 
 class BackOff:
-    """After the second of the `failures` in a row one turn is skipped, and after each further one twice as many."""
+    """After the second of the `failures` in a row one turn is skipped, and after each further one twice as many.
 
-    def __init__(self) -> None:
-        self.turns_to_skip = self.failures = 0
+    What is dear to try has some counted against it from the outset.
+    """
+
+    def __init__(self, handicap: int = 0) -> None:
+        self._handicap = handicap
+        self.reset()
 
     def reset(self) -> None:
-        self.turns_to_skip = self.failures = 0
+        self.turns_to_skip, self.failures = 0, self._handicap
 
     def note_failure(self) -> None:
         self.turns_to_skip = min(2**self.failures // 2, LONGEST_WAIT)

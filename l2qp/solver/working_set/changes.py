@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Signs, Vector
+from l2qp.linalg.sparse import same
 from l2qp.linalg.system import product_work
 from l2qp.optimality.active import active_set
 from l2qp.problem.data import Data
 
-CHEAP_BUDGET = 1e8  # An attempt with less is made without an estimate.
+CHEAP_BUDGET = 4e7  # An attempt with no more is made without an estimate.
 CHANGE_PRODUCTS = 4  # One change of the working set costs about so many products with the matrices.
 
 
@@ -45,8 +46,10 @@ class Changes:
 
     def are_affordable(self, solution: Solution, data: Data) -> bool:
         (solved, x, y, budget), last = solution, self._last
-        if budget < CHEAP_BUDGET:
+        if budget <= CHEAP_BUDGET:
             return True
+        if not (same(solved.Q, data.Q) and same(solved.A, data.A)):  # Newton steps factor large matrices faster.
+            return False
         active = active_set(solved, x, y, solved.Q.dot(x) + solved.c - solved.A.transposed_dot(y))
         self._last = solved, active
         moving = distance(data, solved)

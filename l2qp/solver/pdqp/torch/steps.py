@@ -14,12 +14,10 @@ from l2qp.jit import Vector
 from l2qp.optimality.tensors import matrix_tensor
 from l2qp.problem.costs import Costs, proximal_point, proximal_slope, shape_of_all
 from l2qp.reduce.folding.composite import Composite
-from l2qp.solver.pdqp.back_end import State
+from l2qp.solver.pdqp.back_end import GPU_SPEED, State
 from l2qp.solver.pdqp.schedule import PLAIN, STEP_MARGIN, Step
 from l2qp.solver.pdqp.step_sizes import Metric
 from l2qp.solver.pdqp.torch.graphs import Block
-
-GPU_SPEED = 30.0  # Assumed, relative to one core.
 
 
 def _side_by_side(costs: list[Costs], size: int) -> Costs:
