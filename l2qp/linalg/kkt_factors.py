@@ -14,7 +14,7 @@ from l2qp.linalg import ldl, lu, symbolic
 from l2qp.linalg.meter import Unlimited
 from l2qp.linalg.orderings import minimum_degree
 from l2qp.linalg.sparse import Csr, allocate, from_scipy
-from l2qp.linalg.system import Direct, analysis_work
+from l2qp.linalg.system import ORDERING_WORK, Direct, analysis_work
 from l2qp.linalg.triangular import Factors, off_diagonal, solve_with
 
 ACCURATE = 1e-10  # The backward error from which a matrix is taken to need pivoting.
@@ -74,7 +74,9 @@ class Factoring:
             return first
         most = self.work - before if first else self._most_work
         work = SQUARE_WORK * np.square(np.diff(K.indptr), dtype=float).sum()
-        order = self._spend(work, lambda: _order_for_square(K)) if work <= most else None
+        square = self._spend(work, lambda: _square(K)) if work <= most else None
+        longest = int(np.diff(square.indptr).max()) if square else 0
+        order = self._spend(ORDERING_WORK * square.nnz / 2, lambda: minimum_degree(square, longest)) if square else None
         second = None if order is None else self._by_lu(K, order, most)
         return min(filter(None, (first, second)), key=lambda found: found[0].entries, default=None)
 
@@ -104,7 +106,7 @@ def _by_ldl(system: Direct, shifts: Vector) -> Factors | None:
     return factors if error <= ACCURATE * np.abs(side).max() else None
 
 
-def _order_for_square(K: Csr) -> np.ndarray:
+def _square(K: Csr) -> Csr:
+    """The pattern of KᵀK."""
     pattern = K._replace(values=np.ones(K.nnz)).scipy() + sp.eye_array(K.columns)
-    square = from_scipy(pattern @ pattern)
-    return minimum_degree(square, int(np.diff(square.indptr).max()))
+    return from_scipy(pattern @ pattern)

@@ -122,7 +122,7 @@ class Task:
 
     @functools.cached_property
     def finish(self) -> Finish:
-        return Finish(self.prepared, self.run)
+        return Finish(self.prepared, self.run, lambda x, y: self.proofs.try_rays(x, y, x))
 
     @functools.cached_property
     def first_start(self) -> Start:

@@ -14,7 +14,7 @@ from l2qp.learn.predictor import Predictor
 from l2qp.learn.training.trials import MAX_ITERATIONS, Scored, trial
 from l2qp.problem.projections import guessed_active_set
 from l2qp.reduce.prepared import Prepared
-from l2qp.routes import SMALL_WARM_SHARE, warm_budget, cold_budget, is_small
+from l2qp.routes import SMALL_WARM_SHARE, cold_budget, is_small, warm_budget
 from l2qp.solver.clock import Clock
 from l2qp.solver.settings import Settings
 from l2qp.solver.working_set.base import Allowance, Base

@@ -4,6 +4,8 @@ import functools
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from l2qp.jit import Mask, Vector
 from l2qp.linalg.sparse import diagonal
 from l2qp.optimality.measure import NEARLY_EXACT
@@ -12,6 +14,7 @@ from l2qp.reduce.prepared import Prepared
 from l2qp.solver.experience import Smoothing
 from l2qp.solver.newton import policy
 from l2qp.solver.newton.active_set import ActiveSet, Face
+from l2qp.solver.newton.cancelling import without_cancelling
 from l2qp.solver.newton.interior_point import InteriorPoint
 from l2qp.solver.newton.systems import Systems
 from l2qp.solver.primal_weight import default_weight
@@ -52,9 +55,10 @@ class Finish:
 
     def interior_point_near(self, start: Start, smoothing: Smoothing) -> bool:
         """From the start's smoothed projections. False if it is too far to be worth a step."""
-        if start.kind == "cold" or self.knows_face or not (newton := self._new_attempt(start.point, 1.0, 0.0, True)):
+        if start.kind == "cold" or self.knows_face:
             return False
-        if not newton.smooth_near_start(smoothing.factor):
+        newton = self._new_attempt((start.x, without_cancelling(self.data, *start.point)), 1.0, 0.0, bold=True)
+        if not (newton and newton.smooth_near_start(smoothing.factor)):
             return False
         before, weight = self.run.factorizations, start.weight or self.run.weight
         progress = self._interior_point(newton, weight, least_length=policy.POOR_START)
@@ -179,6 +183,16 @@ class Finish:
         )
         for step in log:
             is_judged = step.excess <= 1 and step is log[-1]
-            excess = self._offer(*newton.point()).excess if is_judged else Excess(max(step.excess, 1.0))
+            excess = self._judge(*newton.point()) if is_judged else Excess(max(step.excess, 1.0))
             progress.note_step(step.length, step.complementarity, excess)
             progress.note_residual(step.complementarity, step.excess)
+        if self._watch and log and log[-1].has_grown and not run.solved:
+            self._watch(*map(np.copy, newton.point()))
+
+    def _judge(self, x: Vector, y: Vector) -> Excess:
+        excess = self._offer(x, y).excess
+        if excess.kkt > policy.NEAR_KKT and len(y):
+            smaller = without_cancelling(self.data, x, y)
+            if np.abs(smaller).max() < policy.MUCH_SMALLER * np.abs(y).max():
+                return min(excess, self._offer(x, smaller).excess)
+        return excess

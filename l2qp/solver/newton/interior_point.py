@@ -16,7 +16,7 @@ from l2qp.jit import Scalars, Table, Vector, helper, lean_kernel, subroutine, un
 from l2qp.linalg import ldl as factors
 from l2qp.linalg.ldl import Ldl
 from l2qp.linalg.refinement import solve_refined
-from l2qp.linalg.sparse import copy
+from l2qp.linalg.sparse import copy, largest_entry
 from l2qp.linalg.system import Direct
 from l2qp.optimality.measure import Measured, measured_from, residuals_of
 from l2qp.optimality.residuals import Residuals, excess
@@ -39,15 +39,16 @@ USELESS_ERROR, CHECK_SPACING = 1e-4, 3
 MAX_FAILURES = 8
 BLOCKED, RECENTERINGS = 0.1, 2  # A first step this short shows that the smoothing was too slight for the distance.
 
-# For a warm start, relative to its typical slack. Slighter smoothing leaves pairs on the wrong side of their kinks, and
-# those block the steps. A start whose typical error is well beyond that slack says no more than zero does.
-RADIUS_RANGE, RADIUS_PER_ERROR, FAR_ERROR = (0.5, 10.0), 10.0, 3.0
+# For a warm start, relative to its mean slack. Slighter smoothing leaves pairs on the wrong side of their kinks, and
+# those block the steps. A start whose typical error is beyond that slack says no more than zero does.
+RADIUS_RANGE, RADIUS_PER_ERROR, FAR_ERROR = (0.3, 3.0), 10.0, 1.0
 
 # After so many steps this short, far from the end, a bold attempt leaps.
 CREEPING, CREEPING_STEPS, MAX_LEAPS = 0.15, 2, 2
 CORRECTORS, LONG_ENOUGH = 2, 0.7  # Gondzio's, for a step that is shorter.
 OVERRUN_BELOW = 0.5  # A shorter step is often blocked by a few pairs that have to change sides, and need not wait for them.
 NEAR_THE_END = 100.0
+GROWTH = 20.0
 DRIFT, SLACK_REACH = 300.0, 1.0  # Times the size of the first iterate: for x, and for what centring does to a slack.
 LEAST_LENGTH = 1e-140  # Its square must not underflow.
 
@@ -68,6 +69,8 @@ class Progress(Scalars):
     least_excess: float
     radius: float  # The size of the first iterate.
     damping: float  # A proximal weight that keeps later ones from drifting far beyond it.
+    size_of_x: float  # When growth was last reported.
+    size_of_y: float
     factorizations: int  # These two are counted since the last call.
     solves: int
 
@@ -90,6 +93,7 @@ class Control(NamedTuple):
 class StepReport(NamedTuple):
     length: float
     complementarity: float  # The sum of all sz.
+    has_grown: float  # 1 if x or y is far larger than when that was last said, as it is without a solution.
     excess: float
     objective: float
     primal_residual: float
@@ -242,6 +246,15 @@ def _damp(state: State, control: Control, n: int, gap: float) -> None:
 
 
 @subroutine
+def _has_grown(state: State, progress: Progress, n: int) -> bool:
+    x, y = largest_entry(state.point[:n]), largest_entry(state.point[n:])
+    has_grown = progress.steps > 0 and (x > GROWTH * progress.size_of_x or y > GROWTH * progress.size_of_y)
+    if has_grown or not progress.steps:
+        progress.size_of_x, progress.size_of_y = x, y
+    return has_grown
+
+
+@subroutine
 def _measure(data: Data, state: State, control: Control, scaling: Scaling) -> tuple[float, Measured]:
     """The excess and the residuals before scaling. The point is kept if it is the best so far."""
     n, point, offset = len(data.c), state.point, control.objective_offset
@@ -290,13 +303,14 @@ def _advance(
         _damp(state, control, len(data.c), gap)
         pairs.evaluate(data, state)
         found, (objective, primal_residual, dual_residual, relative_gap) = _measure(data, state, control, scaling)
-        report = StepReport(min(primal, dual), gap, found, objective, primal_residual, dual_residual, relative_gap)
+        has_grown = _has_grown(state, progress, len(data.c)) and found > NEAR_THE_END
+        report = StepReport(min(primal, dual), gap, 1.0 * has_grown, found, objective, primal_residual, dual_residual, relative_gap)
         write_row(report, log[steps])
         steps += 1
         progress.steps += 1
         is_creeping = report.length < CREEPING and report.excess > NEAR_THE_END
         progress.short_steps = progress.short_steps + 1 if is_creeping else 0
-        if report.excess <= 1 and gap <= goal:
+        if has_grown or (report.excess <= 1 and gap <= goal):
             break
     return steps, True
 
@@ -304,10 +318,10 @@ def _advance(
 @unchecked
 @lean_kernel
 def _survey(data: Data, state: State) -> tuple[float, float, float]:
-    """Of the start: the typical slack, the weight that balances it with the multipliers, and the typical error."""
+    """Of the start: the mean slack, the weight that balances it with the multipliers, and the typical error."""
     copy(state.start, state.point)
     pairs.evaluate(data, state)
-    slack, multiplier = pairs.typical_sizes(data, state)
+    slack, multiplier = pairs.mean_sizes(data, state)
     return slack, multiplier / slack, pairs.distance_to_optimum(data, state, multiplier / slack)[1]
 
 
@@ -358,7 +372,7 @@ class InteriorPoint:
         self.is_broken = False
 
     def smooth_near_start(self, factor: float) -> bool:
-        """Round the kinks over a share of a typical slack that grows with the start's error. False if it is too far."""
+        """Round the kinks over a share of the mean slack that grows with the start's error. False if it is too far."""
         slack, weight, error = _survey(self._data, self._state)
         if not (0 < weight < np.inf and error <= FAR_ERROR * slack):
             return False
@@ -367,7 +381,7 @@ class InteriorPoint:
         return True
 
     def advance(self, count: int, goal: float) -> list[StepReport]:
-        """Up to so many steps, ending early once the residuals pass with the complementarity at its goal."""
+        """Up to so many steps, ending early if the point grows, or the residuals pass with the gap at its goal."""
         system, progress, log = self._system, self._control.progress, np.empty((count, len(StepReport._fields)))
         meter, system.shifts = system.meter, None
         steps, sound = system.call_that_factors(

@@ -119,18 +119,15 @@ def _multiplier(data: Data, state: State, k: int) -> float:
 
 
 @subroutine
-def typical_sizes(data: Data, state: State) -> tuple[float, float]:
-    """Of the positive slacks and multipliers, from the means of their roots, which a few large ones do not sway.
-
-    A side that is further away than x is wide says nothing, and counts as 0.
-    """
+def mean_sizes(data: Data, state: State) -> tuple[float, float]:
+    """Of the positive slacks and multipliers. A side that is further away than x is wide counts as 0."""
     width, slacks, multipliers = 0.0, 0.0, 0.0
     for j in range(len(data.c)):
         width = max(width, 2 * abs(state.point[j]))
     for k in range(state.size):
-        slacks += np.sqrt(slack(state, k)) if 0.0 < slack(state, k) <= width else 0.0
-        multipliers += np.sqrt(max(_multiplier(data, state, k), 0.0))
-    return (slacks / state.size) ** 2, (multipliers / state.size) ** 2
+        slacks += slack(state, k) if 0.0 < slack(state, k) <= width else 0.0
+        multipliers += max(_multiplier(data, state, k), 0.0)
+    return slacks / state.size, multipliers / state.size
 
 
 @helper

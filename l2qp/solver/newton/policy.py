@@ -27,6 +27,7 @@ FAR_EXCESS, GAP_FALL = 1e3, 0.1  # or the gap falls while the relative residuals
 FACE_EXCESS, FACE_SPACING = 300.0, 6  # Further from the test than two steps, the face is tried, once in so many.
 NEAR_KKT = 10.0  # A point that misses the test by more is taken to need a gap as much smaller.
 STEPS_BETWEEN_VERDICTS = 3
+MUCH_SMALLER = 0.1  # Multipliers that shrink to this share without their cancelling parts get a verdict of their own.
 ROUNDING_FALL, ROUNDING_STEPS = 1e-10, 2  # After this fall of the gap, so many steps without progress are at rounding.
 
 REFINING_SHARE, LEAST_REFINING = 0.1, 2e5

@@ -106,6 +106,7 @@ class Proofs:
     def __init__(self, prepared: Prepared, run: Run) -> None:
         self.prepared, self.data, self.run = prepared, prepared.scaled, run
         self._last: tuple[Vector, Vector] | None = None
+        self._rays: tuple[Vector, Vector, Vector] | None = None
         self.searched, self._due = False, 0.0
         self._open = bool(np.isinf(self.data.l).any() or np.isinf(self.data.u).any())  # A box holds no ray.
 
@@ -134,7 +135,12 @@ class Proofs:
         move = x - last[0]
         if self.run.iterations >= CREEPING_STEPS and move @ data.Q.dot(move) < -NEGATIVE_CURVATURE * (move @ move):
             stop_if_indefinite(self.run)  # Where Q is indefinite by rounding, the iterates creep along it for ever.
-        dy = np.where(data.I_y, np.maximum(y - last[1], 0.0), y - last[1])
+        self.try_rays(move, y - last[1], x)
+
+    def try_rays(self, move: Vector, dy: Vector, x: Vector) -> None:
+        """Rough ones of the scaled problem, where they are promising. x gives the scale of the variables."""
+        data, self._rays = self.data, (move, dy, x)
+        dy = np.where(data.I_y, np.maximum(dy, 0.0), dy)
         if self._promises_infeasibility(dy, x):
             self._try_multipliers(dy, x)
         if not self._open:
@@ -153,8 +159,10 @@ class Proofs:
         return False
 
     def search(self, method: Method) -> None:
-        """Solve the auxiliary programs by this method."""
+        """Sharpen the last rays by factorisations, and failing that, solve the auxiliary programs by this method."""
         self.searched = True
+        if self._rays:
+            self.try_rays(*self._rays)
         is_loose = self.data.I_y & (self.data.b < 0) & ~is_near(self.data.b, 0.0)  # Their slacks can drown the rest.
         for rows in [np.ones(self.data.m, bool), ~is_loose][: 1 + is_loose.any()]:
             self._search_rows(rows, method)

@@ -74,6 +74,11 @@ class Base:
             base.space.working_set[:] = working_set
         return base
 
+    @property
+    def size_in_bytes(self) -> int:
+        """With the pivots that are kept for the next factors."""
+        return workspace.size_in_bytes((self.space, self._ordering))
+
     def move_to(self, point: np.ndarray | float) -> None:
         self.space.point[:] = point
         self.space.state.has_image = False
@@ -88,7 +93,9 @@ class Base:
         return request == Ending.PAUSED
 
     def _fits(self, most_bytes: float) -> bool:
-        if workspace.size_in_bytes(self.space) > most_bytes:
+        if self._ordering and self.size_in_bytes > most_bytes:
+            self._ordering = self._ordering._replace(plan=self._ordering.plan._replace(pivots=None))
+        if self.size_in_bytes > most_bytes:
             self.space = self.space._replace(dense=np.empty((0, 0)), sparse=NO_FACTORS)
             self.space.state.is_factored = False
             return False
@@ -97,7 +104,7 @@ class Base:
     def _grow(self, most_bytes: float) -> None:
         """If there is no memory for more candidates, the working set becomes the base, which needs none of them."""
         space, wanted = self.space, self.space.state.wanted_size
-        spare_bytes = max(min(most_bytes, 2**60) - workspace.size_in_bytes(space), 0)
+        spare_bytes = max(min(most_bytes, 2**60) - self.size_in_bytes, 0)
         fitting = math.isqrt(int(spare_bytes) // SLOT_PAIR_BYTES + len(space.schur.candidates) ** 2)
         if wanted <= fitting:
             self.space = workspace.with_capacity(space, min(int(GROWTH * wanted), fitting, len(space.working_set)))

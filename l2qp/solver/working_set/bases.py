@@ -12,7 +12,6 @@ from l2qp.solver.working_set.back_off import BackOff
 from l2qp.solver.working_set.base import Allowance, Base
 from l2qp.solver.working_set.history import History, central
 from l2qp.solver.working_set.regularization import with_ties_released
-from l2qp.solver.working_set.workspace import size_in_bytes
 
 MAX_BASES = 4
 BASE_WORK = 2e6  # What the interpreter adds to making one.
@@ -33,7 +32,7 @@ class Bases:
 
     @property
     def size_in_bytes(self) -> int:
-        return sum(size_in_bytes(base.space) for base in (self.current, *self.others))
+        return sum(base.size_in_bytes for base in (self.current, *self.others))
 
     def trim(self, most_bytes: float) -> None:
         while self.others and self.size_in_bytes > most_bytes:

@@ -11,7 +11,9 @@ from l2qp.optimality.active import active_set
 from l2qp.problem.data import Data
 
 CHEAP_BUDGET = 4e7  # An attempt with no more is made without an estimate.
-CHANGE_PRODUCTS = 4  # One change of the working set costs about so many products with the matrices.
+# One change of the working set costs about so many products with the matrices, and its solves so much for each
+# variable and row.
+CHANGE_PRODUCTS, CHANGE_SOLVES = 1.5, 100
 
 
 class Solution(NamedTuple):
@@ -56,4 +58,4 @@ class Changes:
         changes = moving**0.5 * (np.count_nonzero(active) - np.count_nonzero(~solved.I_y))
         if last and (last[0].n, last[0].m) == (solved.n, solved.m) and (moved := distance(solved, last[0])):
             changes = moving / moved * np.count_nonzero(active != last[1])
-        return changes * CHANGE_PRODUCTS * product_work(data.Q, data.A) < budget / 2
+        return changes * (CHANGE_PRODUCTS * product_work(data.Q, data.A) + CHANGE_SOLVES * len(active)) < budget

@@ -9,9 +9,11 @@ from l2qp.solver.clock import Stop
 from l2qp.solver.settings import Settings
 from l2qp.solver.working_set.back_off import BackOff
 from l2qp.solver.working_set.base import Base
-from l2qp.solver.working_set.changes import Changes, Solution
+from l2qp.solver.working_set.changes import CHEAP_BUDGET, Changes, Solution
 from l2qp.solver.working_set.engine import Engine
 from l2qp.solver.working_set.regularization import regularization_at
+
+DEAR_FAILURES = 4  # A failure on a large problem counts as so many.
 
 TrainedEngine = Callable[[Data, Settings, float], Engine | None]  # Also given when the solve began.
 
@@ -28,7 +30,8 @@ class Stream:
         """It is learned only when another problem comes, so that a single solve never pays for that."""
         self._solution = solution
         if self.has_failed:  # Where no method finds a solution, this one is not to blame.
-            self.back_off.note_failure()
+            for _ in range(1 if solution.budget <= CHEAP_BUDGET else DEAR_FAILURES):
+                self.back_off.note_failure()
 
     def change_settings(self, settings: Settings) -> None:
         self._settings = settings
