@@ -1,6 +1,5 @@
 """The methods among which a solve hands its point on, each with the work that it expects."""
 
-import functools
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -15,8 +14,10 @@ from l2qp.solver.method import USUAL_STEPS, Method
 from l2qp.solver.newton.finish import Finish
 from l2qp.solver.newton.policy import CLOSE, step_work
 from l2qp.solver.newton.systems import least_interior_work
+from l2qp.solver.once import once
 from l2qp.solver.pdqp.selection import build_steps, speed_for
 from l2qp.solver.plain import PATIENCE, Plain
+from l2qp.solver.proofs.search import Watch
 from l2qp.solver.repairs import stop_if_indefinite
 from l2qp.solver.result import Status
 from l2qp.solver.run import Run
@@ -27,6 +28,7 @@ from l2qp.solver.task import Task
 FORECAST_REACH = 7.0
 COUPLED = 10.0  # Times the usual steps, where equalities carry every error through a network or along a horizon.
 INTERPRETER_WORK = 6e6  # What Python adds to a solve by first-order steps.
+FACE_BUDGET = 2.0  # Of the first-order work so far, for an attempt on the face that the steps are on.
 FOLDED_STEP = 0.7  # Of the problem's size: the work of a step, as far as can be known before it is folded.
 
 
@@ -68,7 +70,7 @@ class FoldedSteps(Iterating):
         data, settings = self._task.data, self._task.settings
         return self._usual_work(USUAL_STEPS * FOLDED_STEP * survey.size_of(data) / speed_for(settings, data.nnz))
 
-    @functools.cached_property
+    @once
     def _methods(self) -> Iterator[Method]:
         from l2qp.solver.folded import methods_for
 
@@ -152,7 +154,7 @@ class PlainSteps(Iterating):
             if outcome is Outcome.SOLVED:
                 task.finish.refine((x, -v), run.weight)
             else:
-                task.finish.active_set((x, -v), run.weight, budget=2 * spent, trusted=error < CLOSE)
+                task.finish.active_set((x, -v), run.weight, budget=FACE_BUDGET * spent, trusted=error < CLOSE)
                 loop.take_up_better_point()
         run.stop_if_solved()
 
@@ -167,7 +169,7 @@ class NewtonSteps(Contender):
         self._cost: float | None = None
         self._failures = 0
 
-    @functools.cached_property
+    @once
     def _least_work(self) -> float:
         return least_interior_work(self._task.data)
 
@@ -211,8 +213,8 @@ class NewtonSteps(Contender):
             loop.take_up_better_point()
 
 
-def _solve_auxiliary(prepared: Prepared, run: Run) -> None:
-    Finish(prepared, run).careful_interior_point()
+def _solve_auxiliary(prepared: Prepared, run: Run, watch: Watch) -> None:
+    Finish(prepared, run, watch, watches_all=True).careful_interior_point()
 
 
 class Contest:

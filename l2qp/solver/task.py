@@ -1,7 +1,6 @@
 """One solve on its way through the methods. What only some of them need is made when the first one asks."""
 
 import contextlib
-import functools
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,6 +21,7 @@ from l2qp.solver.experience import Experience
 from l2qp.solver.learned import Learned
 from l2qp.solver.loop import Loop
 from l2qp.solver.newton.finish import Finish
+from l2qp.solver.once import once
 from l2qp.solver.primal_weight import default_weight
 from l2qp.solver.proofs.search import Proofs, check_sides
 from l2qp.solver.result import Result, Status
@@ -82,7 +82,7 @@ class Task:
             self._run.shown_variables = self.carried.shown_variables or data.n
         return self._run
 
-    @functools.cached_property
+    @once
     def experience(self) -> Experience:
         """It is begun anew unless the last problem had this shape."""
         carried = self.carried
@@ -90,7 +90,7 @@ class Task:
             carried.experience = Experience()
         return carried.experience
 
-    @functools.cached_property
+    @once
     def favorite(self) -> str:
         """The method that finished the last solve, if this one can start near where that one ended."""
         return self.experience.finisher if self.offered_previous else ""
@@ -99,13 +99,13 @@ class Task:
         """The favourite goes first, until it has spent what it took the last time."""
         return name == self.favorite and spent <= self.experience.work
 
-    @functools.cached_property
+    @once
     def may_fold(self) -> bool:
         """Not a fit with few inequalities, whose answer Newton steps make exact."""
         data, is_wanted = self.data, self.settings.method != "interior_point"
         return is_wanted and survey.size_of(data) >= survey.LARGE and not is_refined(data) and survey.may_fold(data)
 
-    @functools.cached_property
+    @once
     def is_coupled(self) -> bool:
         return survey.size_of(self.data) >= survey.LARGE and survey.is_coupled(self.data)
 
@@ -116,15 +116,15 @@ class Task:
             raise Stop(Status.OPTIMAL if self.first_start and self.run.solved else Status.NUMERICAL_ERROR)
         return prepared
 
-    @functools.cached_property
+    @once
     def proofs(self) -> Proofs:
         return Proofs(self.prepared, self.run)
 
-    @functools.cached_property
+    @once
     def finish(self) -> Finish:
         return Finish(self.prepared, self.run, lambda x, y: self.proofs.try_rays(x, y, x))
 
-    @functools.cached_property
+    @once
     def first_start(self) -> Start:
         """The best on offer for the scaled problem. Choosing it may show that it is a solution."""
         prepared = self._prepare(self.run)
@@ -155,7 +155,7 @@ class Task:
             return {"model": self.prepared.to_original(*self.first_start.point)}
         return {"previous": (previous.x, previous.y)} if (previous := self.offered_previous) else {}
 
-    @functools.cached_property
+    @once
     def folding(self) -> "Folding":
         from l2qp.reduce.folding.composite import Matrices
         from l2qp.reduce.folding.folding import Folding
@@ -172,7 +172,7 @@ class Task:
         last = self.carried.previous
         return last if last and last.certificate is None and self._fits(last) else None
 
-    @functools.cached_property
+    @once
     def offered_previous(self) -> Result | None:
         return None if self.previous is None or self.experience.previous_starts.skips_turn() else self.previous
 

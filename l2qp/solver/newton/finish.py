@@ -23,9 +23,10 @@ from l2qp.solver.start import Point, Start, cold_start
 
 
 class Finish:
-    """`watch` looks for a proof in the scaled x and y of an interior-point attempt that diverges."""
+    """`watch` looks for a proof in the scaled x and y of an interior-point attempt that diverges, or of any."""
 
-    def __init__(self, prepared: Prepared, run: Run, watch: Callable[[Vector, Vector], None] | None = None) -> None:
+    def __init__(self, prepared: Prepared, run: Run, watch: Callable[[Vector, Vector], None] | None = None, watches_all: bool = False) -> None:
+        self._watches_all = watches_all
         self.prepared, self.data, self.run, self._watch = prepared, prepared.scaled, run, watch
         self._systems = Systems(prepared, run)
         self.knows_face = not count_inequalities(self.data)
@@ -186,7 +187,7 @@ class Finish:
             excess = self._judge(*newton.point()) if is_judged else Excess(max(step.excess, 1.0))
             progress.note_step(step.length, step.complementarity, excess)
             progress.note_residual(step.complementarity, step.excess)
-        if self._watch and log and log[-1].has_grown and not run.solved:
+        if self._watch and log and (log[-1].has_grown or self._watches_all) and not run.solved:
             self._watch(*map(np.copy, newton.point()))
 
     def _judge(self, x: Vector, y: Vector) -> Excess:

@@ -32,7 +32,8 @@ FIRST_TEST, TEST_SPACING = 80, 1.25  # Of the drift, in steps.
 CREEPING_STEPS, NEGATIVE_CURVATURE = 1000, 1e-13  # The latter is beyond rounding, as the scaled Q has a norm of 1.
 NEGLIGIBLE = 10 * AUXILIARY_TOLERANCE
 
-Method = Callable[[Prepared, Run], None]
+Watch = Callable[[Vector, Vector], None]  # Of a method's x and y.
+Method = Callable[[Prepared, Run, Watch], None]
 
 
 def _conclude(run: Run, status: Status, ray: Vector) -> None:
@@ -40,17 +41,18 @@ def _conclude(run: Run, status: Status, ray: Vector) -> None:
     raise Stop(status)
 
 
-def try_farkas(run: Run, y: Vector) -> None:
+def try_farkas(run: Run, y: Vector, is_settled: bool = True) -> None:
     """End the solve if these multipliers of the original rows are a proof.
 
-    If they show a contradiction that is within the tolerance, it ends too, to begin again on wider rows.
+    If they show a contradiction that is within the tolerance, it ends too, to begin again on wider rows. But
+    multipliers that are not yet settled may show too little of it.
     """
     data, eps = run.data, run.settings.tolerance
     x = np.zeros(data.n) if run.best is None or run.best.is_adrift else run.best.x
     found = certificates.contradiction(data, y, x, eps)
     if certificates.is_proof(found):
         _conclude(run, Status.INFEASIBLE, y)
-    if found.value > 0 and run.depth < MAX_WIDENINGS and not run.solved:
+    if is_settled and found.value > 0 and run.depth < MAX_WIDENINGS and not run.solved:
         run.widths, run.contradiction = np.empty(data.m), y
         certificates.fill_widths(data, y, eps, certificates.WIDENING * found.value / found.allowance, run.widths)
         raise Stop(Status.NUMERICAL_ERROR)
@@ -110,11 +112,11 @@ class Proofs:
         self.searched, self._due = False, 0.0
         self._open = bool(np.isinf(self.data.l).any() or np.isinf(self.data.u).any())  # A box holds no ray.
 
-    def _try_multipliers(self, y: Vector, x: Vector) -> None:
+    def _try_multipliers(self, y: Vector, x: Vector, is_settled: bool = True) -> None:
         data, y = certificates.without_far_bounds(self.data, x), np.where(self.data.I_y, np.maximum(y, 0.0), y)
         cone = Cone(data.A.transposed(), data.l == -np.inf, data.u == np.inf)
         for ray in candidates(cone, y, self.run, self.searched):
-            try_farkas(self.run, self.prepared.presolve.recover_farkas(ray / self.prepared.scaling.E))
+            try_farkas(self.run, self.prepared.presolve.recover_farkas(ray / self.prepared.scaling.E), is_settled)
 
     def _try_direction(self, direction: Vector) -> None:
         data, direction = self.data, certificates.within_recession_cone(self.data, direction)
@@ -135,14 +137,14 @@ class Proofs:
         move = x - last[0]
         if self.run.iterations >= CREEPING_STEPS and move @ data.Q.dot(move) < -NEGATIVE_CURVATURE * (move @ move):
             stop_if_indefinite(self.run)  # Where Q is indefinite by rounding, the iterates creep along it for ever.
-        self.try_rays(move, y - last[1], x)
+        self.try_rays(move, y - last[1], x, is_settled=True)
 
-    def try_rays(self, move: Vector, dy: Vector, x: Vector) -> None:
+    def try_rays(self, move: Vector, dy: Vector, x: Vector, is_settled: bool = False) -> None:
         """Rough ones of the scaled problem, where they are promising. x gives the scale of the variables."""
         data, self._rays = self.data, (move, dy, x)
         dy = np.where(data.I_y, np.maximum(dy, 0.0), dy)
         if self._promises_infeasibility(dy, x):
-            self._try_multipliers(dy, x)
+            self._try_multipliers(dy, x, is_settled)
         if not self._open:
             return
         dx = certificates.within_recession_cone(data, move)
@@ -160,14 +162,14 @@ class Proofs:
 
     def search(self, method: Method) -> None:
         """Sharpen the last rays by factorisations, and failing that, solve the auxiliary programs by this method."""
-        self.searched = True
+        self.searched, no_move, no_rows = True, np.zeros(self.data.n), np.zeros(self.data.m)
         if self._rays:
             self.try_rays(*self._rays)
         is_loose = self.data.I_y & (self.data.b < 0) & ~is_near(self.data.b, 0.0)  # Their slacks can drown the rest.
         for rows in [np.ones(self.data.m, bool), ~is_loose][: 1 + is_loose.any()]:
             self._search_rows(rows, method)
         if self.data.c.any() and self._open:
-            direction, _, slope = self._solve(_steepest_ray(self.data), method)
+            direction, _, slope = self._solve(_steepest_ray(self.data), method, lambda d, _: self.try_rays(d, no_rows, no_move))
             if slope < -NEGLIGIBLE:
                 self._try_direction(direction)
 
@@ -175,17 +177,23 @@ class Proofs:
         data, y = self.data, np.zeros(self.data.m)
         if rows.any():
             part = data._replace(A=data.A.select(rows, np.ones(data.n, bool)), b=data.b[rows], I_y=data.I_y[rows])
-            x, y[rows], violation = self._solve(_least_violation(part), method)
+
+            def watch(x: Vector, multipliers: Vector) -> None:
+                y[rows] = multipliers
+                self.try_rays(np.zeros(data.n), y, x[: data.n])
+
+            x, y[rows], violation = self._solve(_least_violation(part), method, watch)
             if violation > NEGLIGIBLE:
                 self._try_multipliers(y, x[: data.n])
 
-    def _solve(self, data: Data, method: Method) -> tuple[Vector, Vector, float]:
+    def _solve(self, data: Data, method: Method, watch: Watch) -> tuple[Vector, Vector, float]:
+        """Its points are often proofs long before they are solutions."""
         tight = dataclasses.replace(self.run.settings, eps_abs=AUXILIARY_TOLERANCE, eps_rel=1e-16)
         with self.run.side_problem(data, tight, strict=False) as run:
             prepared = Prepared(Presolve(data), run.clock.tick)
             run.offer(*prepared.to_original(*cold_start(prepared).point))
             if prepared.scaled.n and not run.solved:
-                method(prepared, run)
+                method(prepared, run, lambda x, y: watch(*prepared.to_original(x, y)))
         assert run.best is not None
         return run.best.x, run.best.y, run.best.measured.objective
 
