@@ -83,7 +83,7 @@ def _has_a_likely_active_set(task: Task) -> bool:
     """
     if not task.settings.polish or task.settings.method == "interior_point":
         return False
-    if task.may_fold and not task.carried.has_own_model and task.experience.finisher in ("", "folded"):
+    if task.may_fold and not task.carried.has_own_model and task.experience.finisher in ("", "folded", "sifting"):
         return False
     start, finish = task.start(), task.finish
     if finish.knows_face or start.kind != "previous":

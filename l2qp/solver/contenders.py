@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from l2qp.problem.projections import clamp
 from l2qp.reduce import survey
 from l2qp.reduce.prepared import Prepared
+from l2qp.solver import sifting
 from l2qp.solver.clock import Stop
 from l2qp.solver.handover import Contender, run_cheapest
 from l2qp.solver.loop import Loop, Outcome
@@ -68,6 +69,8 @@ class FoldedSteps(Iterating):
         if self._method:
             return self._usual_work(self._method.usual_work)
         data, settings = self._task.data, self._task.settings
+        if survey.suits_newton(data.n, data.m, data.A.nnz):
+            return 0.0
         return self._usual_work(USUAL_STEPS * FOLDED_STEP * survey.size_of(data) / speed_for(settings, data.nnz))
 
     @once
@@ -170,7 +173,7 @@ class NewtonSteps(Contender):
         self._failures = 0
 
     @once
-    def _least_work(self) -> float:
+    def least_work(self) -> float:
         return least_interior_work(self._task.data)
 
     def expected_work(self) -> float:
@@ -180,7 +183,7 @@ class NewtonSteps(Contender):
         task = self._task
         if self._cost != math.inf and (task.settings.method == self.name or task.is_trusted(self.name, 0.0)):
             return -1.0 if task.settings.method in ("auto", self.name) else 1.0
-        return self._least_work if self._cost is None else self._cost
+        return self.least_work if self._cost is None else self._cost
 
     def take_turn(self) -> None:
         task, run = self._task, self._task.run
@@ -191,8 +194,8 @@ class NewtonSteps(Contender):
         start, finish = task.start(), task.finish
         if not self._failures:
             is_warm = finish.interior_point_near(start, task.experience.smoothing)
-            if not is_warm and task.favorite and not task.leader:  # So this problem is not much like the last.
-                task.favorite = ""
+            if not is_warm and task.favorite and not task.leader:
+                task.forget_start()
                 return
             if not run.solved:
                 finish.interior_point_from_nothing(run.weight if start.kind == "cold" else None)
@@ -217,6 +220,12 @@ def _solve_auxiliary(prepared: Prepared, run: Run, watch: Watch) -> None:
     Finish(prepared, run, watch, watches_all=True).careful_interior_point()
 
 
+def _solve_once(task: Task) -> None:
+    """By one attempt of the interior-point method."""
+    contest = Contest(task)
+    contest.run(until=contest.plain)
+
+
 class Contest:
     """The contenders of one solve. The plain steps of a batch advance together, so they are run from outside."""
 
@@ -225,6 +234,8 @@ class Contest:
         self.plain = PlainSteps(task, self.folded)
         newton = NewtonSteps(task, self.folded, self.plain) if task.settings.polish else None
         self._contenders: list[Contender] = [one for one in (self.folded, self.plain, newton) if one]
+        if newton and task.settings.chooses_method and sifting.applies(task.data):
+            self._contenders.append(sifting.Sifting(task, lambda: newton.least_work, _solve_once))
 
     @property
     def is_folded(self) -> bool:

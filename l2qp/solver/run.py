@@ -205,7 +205,9 @@ class Run:
             self.allowance()
 
     @contextlib.contextmanager
-    def side_problem(self, data: Data, settings: Settings, strict: bool = True) -> Iterator["Run"]:
+    def side_problem(
+        self, data: Data, settings: Settings, strict: bool = True, name: str = "auxiliary"
+    ) -> Iterator["Run"]:
         """A silent run for an auxiliary problem, which shares this one's limits and counts."""
         side = Run(
             data,
@@ -215,7 +217,7 @@ class Run:
             strict=strict,
         )
         side.iterations, side.depth = self.iterations, self.depth + 1
-        self.use("auxiliary", "finish")
+        self.use(name, "finish")
         if self._callback and self.best and self.history:  # It hears of no progress, but can still end the solve.
             best, last = self.best, self.history[-1]
             side._callback = lambda at: self._call_back(

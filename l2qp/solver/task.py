@@ -95,6 +95,15 @@ class Task:
         """The method that finished the last solve, if this one can start near where that one ended."""
         return self.experience.finisher if self.offered_previous else ""
 
+    @property
+    def has_near_start(self) -> bool:
+        return bool(self.given or self.offered_previous or self.carried.has_own_model)
+
+    def forget_start(self) -> None:
+        """This problem has turned out not to be much like the last."""
+        self.favorite = ""
+        self.experience.previous_starts.note_failure()
+
     def is_trusted(self, name: str, spent: float) -> bool:
         """The favourite goes first, until it has spent what it took the last time."""
         return name == self.favorite and spent <= self.experience.work

@@ -25,7 +25,13 @@ from l2qp.solver.start import Point, Start, cold_start
 class Finish:
     """`watch` looks for a proof in the scaled x and y of an interior-point attempt that diverges, or of any."""
 
-    def __init__(self, prepared: Prepared, run: Run, watch: Callable[[Vector, Vector], None] | None = None, watches_all: bool = False) -> None:
+    def __init__(
+        self,
+        prepared: Prepared,
+        run: Run,
+        watch: Callable[[Vector, Vector], None] | None = None,
+        watches_all: bool = False,
+    ) -> None:
         self._watches_all = watches_all
         self.prepared, self.data, self.run, self._watch = prepared, prepared.scaled, run, watch
         self._systems = Systems(prepared, run)

@@ -46,7 +46,9 @@ RADIUS_RANGE, RADIUS_PER_ERROR, FAR_ERROR = (0.3, 3.0), 10.0, 1.0
 # After so many steps this short, far from the end, a bold attempt leaps.
 CREEPING, CREEPING_STEPS, MAX_LEAPS = 0.15, 2, 2
 CORRECTORS, LONG_ENOUGH = 2, 0.7  # Gondzio's, for a step that is shorter.
-OVERRUN_BELOW = 0.5  # A shorter step is often blocked by a few pairs that have to change sides, and need not wait for them.
+OVERRUN_BELOW = (
+    0.5  # A shorter step is often blocked by a few pairs that have to change sides, and need not wait for them.
+)
 NEAR_THE_END = 100.0
 GROWTH = 20.0
 DRIFT, SLACK_REACH = 300.0, 1.0  # Times the size of the first iterate: for x, and for what centring does to a slack.
@@ -304,7 +306,9 @@ def _advance(
         pairs.evaluate(data, state)
         found, (objective, primal_residual, dual_residual, relative_gap) = _measure(data, state, control, scaling)
         has_grown = _has_grown(state, progress, len(data.c)) and found > NEAR_THE_END
-        report = StepReport(min(primal, dual), gap, 1.0 * has_grown, found, objective, primal_residual, dual_residual, relative_gap)
+        report = StepReport(
+            min(primal, dual), gap, 1.0 * has_grown, found, objective, primal_residual, dual_residual, relative_gap
+        )
         write_row(report, log[steps])
         steps += 1
         progress.steps += 1

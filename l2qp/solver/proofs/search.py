@@ -169,7 +169,9 @@ class Proofs:
         for rows in [np.ones(self.data.m, bool), ~is_loose][: 1 + is_loose.any()]:
             self._search_rows(rows, method)
         if self.data.c.any() and self._open:
-            direction, _, slope = self._solve(_steepest_ray(self.data), method, lambda d, _: self.try_rays(d, no_rows, no_move))
+            direction, _, slope = self._solve(
+                _steepest_ray(self.data), method, lambda d, _: self.try_rays(d, no_rows, no_move)
+            )
             if slope < -NEGLIGIBLE:
                 self._try_direction(direction)
 
