@@ -147,7 +147,7 @@ def _solution_paths(arguments: argparse.Namespace, paths: list[Path]) -> list[Pa
 
 
 def _solve(arguments: argparse.Namespace) -> int:
-    from l2qp.atomic import replacing
+    from l2qp.machine.atomic import replacing
 
     paths, options, codes = _paths(arguments), _options(arguments), []
     targets, log = (

@@ -12,8 +12,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from l2qp.devices import fallback_note, process_device
 from l2qp.errors import DeviceError, Error
+from l2qp.machine.devices import fallback_note, process_device
 
 SUM, MAX = "SUM", "MAX"
 CPU = torch.device("cpu")

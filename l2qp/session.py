@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from l2qp import routes
-from l2qp.devices import fallback_note
 from l2qp.hosts.completion import completed
 from l2qp.inputs.arrays import as_vector
 from l2qp.jit import Vector
 from l2qp.learn.model import Model, active_sets_of, learned_of, predicted_start, predictor_of, resolve, trained_engine
 from l2qp.linalg.sparse import Csr, same
-from l2qp.nearest import Nearest
+from l2qp.machine.devices import fallback_note
 from l2qp.problem.data import Data
 from l2qp.problem.qp import QP
-from l2qp.soft import SoftRows
+from l2qp.relaxing.nearest import Nearest
+from l2qp.relaxing.soft import SoftRows
 from l2qp.solver.result import Result, Status, joined_notes
 from l2qp.solver.settings import Settings, parse_settings
 from l2qp.solver.start import Point

@@ -4,11 +4,11 @@ import dataclasses
 import zlib
 from typing import Any
 
-from l2qp.devices import reporting_failure
 from l2qp.distributed import MAX, Ranks
 from l2qp.errors import OptionError, ProblemError
 from l2qp.hosts.problems import as_qp
 from l2qp.jit.kernels import now
+from l2qp.machine.devices import reporting_failure
 from l2qp.problem.qp import data_of
 from l2qp.session import given_start
 from l2qp.solver.result import Result

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 import l2qp
-from l2qp import devices
 from l2qp.distributed import Ranks
 from l2qp.learn.training.descent import Descent
+from l2qp.machine import devices
 from l2qp.solver.pdqp.primal_dual import PrimalDual
 from l2qp.solver.shards import ShardSteps
 from tests.pretend import DEVICE, pretend_device

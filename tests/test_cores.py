@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from l2qp import cores
+from l2qp.machine import cores
 from l2qp.solver.settings import Settings
 
 V1 = {"cpu,cpuacct/job/cpu.cfs_period_us": "100000"}

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import l2qp
 from l2qp.linalg import lu, orderings, system
 from l2qp.reduce import prepared
-from l2qp.solver.task import WarmStarts
+from l2qp.solver.experience import Experience
 from tests.reference import assert_optimal, changed, planted, seeds
 
 PARTS = ("c", "b", "l", "u", "Q", "A")
@@ -163,10 +163,10 @@ def test_new_values_keep_the_ordering_and_the_pivots(monkeypatch):
 
 
 def test_a_start_that_costs_more_than_none_is_offered_ever_more_rarely():
-    starts, offered = WarmStarts(), []
-    starts.note(SimpleNamespace(start="cold", work=10))
+    starts, offered = Experience(), []
+    starts.note_solution(SimpleNamespace(start="cold", whole_work=10))
     for work in [20] * 9 + [5] * 11:
-        offered.append(not starts.back_off.skips_turn())
+        offered.append(not starts.previous_starts.skips_turn())
         if offered[-1]:
-            starts.note(SimpleNamespace(start="previous", work=work))
+            starts.note_solution(SimpleNamespace(start="previous", whole_work=work))
     assert offered[0] and sum(offered[:9]) < 5 and all(offered[-5:])

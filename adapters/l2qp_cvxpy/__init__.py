@@ -4,8 +4,8 @@ import importlib
 import warnings
 from typing import Any
 
-from l2qp.after_import import after_import
 from l2qp.errors import Error
+from l2qp.machine.after_import import after_import
 
 __all__ = ["PDQPNET"]
 

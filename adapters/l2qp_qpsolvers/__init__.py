@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from l2qp.after_import import after_import
+from l2qp.machine.after_import import after_import
 
 NAME = "l2qp"
 

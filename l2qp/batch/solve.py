@@ -8,12 +8,12 @@ from typing import Any, cast
 from tqdm import tqdm
 
 from l2qp.batch.stacks import can_stack, is_worth_stacking, on_threads, stack_results
-from l2qp.devices import fallback_note
 from l2qp.hosts.problems import as_qps, is_from
 from l2qp.hosts.stack import stack_problems, stack_sharing_matrices
 from l2qp.jit.kernels import now
 from l2qp.learn.model import Model, predicted_starts
 from l2qp.linalg.sparse import same
+from l2qp.machine.devices import fallback_note
 from l2qp.problem.data import Data
 from l2qp.problem.qp import QP, data_of
 from l2qp.routes import is_small

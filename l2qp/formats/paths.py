@@ -7,10 +7,10 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from l2qp.atomic import replacing
 from l2qp.errors import FormatError, OptionError, ProblemError
 from l2qp.formats import matlab, mps, mps_writer, npz, qplib
 from l2qp.formats.common import Limit
+from l2qp.machine.atomic import replacing
 from l2qp.problem.qp import QP
 from l2qp.solver.settings import check_choice, check_number
 

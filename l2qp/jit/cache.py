@@ -15,8 +15,8 @@ from pathlib import Path
 import llvmlite
 import numba
 
-from l2qp.atomic import replacing
 from l2qp.jit import internals
+from l2qp.machine.atomic import replacing
 
 HERE = Path(__file__).parent
 CODE_GENERATORS = ("internals.py", "records.py", "denormals.py", "simd.py")

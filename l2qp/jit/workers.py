@@ -11,8 +11,8 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from l2qp.cores import available_cores
 from l2qp.jit import cache
+from l2qp.machine.cores import available_cores
 
 BYTES_PER_PROCESS = 6000  # Of bytecode. Less than this is compiled before another process is ready to begin.
 MOST_PROCESSES = 4

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from l2qp.devices import fallback_note, process_device
 from l2qp.errors import ModelError, OptionError, ProblemError
 from l2qp.hosts.problems import as_qp, as_qps, is_problem
 from l2qp.jit import Signs
@@ -19,6 +18,7 @@ from l2qp.learn import folded, storage
 from l2qp.learn.active_sets import ActiveSets
 from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Checkpoint, Report, Tally
+from l2qp.machine.devices import fallback_note, process_device
 from l2qp.problem.data import Data, sharing
 from l2qp.problem.projections import guessed_active_set
 from l2qp.problem.qp import QP, data_of

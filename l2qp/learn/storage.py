@@ -10,8 +10,8 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from l2qp.atomic import replacing
 from l2qp.errors import ModelError
+from l2qp.machine.atomic import replacing
 
 FORMAT, VERSION = "l2qp-model", 3
 LATER_KEYS = {"sets": 2, "folded": 3}  # With the version that brought each.

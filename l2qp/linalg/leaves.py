@@ -1,4 +1,4 @@
-"""Eliminates the unknowns of few neighbours from the graph of a matrix, in a few passes, before an order is searched for.
+"""Eliminates the unknowns of few neighbours from the graph of a matrix, before an order is searched for.
 
 Models are mostly slacks and definitions. Minimum degree would take them first too, but at a cost of their neighbours'
 degrees, and it cannot see the neighbours that it has set aside as dense.
@@ -18,7 +18,7 @@ NO_VALUES = np.empty(0)
 
 
 class Core(NamedTuple):
-    """`order` has the leaves, and then the others. `graph` is what is left among those, without values or a diagonal."""
+    """`order` has the leaves, and then the others. `graph` is what is left among those, without a diagonal."""
 
     order: WideIndices
     graph: Csr

@@ -93,7 +93,7 @@ AMD_CONTROLS = ctypes.c_double * 5
 @unchecked
 @lean_kernel
 def _write_for_amd(graph: Csr, out: WideIndices) -> int:
-    """Leave room in `out` for an order, and write the pointers and indices of the lower triangle. Returns its address."""
+    """Leave room in `out` for an order, and write the lower triangle's pointers and indices. Returns its address."""
     size, count = graph.columns, 0
     indptr, indices = out[size:], out[2 * size + 1 :]
     for k in range(size):

@@ -10,7 +10,7 @@ import numpy as np
 
 from l2qp.jit import Indices, Mask, Vector, helper, lean_kernel, subroutine, unchecked, unsigned
 from l2qp.jit.simd import LANES, load, splat, store
-from l2qp.linalg.sparse import Csr, entries, from_scipy, multiply_rows, row_dot, run_start
+from l2qp.linalg.sparse import Csr, entries, from_scipy, multiply_rows, row_dot, run_end
 
 TILE = 256
 STRIDE = 2 * LANES  # Rows of a run that are taken at once. The last of them may overshoot.
@@ -132,7 +132,7 @@ def multiply_tile(runs: Runs, tile: int, x: Vector, out: Vector) -> None:
         first, last = runs.starts[stretch], runs.starts[stretch + unsigned(1)]
         if runs.is_run[stretch]:
             _multiply_run(matrix, first, last - first, x, out, first - top)
-        elif run_start(matrix, matrix.indptr[first], matrix.indptr[first + 1]) >= 0:
+        elif run_end(matrix, matrix.indptr[first], matrix.indptr[first + 1]) > matrix.indptr[first]:
             for i in range(first, last):
                 out[i - top] = row_dot(matrix, i, x)
         else:

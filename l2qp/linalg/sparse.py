@@ -162,7 +162,7 @@ def add_multiple(out: Vector, factor: float, v: Vector) -> None:
 
 
 @helper
-def run_start(matrix: Csr, first: int, last: int) -> int:
+def _run_start(matrix: Csr, first: int, last: int) -> int:
     """The column of the first of these entries, if they are many and side by side, as in dense data. Otherwise −1."""
     if last - first < LONG_RUN or matrix.indices[unsigned(last - 1)] - matrix.indices[unsigned(first)] >= last - first:
         return -1
@@ -170,12 +170,12 @@ def run_start(matrix: Csr, first: int, last: int) -> int:
 
 
 @helper
-def _run_end(matrix: Csr, first: int, last: int) -> int:
+def run_end(matrix: Csr, first: int, last: int) -> int:
     """Of the run that these entries begin with, or `first`. A dense row may end in a few others, such as slacks."""
     if last - first < LONG_RUN:
         return first
     for end in range(last, last - LONGEST_TAIL - 1, -1):
-        if run_start(matrix, first, end) >= 0:
+        if _run_start(matrix, first, end) >= 0:
             return end
     return first
 
@@ -183,7 +183,7 @@ def _run_end(matrix: Csr, first: int, last: int) -> int:
 @helper
 def row_dot(matrix: Csr, i: int, x: Vector) -> float:
     first, last = matrix.indptr[unsigned(i)], matrix.indptr[unsigned(i + 1)]
-    end = _run_end(matrix, first, last)
+    end = run_end(matrix, first, last)
     total = dot(matrix.values[first:end], x[matrix.indices[first] :]) if end > first else 0.0
     for p in range(unsigned(end), unsigned(last)):
         total += matrix.values[p] * x[unsigned(matrix.indices[p])]
@@ -193,7 +193,7 @@ def row_dot(matrix: Csr, i: int, x: Vector) -> float:
 @helper
 def add_row(out: Vector, factor: float, matrix: Csr, i: int) -> None:
     first, last = matrix.indptr[unsigned(i)], matrix.indptr[unsigned(i + 1)]
-    end = _run_end(matrix, first, last)
+    end = run_end(matrix, first, last)
     if end > first:
         add_multiple(out[matrix.indices[first] :], factor, matrix.values[first:end])
     for p in range(unsigned(end), unsigned(last)):
@@ -223,7 +223,7 @@ def copy(v: Vector, out: Vector) -> None:
 @lean_kernel
 def multiply(matrix: Csr, x: Vector, out: Vector) -> None:
     middle = len(out) // 2
-    if len(out) and _run_end(matrix, matrix.indptr[middle], matrix.indptr[middle + 1]) > matrix.indptr[middle]:
+    if len(out) and run_end(matrix, matrix.indptr[middle], matrix.indptr[middle + 1]) > matrix.indptr[middle]:
         for i in range(len(out)):
             out[i] = row_dot(matrix, i, x)
     else:

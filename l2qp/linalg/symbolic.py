@@ -71,7 +71,7 @@ def _fill_kkt(Q: Csr, A: Csr, K: Csr) -> int:
 
 @subroutine
 def _trace(K: Csr, tree: Tree, rows: Indices) -> bool:
-    """Find the PARENT of each supernode, and COUNT or list its rows below it, by walking up the tree from each row."""
+    """Find the parent of each supernode, and count or list its rows below it, by walking up the tree from each row."""
     order, rank, owner, parent, count, seen = (
         tree.order,
         tree.rank,
@@ -207,7 +207,7 @@ def _count_rows(K: Csr, tree: Tree) -> bool:
 @unchecked
 @lean_kernel
 def _analyze(K: Csr, tree: Tree) -> tuple[int, int, int, int, int, int, float]:
-    """From the row ORDER, which it may change without changing the fill. Returns the fields of `Extent`."""
+    """From `tree.order`, which it may change without changing the fill. Returns the fields of `Extent`."""
     size = K.columns
     for k in range(size):
         tree.owner[k] = k

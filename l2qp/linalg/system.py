@@ -74,6 +74,8 @@ class System(ABC):
 class Direct(System):
     """Analysed for about so many `uses`, in the given order or the best that they pay for. Nothing is factored yet."""
 
+    _ldl: ldl.Ldl | None
+
     def __init__(
         self,
         Q: Csr,
@@ -124,7 +126,7 @@ class Direct(System):
         self._tree, self.extent, self.shifts = tree, extent, None
         self.factor_work = extent.work + CALL_WORK
         self.solve_work = extent.values + 2 * extent.rows + 10 * extent.supernodes
-        self._ldl: ldl.Ldl | None = None
+        self._ldl = None
 
     def _analyze(self, Q: Csr, A: Csr, order: WideIndices | None) -> None:
         self.K, longest_row = symbolic.kkt_matrix(Q, A)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Vector, helper, lean_kernel, subroutine, unchecked, unsigned, vectorized
-from l2qp.linalg.sparse import Csr, diagonal_entry, entries, fill, largest_entry, run_start
+from l2qp.linalg.sparse import Csr, diagonal_entry, entries, fill, largest_entry, run_end
 from l2qp.optimality.lengths import HEADROOM, reach
 from l2qp.optimality.products import Products
 from l2qp.problem.data import Data
@@ -90,12 +90,11 @@ def fill_terms(matrix: Csr, v: Vector, most: float, out: Vector) -> None:
     for i in range(len(v)):
         if v[i] != 0.0:
             first, last, factor = matrix.indptr[i], matrix.indptr[i + 1], min(abs(v[i]), most)
-            start = run_start(matrix, first, last)
-            if start >= 0:
-                _add_sizes(out[start:], factor, matrix.values[first:last])
-            else:
-                for p in entries(matrix, i):
-                    out[unsigned(matrix.indices[p])] += abs(matrix.values[p]) * factor
+            end = run_end(matrix, first, last)
+            if end > first:
+                _add_sizes(out[matrix.indices[first] :], factor, matrix.values[first:end])
+            for p in range(unsigned(end), unsigned(last)):
+                out[unsigned(matrix.indices[p])] += abs(matrix.values[p]) * factor
 
 
 @helper

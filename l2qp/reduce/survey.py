@@ -1,4 +1,7 @@
-"""What counts alone say about which methods suit a problem. It imports none of folding, whose kernels are then not compiled."""
+"""What counts alone say about which methods suit a problem.
+
+It imports none of folding, whose kernels are then not compiled.
+"""
 
 import numpy as np
 
@@ -49,4 +52,4 @@ def is_coupled(data: Data) -> bool:
         return False
     is_own = np.bincount(data.A.indices, minlength=data.n) == 1
     has_own = data.A._replace(values=np.abs(data.A.values)).dot(1.0 * is_own) > 0
-    return np.count_nonzero(equalities & ~has_own & (np.diff(data.A.indptr) > 1)) > least
+    return bool(np.count_nonzero(equalities & ~has_own & (np.diff(data.A.indptr) > 1)) > least)

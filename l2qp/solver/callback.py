@@ -8,7 +8,7 @@ from l2qp.solver.result import Check
 
 
 class Snapshot:
-    """The fields of a row of the history, the `method` that is running, and its `x`, which is made only if it is read."""
+    """The fields of a row of the history, the `method` that is running, and its `x`, made only if it is read."""
 
     def __init__(self, check: Check, method: str, x: Callable[[], Vector]) -> None:
         self.iteration, self.seconds, self.phase, self.objective, self.primal_residual, self.dual_residual, self.gap = (

@@ -163,7 +163,7 @@ class PlainSteps(Iterating):
 
 
 class NewtonSteps(Contender):
-    """The interior-point method. Its first turn only analyses the Newton system, which shows what it will really cost."""
+    """The interior-point method. Its first turn only analyses the Newton system, which shows its real cost."""
 
     name = "interior_point"
 

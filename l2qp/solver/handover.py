@@ -1,4 +1,4 @@
-"""The one rule for handing over: the method that expects the least work takes the next turn, and then all are asked again.
+"""The one rule for handing over: the method that expects the least work takes a turn, and all are asked again.
 
 Work is counted in sparse multiply-adds, never timed, so a problem always takes the same way.
 """

@@ -26,16 +26,17 @@ class Log:
             f"nnz(Q) = {data.Q.nnz}, nnz(A) = {data.A.nnz}\n"
             f"settings: eps_abs = {settings.eps_abs:g}, eps_rel = {settings.eps_rel:g}, method = {settings.method}, "
             f"polish = {settings.polish}\n          max_iter = {settings.max_iter}, time_limit = {limit}\n\n"
-            f"{'iter':>8} {'method':>17} {'objective':>15} {'primal res':>11} {'dual res':>10} {'gap':>10} {'time':>10}",
+            f"{'iter':>8} {'method':>17} {'objective':>15} "
+            f"{'primal res':>11} {'dual res':>10} {'gap':>10} {'time':>10}",
             flush=True,
         )
 
     def row(self, check: Check, method: str) -> None:
         if check.phase == "steps" and check.iteration < self._due:
             return
-        self._due = THINNING * check.iteration
+        self._due, name = THINNING * check.iteration, "start" if check.phase == "start" else method
         print(
-            f"{check.iteration:8d} {'start' if check.phase == 'start' else method:>17} {check.objective:15.7e} {check.primal_residual:11.2e} "
+            f"{check.iteration:8d} {name:>17} {check.objective:15.7e} {check.primal_residual:11.2e} "
             f"{check.dual_residual:10.2e} {check.gap:10.2e} {check.seconds:9.3f}s",
             flush=True,
         )

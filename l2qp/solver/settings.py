@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
-from l2qp.cores import available_threads
-from l2qp.devices import check_device
 from l2qp.errors import OptionError, unknown_name
 from l2qp.jit import IS_JIT_DISABLED
+from l2qp.machine.cores import available_threads
+from l2qp.machine.devices import check_device
 from l2qp.optimality.stopping import ROUNDING, Tolerance
 from l2qp.reduce.softening import Penalty
 from l2qp.version import METHODS

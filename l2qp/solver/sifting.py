@@ -89,7 +89,7 @@ class Sifting(Contender):
         distance = np.abs(x - bound)  # An interior point is never quite on it.
         x = np.where(distance <= run.settings.eps_abs * min(np.abs(x).max(), 1.0), bound, np.clip(x, data.l, data.u))
         holds = self._holds(x, gradient)
-        self._kept = _least(holds, np.count_nonzero(holds == -np.inf) + KEPT_PER_ROW * data.m)
+        self._kept = _least(holds, int(np.count_nonzero(holds == -np.inf)) + KEPT_PER_ROW * data.m)
         return x, y
 
     def take_turn(self) -> None:

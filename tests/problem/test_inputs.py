@@ -200,7 +200,7 @@ def test_indices_outside_a_sparse_matrix_are_refused():
         ({"timelimit": 1}, "did you mean 'time_limit'"),
         ({"polishing": True}, "did you mean 'polish'"),
         ({"modle": None}, "did you mean 'model'"),
-        ({"rho": 1}, "the options are backend, device"),
+        ({"rho": 1}, "the options are algorithm, backend, callback"),
         ({"eps_abs": -1}, "eps_abs must be"),
         ({"eps_abs": "1e-3"}, "eps_abs must be"),
         ({"eps_abs": 0, "eps_rel": 0}, "cannot both be 0"),

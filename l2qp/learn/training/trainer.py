@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import torch
 
-from l2qp.devices import fallback_note
 from l2qp.distributed import CPU, MAX
 from l2qp.errors import ProblemError
 from l2qp.learn.active_sets import ActiveSets
@@ -27,6 +26,7 @@ from l2qp.learn.training.members import Share, Split, make_groups, read_members,
 from l2qp.learn.training.plan import Plan
 from l2qp.learn.training.search import Search, search_seconds
 from l2qp.learn.training.trials import Scored, Validation, WeightFit, pilot_points
+from l2qp.machine.devices import fallback_note
 from l2qp.problem.data import Data
 from l2qp.problem.qp import QP
 from l2qp.reduce.prepared import Prepared

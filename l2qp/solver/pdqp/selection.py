@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from l2qp import devices
+from l2qp.machine import devices
 from l2qp.reduce.folding.composite import Composite
 from l2qp.solver.pdqp.back_end import GPU_SPEED, BackEnd
 from l2qp.solver.pdqp.cpu.steps import CpuSteps

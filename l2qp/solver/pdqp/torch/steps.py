@@ -35,7 +35,8 @@ class TensorSteps:
     """For one problem, or with `is_batch` for any number that share their matrices."""
 
     capturable = True
-    where = staticmethod(torch.where)
+    members: tuple[int, ...]
+    _column: tuple[int, ...]
 
     def __init__(self, problems: list[Composite], metric: Metric, device: torch.device, is_batch: bool = False) -> None:
         (matrices, f, g), self._device, self._blocks = problems[0], device, dict[Hashable, Block]()
@@ -68,6 +69,9 @@ class TensorSteps:
 
     def array(self, values: Any) -> Tensor:
         return torch.from_numpy(np.array(values, float)).to(self._device)
+
+    def where(self, condition: Tensor, yes: Any, no: Any) -> Tensor:
+        return torch.where(condition, yes, no)
 
     def on_host(self, array: Tensor) -> Any:
         return array.cpu().numpy()
@@ -109,7 +113,8 @@ class TensorSteps:
     def transposed_times(self, v: Tensor) -> Tensor:
         return self._At @ v
 
-    def hessian_times(self, x: Tensor) -> Any:
+    def hessian_times(self, x: Tensor) -> Tensor:
+        assert self._Q is not None
         return self._Q @ x
 
     def _primal_half(self, x: Tensor, v: Tensor, x_memory: Tensor, step: Step, out: Tensor) -> None:

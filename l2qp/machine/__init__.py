@@ -1,0 +1,1 @@
+"""What l2qp asks of the machine and the interpreter: cores, devices, files and imports."""
