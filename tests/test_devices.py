@@ -116,7 +116,7 @@ def test_a_list_may_mix_shapes(small_model, small_family):
 
 
 @pytest.mark.parametrize("polish", [False, True])
-def test_a_solve_from_a_models_start(model, small_family, polish, device, monkeypatch):
+def test_a_solve_from_a_models_start(model, small_family, polish, device, monkeypatch, general_loop):
     qp, passes = small_family[125], forward_passes(monkeypatch, model)
     result = l2qp.solve(qp, model=model, device=DEVICE, polish=polish)
     assert_optimal(qp, result)

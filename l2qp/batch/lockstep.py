@@ -79,7 +79,7 @@ def _advance(runs: list[Run], members: list[Member], device: torch.device) -> It
     def batch_of(chosen: Iterable[int]) -> PrimalDual:
         back_end = TensorSteps([plains[k].problem for k in chosen], metric, device, is_batch=True)
         weights = [runs[k].weight for k in chosen]
-        return schedule_for(lead.settings, problem.matrices.m)(problem, metric, back_end, lead, weights)
+        return schedule_for(lead.settings, problem.matrices)(problem, metric, back_end, lead, weights)
 
     steps, active = batch_of(plains), {}
     colds = steps.load_all([cold_start(task.prepared).point for _, task, _ in members])

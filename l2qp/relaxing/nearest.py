@@ -14,8 +14,9 @@ from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.reduce.softening import Penalty
 from l2qp.solver.result import Effort, Result, Status, joined_notes
 from l2qp.solver.settings import Settings
+from l2qp.solver.start import Point
 
-Solve = Callable[[QP, float], Result]  # Also given when the call began.
+Solve = Callable[[QP, float, Point | None], Result]  # Also given when the call began, and a start.
 
 TIGHTER = 1e-3  # An error in the violations moves the rows of the second solve, so the first is more accurate.
 TIGHTEST = 1e-9
@@ -39,16 +40,17 @@ class Nearest:
         data = data_of(qp)._replace(l=uncrossed(qp.l, qp.u).copy())
         if not _has_nearest_point(data):
             return None
-        first = self._least_squares(wrap(_rows_alone(data)), began)
+        first = self._least_squares(wrap(_rows_alone(data)), began, None)
         if first.status not in (Status.OPTIMAL, Status.NUMERICAL_ERROR):  # The latter may just miss the extra digits.
             return first
         reached = data.A.dot(first.x)
         moved = data._replace(b=np.where(data.I_y, np.minimum(reached, data.b), reached))
-        second = self._moved(wrap(moved, qp.constant, qp.maximize), began)
+        start = None if data.c.any() or data.Q.nnz else (first.x, np.zeros(data.m))  # Without costs, it is the answer.
+        second = self._moved(wrap(moved, qp.constant, qp.maximize), began, start)
         if second.status == Status.NUMERICAL_ERROR:
             first.iterations += second.iterations
             first.factorizations += second.factorizations
-            second = self._moved(wrap(_on_face(moved, data.b - reached, first), qp.constant, qp.maximize), began)
+            second = self._moved(wrap(_on_face(moved, data.b - reached, first), qp.constant, qp.maximize), began, None)
         if second.status != Status.OPTIMAL:
             second.x, second.y, second.z = first.x, np.zeros(data.m), np.zeros(data.n)
             second.active_rows, second.active_bounds = first.active_rows, first.active_bounds

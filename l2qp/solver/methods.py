@@ -39,7 +39,7 @@ def working_set(task: Task) -> Result | None:
         return None
     if (point := engine.solve(data, guess, task.began)) is None:
         stream.has_failed = True
-        task.run.add_effort(NAME, engine.outcome.changes, now() - task.began)
+        task.run.note_earlier_attempt(NAME, "finish")
         return None
     stream.back_off.failures = 0
     note = NO_PREDICTION if start == "cold" and carried.predict else ""

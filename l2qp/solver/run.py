@@ -151,13 +151,16 @@ class Run:
         if method != self._method or phase != self.clock.phase:
             self.clock.enter(phase)
             (iterations, seconds), self._method_began = self._method_began, (self.iterations, self.clock.elapsed())
-            if self._method:
-                self.add_effort(self._method, self.iterations - iterations, self._method_began[1] - seconds)
+            if name := self._method:
+                _, steps, spent = self._efforts.get(name) or Effort(name, 0, 0.0)
+                now_iterations, now_seconds = self._method_began
+                self._efforts[name] = Effort(name, steps + now_iterations - iterations, spent + now_seconds - seconds)
             self._method = method
 
-    def add_effort(self, method: str, steps: int, seconds: float) -> None:
-        so_far = self._efforts.get(method) or Effort(method, 0, 0.0)
-        self._efforts[method] = Effort(method, so_far.steps + steps, so_far.seconds + seconds)
+    def note_earlier_attempt(self, method: str, phase: str) -> None:
+        """The time so far went to a method that works without a run, and failed."""
+        self._method, self.clock.phase = method, phase
+        self.use()
 
     def record(
         self,

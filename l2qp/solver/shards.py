@@ -172,7 +172,7 @@ def solver_for(ranks: Ranks, given: tuple[Vector, Vector] | None) -> Callable[[R
             plain, run.device = Plain(prepared), str(ranks.device)
             plain.verdict_work, metric = float(ranks.combine(plain.verdict_work, MAX)), plain.metric(run)
             back_end = ShardSteps(plain.problem, metric, ranks)
-            steps = schedule_for(run.settings, data.m)(plain.problem, metric, back_end, run, run.weight)
+            steps = schedule_for(run.settings, plain.problem.matrices)(plain.problem, metric, back_end, run, run.weight)
             cold_merit, merit = steps.load(*cold_start(prepared).point).whole, steps.load(start.x, -start.y).whole
             loop = Loop(run, plain, steps, merit, cold_merit, ShardProofs(prepared, run, ranks).follow)
             loop.patience = PATIENCE

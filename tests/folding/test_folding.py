@@ -64,8 +64,11 @@ def test_whatever_folds_in_a_sparse_problem_comes_back(seed, density):
 @pytest.fixture
 def always_folded(monkeypatch):
     """Small problems take the way of large ones, and no method comes after it."""
-    monkeypatch.setattr("l2qp.routes.ROUTES", (routes.Route(lambda task: True, routes.methods.folded),))
-    monkeypatch.setattr("l2qp.solver.newton.finish.Finish.steps_cost_less", lambda *_: False)
+    monkeypatch.setattr("l2qp.routes.ROUTES", routes.ROUTES[-1:])
+    monkeypatch.setattr("l2qp.solver.task.Task.may_fold", True)
+    monkeypatch.setattr("l2qp.reduce.folding.folding.Folding.has_shrunk", True)
+    for other in ("PlainSteps", "NewtonSteps"):
+        monkeypatch.setattr(f"l2qp.solver.contenders.{other}.expected_work", lambda _: np.inf)
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "halpern"}, {"method": "pdqp"}], ids=str)

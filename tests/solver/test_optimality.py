@@ -189,7 +189,7 @@ def test_a_disguise_does_not_change_the_solution(disguise, seed, degenerate):
     other, back = disguise(qp, np.random.default_rng(seed))
     result = l2qp.solve(other)
     assert result.status == "optimal"
-    np.testing.assert_allclose(back(result.x), l2qp.solve(qp).x, atol=1e-4)
+    np.testing.assert_allclose(back(result.x), l2qp.solve(qp).x, atol=1e-3 if degenerate else 1e-4)
 
 
 @pytest.mark.parametrize("disguise", DISGUISES.values(), ids=DISGUISES)

@@ -3,8 +3,10 @@
 import sys
 from typing import Any
 
+import numpy as np
+
 from l2qp.machine import devices
-from l2qp.reduce.folding.composite import Composite
+from l2qp.reduce.folding.composite import Composite, Matrices
 from l2qp.solver.pdqp.back_end import GPU_SPEED, BackEnd
 from l2qp.solver.pdqp.cpu.steps import CpuSteps
 from l2qp.solver.pdqp.primal_dual import Halpern, Pdqp, PrimalDual
@@ -13,6 +15,7 @@ from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
 
 GPU_FROM = 1_000_000  # Nonzeros. Below, launching a GPU's kernels takes about as long as the CPU's whole step.
+FEW_ROWS = 4  # Variables for each.
 BEFORE_IMPORT = 10  # To import PyTorch and start a GPU takes seconds, so a problem must be this much larger for that.
 
 
@@ -36,9 +39,12 @@ def torch_device(settings: Settings, nonzeros: int) -> Any:
     return devices.check_device(device)
 
 
-def schedule_for(settings: Settings, rows: int) -> type[PrimalDual]:
-    """Halpern's takes fewer steps. But with no rows PDQP is an accelerated gradient method, and that is the faster."""
-    return Pdqp if settings.method == "pdqp" or (settings.method != "halpern" and not rows) else Halpern
+def schedule_for(settings: Settings, matrices: Matrices) -> type[PrimalDual]:
+    """Halpern's takes fewer steps, unless Q matters more than the rows: only PDQP accelerates its gradient."""
+    if settings.method in ("pdqp", "halpern"):
+        return Pdqp if settings.method == "pdqp" else Halpern
+    is_mostly_Q = FEW_ROWS * matrices.m <= matrices.n <= 2 * np.count_nonzero(matrices.is_coupled)
+    return Pdqp if is_mostly_Q or not matrices.m else Halpern
 
 
 def build_steps(problem: Composite, metric: Metric, run: Run, weight: float) -> PrimalDual:
@@ -49,4 +55,4 @@ def build_steps(problem: Composite, metric: Metric, run: Run, weight: float) -> 
         from l2qp.solver.pdqp.torch.steps import TensorSteps
 
         back_end, run.device = TensorSteps([problem], metric, device), str(device)
-    return schedule_for(run.settings, problem.matrices.m)(problem, metric, back_end, run, weight)
+    return schedule_for(run.settings, problem.matrices)(problem, metric, back_end, run, weight)

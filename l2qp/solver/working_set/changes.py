@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Signs, Vector
-from l2qp.linalg.sparse import same
+from l2qp.linalg.sparse import diagonal, same
 from l2qp.linalg.system import product_work
 from l2qp.optimality.active import active_set
 from l2qp.problem.data import Data
 
 CHEAP_BUDGET = 4e7  # An attempt with no more is made without an estimate.
 # One change of the working set costs about so many products with the matrices, and its solves so much for each
-# variable and row.
+# free variable and active row.
 CHANGE_PRODUCTS, CHANGE_SOLVES = 1.5, 100
 
 
@@ -58,4 +58,8 @@ class Changes:
         changes = moving**0.5 * (np.count_nonzero(active) - np.count_nonzero(~solved.I_y))
         if last and (last[0].n, last[0].m) == (solved.n, solved.m) and (moved := distance(solved, last[0])):
             changes = moving / moved * np.count_nonzero(active != last[1])
-        return changes * (CHANGE_PRODUCTS * product_work(data.Q, data.A) + CHANGE_SOLVES * len(active)) < budget
+        is_free, rows = active[: data.n] == 0, np.count_nonzero(active[data.n :])
+        if np.count_nonzero(is_free & (diagonal(data.Q)[0] <= 0)) > rows:  # The middle of a face, not a vertex.
+            return False
+        unknowns = np.count_nonzero(is_free) + rows
+        return bool(changes * (CHANGE_PRODUCTS * product_work(data.Q, data.A) + CHANGE_SOLVES * unknowns) < budget)

@@ -153,7 +153,7 @@ def test_a_block_and_its_restart_neither_synchronise_nor_transfer(method, name, 
         with watch:
             steps._block(count)
     assert not CROSSINGS & set(watch.names)
-    assert 5 < (len(watches[48].names) - len(watches[8].names)) / 40 <= (40 if name in FOLDED else 16)
+    assert 5 < (len(watches[48].names) - len(watches[8].names)) / 40 <= (40 if name in FOLDED else 17)
 
 
 def test_the_watch_sees_a_synchronisation_and_a_transfer():

@@ -156,7 +156,10 @@ def test_a_method_that_keeps_failing_is_tried_ever_more_rarely(monkeypatch):
     calls = []
     monkeypatch.setattr(rounds, "solve", lambda *_: calls.append(1) or Ending.FAILED)
     solver = l2qp.Solver(l2qp.QP(np.eye(2), [1, -1], l=0))
-    assert [solver.solve().status for _ in range(40)] == ["optimal"] * 40 and len(calls) == 7
+    for k in range(40):
+        solver.update(c=[1, -1 - k])
+        assert solver.solve().status == "optimal"
+    assert len(calls) == 7
 
 
 def test_what_it_cannot_solve_goes_to_the_loop_and_the_stream_goes_on():
