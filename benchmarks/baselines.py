@@ -24,7 +24,8 @@ from l2qp.learn.network import PdqpNet, initial_weights
 from l2qp.learn.predictor import frame_for
 from l2qp.learn.training.descent import CLIP, rate_at
 from l2qp.learn.training.loss import project_output, training_loss
-from l2qp.learn.training.members import read_members
+from l2qp.learn.training.members import prepare_each
+from l2qp.problem.qp import data_of
 
 FAMILIES = ("SYN-small", "QPLIB_3547")
 RATES, STEPS, TRAINING, VALIDATION = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1), 200, 20, 5
@@ -33,7 +34,7 @@ RATES, STEPS, TRAINING, VALIDATION = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1), 200, 20, 5
 class Example:
     def __init__(self, qp: l2qp.QP) -> None:
         self.qp, self.solution = qp, l2qp.solve(qp, model=None)
-        self.prepared = read_members([qp])[0]
+        self.prepared = prepare_each([data_of(qp)], [])[0]
         self.frame = frame = frame_for(self.prepared, None)
         self.batch = Batch([(self.prepared, frame)], torch.device("cpu"))
         x, y = self.prepared.to_scaled(self.solution.x, self.solution.y)

@@ -21,7 +21,7 @@ from benchmarks.real import LARGE, SMALL, TRACKING, Stream
 from benchmarks.tables import DOCS, RESULTS, duration, keep, kept, publish
 from benchmarks.yardstick import EPS, worst_row
 from l2qp.learn.model import active_sets_of
-from l2qp.learn.training.trainer import ScaledTraining
+from l2qp.learn.training.parts.network import NetworkPart
 
 MEMBERS, WARM_UP, OWN_STREAM, TRAINING_SECONDS = 100, 5, 500, 60
 LIMIT, LARGEST_DENSE, ENOUGH_SOLVED = 2.0, 1500, 0.95
@@ -34,9 +34,9 @@ def unseen(stream: Stream, count: int = MEMBERS + WARM_UP) -> list[l2qp.QP]:
 
 def train(name: str) -> None:
     """Beside the model, this keeps its best checkpoint with the dense path alone, and the best with the layers."""
-    stream, scores, keep_score = LARGE[name], [], ScaledTraining._keep
+    stream, scores, keep_score = LARGE[name], [], NetworkPart._keep
     order = np.random.default_rng(0).permutation(stream.count - MEMBERS - WARM_UP)
-    with mock.patch.object(ScaledTraining, "_keep", lambda *call: (scores.append(call[1]), keep_score(*call))):
+    with mock.patch.object(NetworkPart, "_keep", lambda *call: (scores.append(call[1]), keep_score(*call))):
         model = l2qp.train(map(stream.member, order), time_limit=TRAINING_SECONDS)
     RESULTS.mkdir(parents=True, exist_ok=True)
     model.save(RESULTS / f"{name}.safetensors")

@@ -1,23 +1,21 @@
 """The public functions for one problem, and for training."""
 
 import inspect
-import math
 import os
 import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import numpy as np
-
 from l2qp.errors import OptionError, ProblemError
+from l2qp.evaluation import compare
 from l2qp.hosts.problems import as_qp, as_qps
 from l2qp.jit.kernels import load_all, now
-from l2qp.learn.model import Model, resolve
-from l2qp.learn.report import Report, Tally
+from l2qp.learn.model import Model, resolve, without_use
+from l2qp.learn.report import Report, hurts
 from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.reduce.softening import Penalty, Softening
 from l2qp.session import Session, given_start, parse_options
-from l2qp.solver.result import Result, Status
+from l2qp.solver.result import Result
 from l2qp.solver.settings import parse_settings, refuse_callback
 
 
@@ -49,34 +47,10 @@ def evaluate(model: Any, problems: Iterable[Any], **options: Any) -> Report:
     """Solve each problem with and without the model, and compare. Use problems that the model has not seen."""
     if (model := resolve(model)) is None:
         raise OptionError("model must be a Model, a path or 'default', not None")
-    parse_settings(options)
-    report = _compare(model, as_qps(problems), options, math.inf)
+    report = compare(model, as_qps(problems), parse_settings(options))
     if report is None:
         raise ProblemError("there are no problems to evaluate on: the iterable is empty")
     return report
-
-
-def _compare(model: Model, problems: Iterable[QP], options: dict[str, Any], seconds: float) -> Report | None:
-    deadline, used = now() + seconds, 0
-    rows: tuple[list[tuple[float, ...]], ...] = [], []
-    for count, qp in enumerate(problems):
-        limit = min((deadline - now()) / 2, options.get("time_limit") or math.inf)
-        if limit <= 0 and rows[0]:
-            break
-        # Whichever goes second finds the data in the cache, so they take turns.
-        order = (0, 1) if count % 2 else (1, 0)
-        results = {k: solve(qp, **{**options, "model": (model, None)[k], "time_limit": max(limit, 0.0)}) for k in order}
-        if rows[0] and seconds < math.inf and any(result.status == Status.TIME_LIMIT for result in results.values()):
-            break
-        used += results[0].start == "model"
-        for k, r in results.items():
-            rows[k].append((r.iterations, r.factorizations, r.times["total"], r.status == Status.OPTIMAL))
-    if not rows[0]:
-        return None
-    mine, other = (
-        Tally._make([*table[:, :3].mean(0).tolist(), int(table[:, 3].sum())]) for table in map(np.array, rows)
-    )
-    return Report(len(rows[0]), mine, other, used, model.training_seconds)
 
 
 def _softened(problems: Iterator[QP], soft: Penalty | None) -> Iterator[QP]:
@@ -138,7 +112,8 @@ def train(
     **options
         How the problems will be solved, such as `eps_abs` or `polish`. Checkpoints are chosen for these options.
     """
-    from l2qp.learn.training.choice import training_for
+    from l2qp.learn.training import trainer
+    from l2qp.learn.training.base import REPORT_SOLVES, Training
     from l2qp.learn.training.plan import Plan
 
     soft = parse_settings(options, inspect.signature(train).parameters).soft
@@ -147,11 +122,16 @@ def train(
     arguments = time_limit, steps, seed, device, resolve(model), validation, specialize, layers, learning_rate
     plan = Plan(*arguments, batch_size, path, verbose, settings)
     load_all()  # Training needs most kernels, and in one go the cores can share them.
-    training, members = training_for(plan, _softened(as_qps(problems), soft))
+    training, is_dropped = Training(plan), False
     try:
-        training.run(members)
-        trained, held_out = training.model(), map(wrap, training.held_out)
-        trained.report = _compare(trained, held_out, options, training.left()) if plan.ranks.leads else None
+        trainer.train(training, _softened(as_qps(problems), soft))
+        trained, (_, validation_members, held_out) = training.model(), training.members
+        if plan.ranks.leads and held_out:
+            has_time = training.left() > 2 * REPORT_SOLVES * training.solve_seconds
+            earlier = wrap(validation_members[0]) if has_time else None
+            trained.report = compare(trained, map(wrap, held_out), settings, training.left(), earlier)
+        if steps is None and hurts(trained.report):  # With `steps`, the model must not depend on a timing.
+            trained, is_dropped = without_use(trained), True
         trained = training.shared(trained)
     except KeyboardInterrupt:
         if not training.has_model:
@@ -162,4 +142,6 @@ def train(
         trained.save(plan.path)
     if plan.verbose or (plan.verbose is None and sys.stderr.isatty()):
         print(trained.report or "There is no report on held-out problems; try l2qp.evaluate.", file=sys.stderr)
+        if is_dropped:
+            print("So no solve will start from this model.", file=sys.stderr)
     return trained

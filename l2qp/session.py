@@ -11,7 +11,17 @@ from l2qp import routes
 from l2qp.hosts.completion import completed
 from l2qp.inputs.arrays import as_vector
 from l2qp.jit import Vector
-from l2qp.learn.model import Model, active_sets_of, learned_of, predicted_start, predictor_of, resolve, trained_engine
+from l2qp.learn.model import (
+    Model,
+    active_sets_of,
+    learned_of,
+    predicted_start,
+    resolve,
+    return_bench,
+    starts_solves,
+    take_bench,
+    trained_engine,
+)
 from l2qp.linalg.sparse import Csr, same
 from l2qp.machine.devices import fallback_note
 from l2qp.problem.data import Data
@@ -21,7 +31,7 @@ from l2qp.relaxing.soft import SoftRows
 from l2qp.solver.result import Result, Status, joined_notes
 from l2qp.solver.settings import Settings, parse_settings
 from l2qp.solver.start import Point
-from l2qp.solver.task import Carried, Task
+from l2qp.solver.task import Bench, Carried, Task
 from l2qp.solver.working_set.stream import Stream
 
 
@@ -77,7 +87,7 @@ class Session:
             predict=functools.partial(predicted_start, model) if model else None,
             learned=learned_of(model),
             previous=previous,
-            has_own_model=model is not None and predictor_of(model).pattern is not None,
+            has_own_model=starts_solves(model),
             abandon=abandon,
         )
         self._working_settings, self._device_note = settings, ""  # They change if the GPU fails.
@@ -132,15 +142,19 @@ class Session:
         if not self._is_sequence and carried.stream and last and not (same(data.Q, last.Q) and same(data.A, last.A)):
             carried.stream.forget()
         self._last, task = data, Task(qp, self._working_settings, began, carried, start)
+        if self.model and carried.has_own_model:  # Then a lone solve is spared the set-up too.
+            carried.bench = take_bench(self.model)
         try:
             if hint is not None and task.is_best_start(point := completed(data, hint)):
                 task.given = point
             result = routes.solve(task)
         except BaseException as error:
-            carried.prepared = None  # After Ctrl-C, one of its factorisations may still be running.
+            carried.bench = Bench()  # After Ctrl-C, one of its factorisations may still be running.
             self._device_note = fallback_note(error, task.settings.device)
             self._working_settings = dataclasses.replace(self.settings, device="cpu")
             return self._solve(qp, began, start, hint)
+        if self.model and carried.has_own_model:
+            return_bench(self.model, carried.bench)
         if hint is not None and task.given is None:
             result.start_note = joined_notes(result.start_note, "the given values were not the best start")
         result.device_note = self._device_note

@@ -5,8 +5,6 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Any, cast
 
-from tqdm import tqdm
-
 from l2qp.batch.stacks import can_stack, is_worth_stacking, on_threads, stack_results
 from l2qp.hosts.problems import as_qps, is_from
 from l2qp.hosts.stack import stack_problems, stack_sharing_matrices
@@ -14,6 +12,7 @@ from l2qp.jit.kernels import now
 from l2qp.learn.model import Model, predicted_starts
 from l2qp.linalg.sparse import same
 from l2qp.machine.devices import fallback_note
+from l2qp.machine.progress import progress_bar
 from l2qp.problem.data import Data
 from l2qp.problem.qp import QP, data_of
 from l2qp.routes import is_small
@@ -43,7 +42,7 @@ def solve_batch(problems: Iterable[Any], *, progress: bool | None = None, **opti
     else:
         qps = list(as_qps(problems))
         results, left = [None] * len(qps), list(range(len(qps)))
-    with tqdm(total=len(qps), unit="QP", disable=None if progress is None else not progress, leave=False) as bar:
+    with progress_bar(progress, total=len(qps), unit="QP") as bar:
         for k, result in zip(left, Batch(qps, settings, model, bar.update).solve(), strict=True):
             results[k] = result
     return cast(list[Result], results)

@@ -1,11 +1,11 @@
 """A trained model as users hold it."""
 
+import collections
+import dataclasses
 import functools
 import math
 import os
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,7 @@ from l2qp.solver.result import joined_notes
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings, check_number
 from l2qp.solver.start import NO_PREDICTION, Start, cold_start
+from l2qp.solver.task import Bench
 from l2qp.solver.working_set.engine import Engine
 
 GENERAL_MODEL = Path(__file__).with_name("general.safetensors")
@@ -40,7 +41,8 @@ LEAST_NONZEROS = 500  # Without the finish.
 LEAST_NONZEROS_WITH_FINISH = 200_000
 LEAST_DENSITY_WITH_FINISH = 20  # Entries of A per variable or row; sparser problems usually factor cheaply.
 MOST_VECTOR_ENTRIES = 500_000  # Past this the channels would take more memory than the solve itself.
-NO_LAYERS = "the model has no layers for this problem, so it fell back to the general model"
+NO_LAYERS = "the model has no schedule for this problem, so it fell back to the general model"
+DID_NOT_PAY = "the model saved no work in its validation, so the general model stood in"
 GUESSED_FROM = {
     "usual": "the usual one",
     "nearest": "the nearest member",
@@ -49,7 +51,7 @@ GUESSED_FROM = {
 }
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Prediction:
     """A point of the problem as it was given. It unpacks as `x, y`. `note` says if anything stood in."""
 
@@ -90,6 +92,11 @@ class Model:
     ) -> None:
         self._active_sets, self._learned = active_sets, learned
         self._predictor, self.history, self.training_seconds, self.report = predictor, history, training_seconds, report
+
+    @functools.cached_property
+    def _benches(self) -> collections.deque[Bench]:
+        """What the last solve worked out about the matrices. A solve takes it out, so no two threads share it."""
+        return collections.deque(maxlen=1)
 
     @property
     def specialized(self) -> bool:
@@ -134,7 +141,15 @@ class Model:
         if self._learned:
             parts = ", and ".join(folded.describe(self._learned) + sets)
             return f"<Model for folded problems, with {parts or 'no part that pays'}>"
-        return f"<Model with {', and '.join([f'{depth}, {kind}', *sets])}>"
+        unused = "" if self._predictor.pays else ", which saved no work"
+        return f"<Model with {', and '.join([f'{depth}, {kind}{unused}', *sets])}>"
+
+
+def without_use(model: Model) -> Model:
+    """It still predicts, but no solve starts from it."""
+    learned = model._learned and Learned(model._learned.roles)
+    predictor = model._predictor if learned else dataclasses.replace(model._predictor, pays=False)
+    return Model(predictor, model.history, model.training_seconds, model.report, None, learned)
 
 
 def _checked(path: Any) -> str | os.PathLike[str]:
@@ -154,7 +169,7 @@ def encode(model: Model) -> bytes:
     more, config["sets"] = model._active_sets.to_arrays() if model._active_sets else ({}, None)
     of_folded, config["folded"] = folded.to_arrays(model._learned) if model._learned else ({}, None)
     history = [[*(value if math.isfinite(value) else None for value in row[:-1]), row.stage] for row in model.history]
-    report = astuple(model.report) if model.report else None
+    report = dataclasses.astuple(model.report) if model.report else None
     return storage.encode(
         arrays | more | of_folded,
         config | {"history": history, "training_seconds": model.training_seconds, "report": report},
@@ -166,8 +181,8 @@ def decode(content: bytes, path: str | os.PathLike[str]) -> Model:
     try:
         report = None
         if config["report"]:
-            count, mine, other, *rest = config["report"]
-            report = Report(count, Tally(*mine), Tally(*other), *rest)
+            count, mine, other, used, seconds, *again = config["report"]  # The last came with format 4.
+            report = Report(count, Tally(*mine), Tally(*other), used, seconds, Tally(*again[0]) if any(again) else None)
         history = tuple(
             Checkpoint._make(math.nan if value is None else value for value in row) for row in config["history"]
         )
@@ -213,6 +228,24 @@ def resolve(model: Any) -> Model | None:
 
 def predictor_of(model: Model) -> Predictor:
     return model._predictor
+
+
+def starts_solves(model: Model | None) -> bool:
+    """Whether its network was trained on one family, and saved work there."""
+    return model is not None and model._predictor.pattern is not None and model._predictor.pays
+
+
+def take_bench(model: Model) -> Bench:
+    try:
+        return model._benches.pop()
+    except IndexError:
+        return Bench()
+
+
+def return_bench(model: Model, bench: Bench) -> None:
+    if bench.prepared:  # The factors of a face could make a result depend on the solve before it.
+        bench.prepared.memory.factored = None
+    model._benches.append(bench)
 
 
 def active_sets_of(model: Model | None) -> ActiveSets | None:
@@ -268,7 +301,7 @@ def _general_model_pays(data: Data, settings: Settings) -> bool:
 @np.errstate(all="ignore")
 def _starts(jobs: list[tuple[Predictor, Prepared]], device: Any) -> list[Start]:
     """Those that share a predictor and a shape are predicted together."""
-    groups, starts = defaultdict(list), dict[int, Start]()
+    groups, starts = collections.defaultdict(list), dict[int, Start]()
     for k, (predictor, member) in enumerate(jobs):
         groups[predictor, member.scaled.n, member.scaled.m].append(k)
     for (predictor, n, _), places in groups.items():
@@ -295,6 +328,8 @@ def _predictions(
 def _paying_predictor(model: Model, prepared: Prepared, run: Run) -> Predictor | None:
     data = prepared.scaled
     predictor, run.start_note = _predictor_for(model, data)
+    if not predictor.pays:
+        predictor, run.start_note = general_model()._predictor, DID_NOT_PAY
     general = run.start_note or is_general(model) or model._learned
     if not data.n or (general and not _general_model_pays(data, run.settings)):
         run.note(NO_PREDICTION)

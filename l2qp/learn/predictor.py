@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Table32, Vector, Vector32
+from l2qp.jit import Signs, Table32, Vector, Vector32
 from l2qp.learn import forward
 from l2qp.learn.frame import Frame, frame_at, statistics
 from l2qp.learn.pattern import Pattern
@@ -44,7 +44,7 @@ class Guess(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """`eager` and `smoothing` are as in `Start`. They and `unrolled` are whatever took the least work in validation."""
+    """`eager`, `smoothing` and `settled` are as in `Start`. They and `unrolled` took the least work in validation."""
 
     weights: dict[str, np.ndarray]
     pattern: Pattern | None = None
@@ -52,6 +52,8 @@ class Predictor:
     eager: bool = False
     smoothing: float = 0.0
     unrolled: bool = True  # Without the layers, the dense path alone predicts, and no entry of A is read.
+    settled: Signs | None = None
+    pays: bool = True  # If not, solves go on as they would without this model.
 
     @cached_property
     def _packed(self) -> Table32:
@@ -114,14 +116,22 @@ class Predictor:
         for x, y, ratio, inputs in self.guesses(members, device):
             weight = float(ratio * np.exp(min(max(self.head.dot(inputs), -MAX_LOG_WEIGHT), MAX_LOG_WEIGHT)))
             near = self.pattern is not None
-            yield Start("model", x, y, weight if 0 < weight < np.inf else None, near, self.eager, self.smoothing)
+            yield Start(
+                "model", x, y, weight if 0 < weight < np.inf else None, near, self.eager, self.smoothing, self.settled
+            )
 
     def start(self, prepared: Prepared) -> Start:
         return next(self.starts([prepared]))
 
     def to_arrays(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        arrays = {**self.weights, "head": self.head}
-        config = {"eager": self.eager, "smoothing": self.smoothing, "unrolled": self.unrolled, "variables": None}
+        arrays = {**self.weights, "head": self.head} | ({} if self.settled is None else {"settled": self.settled})
+        config = {
+            "pays": self.pays,
+            "eager": self.eager,
+            "smoothing": self.smoothing,
+            "unrolled": self.unrolled,
+            "variables": None,
+        }
         if not self.pattern:
             return arrays, config
         fields = self.pattern._asdict()
@@ -154,4 +164,7 @@ class Predictor:
         if not (0 <= smoothing < np.inf and (unrolled or pattern) and len(arrays["beta"])):
             raise ValueError("its configuration is out of range")
         weights = {name: arrays[name] for name in learned}
-        return Predictor(weights, pattern, arrays["head"], bool(config["eager"]), smoothing, unrolled)
+        settled, pays = arrays.get("settled"), bool(config.get("pays", True))  # Both came with format 4.
+        if settled is not None and not (settled.dtype == np.int8 and settled.ndim == 1 and pattern):
+            raise ValueError("the array settled has the wrong shape or type")
+        return Predictor(weights, pattern, arrays["head"], bool(config["eager"]), smoothing, unrolled, settled, pays)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 CLEAR_GAIN = 0.05  # A smaller saving cannot be told from the noise of a timing.
+CONVINCING = 2  # Problems. One alone may have met a pause of the machine.
 
 
 class Checkpoint(NamedTuple):
@@ -38,6 +39,7 @@ class Report:
     without_model: Tally
     predictions_used: int
     training_seconds: float
+    solved_again: Tally | None = None  # By a `Solver` without a model, each from the problem before it.
 
     @property
     def speedup(self) -> float:
@@ -53,29 +55,46 @@ class Report:
         return mine.solved > 0 and less_work and self.speedup > 1 + CLEAR_GAIN
 
     @property
+    def _hurts(self) -> bool:
+        mine, other = self.with_model, self.without_model
+        is_slower = mine.solved == other.solved == self.problems >= CONVINCING and self.speedup < 1 - 2 * CLEAR_GAIN
+        return self.predictions_used > 0 and (is_slower or mine.solved < other.solved)
+
+    @property
     def break_even(self) -> float:
         """After how many solves the training has paid for itself; infinite if it never does."""
         saved = self.without_model.seconds - self.with_model.seconds
         return math.ceil(self.training_seconds / saved) if self.helps and saved > 0 else math.inf
 
     def __str__(self) -> str:
-        lines = [f"{f'{self.problems} problems':<15}{'steps':>10}{'factorizations':>16}{'time':>12}{'solved':>8}"]
-        for name, (steps, factorizations, seconds, solved) in (
-            ("without model", self.without_model),
-            ("with model", self.with_model),
-        ):
-            lines.append(f"{name:<15}{steps:10.1f}{factorizations:16.1f}{1e3 * seconds:9.2f} ms{solved:8d}")
-        if not self.with_model.solved and not self.without_model.solved:
-            verdict = "No problem was solved within the limits, so the model's worth is not known."
-        elif not self.predictions_used:
-            verdict = "The model was not used on these problems; solve with model=None."
-        elif not self.helps:
-            verdict = f"The model does not help on these problems ({self.speedup:.2f}x); solve with model=None."
-        elif self.break_even == math.inf:
-            verdict = "The model solves more of these problems, but saves no time."
-        else:
-            verdict = (
-                f"The model is {self.speedup:.2f}x as fast. Its {self.training_seconds:.0f} s of training "
-                f"pay for themselves after {self.break_even} solves."
-            )
-        return "\n".join([*lines, verdict])
+        members = f"{self.problems} problem{'s' * (self.problems != 1)}"
+        lines = [f"{members:<15}{'steps':>10}{'factorizations':>16}{'time':>12}{'solved':>8}"]
+        rows = {"without model": self.without_model, "solved again": self.solved_again, "with model": self.with_model}
+        for name, tally in rows.items():
+            if tally:
+                steps, factorizations, seconds, solved = tally
+                lines.append(f"{name:<15}{steps:10.1f}{factorizations:16.1f}{1e3 * seconds:9.2f} ms{solved:8d}")
+        lines.append(f"On {members}: {self._verdict()}")
+        if self.solved_again and self.solved_again.solved and self.without_model.solved == self.problems:
+            gain = self.without_model.seconds / self.solved_again.seconds
+            lines.append(f"A Solver without a model, going on from the last solution, is {gain:.2f}x as fast.")
+        return "\n".join(lines)
+
+    def _verdict(self) -> str:
+        mine, other = self.with_model.solved, self.without_model.solved
+        if not mine and not other:
+            return "none was solved within the limits, so the model's worth is not known."
+        if not self.predictions_used:
+            return "the model was not used; solve with model=None."
+        if mine != other or other < self.problems:  # A time that ends at a limit makes no ratio.
+            return f"{mine} were solved with the model and {other} without it, so no speed-up can be given."
+        if not self.helps:
+            return f"the model does not help ({self.speedup:.2f}x); solve with model=None."
+        return (
+            f"the model is {self.speedup:.2f}x as fast. Its {self.training_seconds:.0f} s of training "
+            f"pay for themselves after {self.break_even} solves."
+        )
+
+
+def hurts(report: Report | None) -> bool:
+    return report is not None and report._hurts

@@ -47,7 +47,14 @@ class Prepared:
             return
         self.scaling = scaling or heeding_bounds(equilibrate(data, tick), data)
         self.scaled, self.memory = self.scaling.apply(data), Memory()
-        if earlier and same_pattern(data.Q, earlier.scaled.Q) and same_pattern(data.A, earlier.scaled.A):
+        self.take_memory_of(earlier)
+
+    def take_memory_of(self, earlier: "Prepared | None") -> None:
+        """All of it if the matrices are the same, and the analysis of the Newton system if their patterns are."""
+        Q, A = self.scaled.Q, self.scaled.A
+        if earlier and Q is earlier.scaled.Q and A is earlier.scaled.A:
+            self.memory = earlier.memory
+        elif earlier and same_pattern(Q, earlier.scaled.Q) and same_pattern(A, earlier.scaled.A):
             old = earlier.memory
             self.memory.order, self.memory.outdated = old.order, old.system or old.outdated
             old.system = old.outdated = old.factored = None

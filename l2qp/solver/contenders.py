@@ -234,7 +234,7 @@ class Contest:
         self.plain = PlainSteps(task, self.folded)
         newton = NewtonSteps(task, self.folded, self.plain) if task.settings.polish else None
         self._contenders: list[Contender] = [one for one in (self.folded, self.plain, newton) if one]
-        if newton and task.settings.chooses_method and sifting.applies(task.data):
+        if newton and task.settings.chooses_method and (sifting.applies(task.data) or task.settled is not None):
             self._contenders.append(sifting.Sifting(task, lambda: newton.least_work, _solve_once))
 
     @property

@@ -16,12 +16,12 @@ LOWEST, HIGHEST = -3, 2
 class Smoothing:
     """A factor on the smoothing of warm interior-point starts. It moves to where it has taken the fewest steps."""
 
-    def __init__(self, rung: int = 0) -> None:
-        self.rung, self._steps = rung, dict[int, float]()
+    def __init__(self, first: float = 1.0) -> None:
+        self._first, self.rung, self._steps = first, 0, dict[int, float]()
 
     @property
     def factor(self) -> float:
-        return RUNG**self.rung
+        return self._first * RUNG**self.rung
 
     def note(self, steps: float, shortest: float) -> None:
         self._steps[self.rung] = steps

@@ -1,7 +1,7 @@
-"""Sifting: with far more variables than rows, most stay at a bound, and a rough point shows which.
+"""Sifting: solve without the variables that stay at a bound and the rows that stay loose, and check on the whole.
 
-The problem is solved without them. Those that the answer would move are added, and it is solved again from there.
-The same is not done for loose rows: without them the answer breaks thousands, and the rounds cost more than they save.
+What the answer would move or break is added, and it is solved again from there. With far more variables than rows, a
+rough point shows which variables to leave out. Rows are left out only on a model's word: one point misjudges thousands.
 """
 
 import dataclasses
@@ -11,20 +11,22 @@ from collections.abc import Callable
 import numpy as np
 
 from l2qp.jit import Mask, Vector
-from l2qp.linalg.sparse import allocate
-from l2qp.problem.data import Data
+from l2qp.problem.data import Data, sharing
 from l2qp.reduce import survey
 from l2qp.solver.clock import Stop
+from l2qp.solver.experience import Smoothing
 from l2qp.solver.handover import Contender
 from l2qp.solver.once import once
 from l2qp.solver.result import Status
+from l2qp.solver.run import Run
 from l2qp.solver.start import HANDED_ON, Point
 from l2qp.solver.task import Task
 
 KEPT_PER_ROW = 5  # Variables, at first, and at most in each further round. A vertex has one.
+NEAR_MISSES = 20  # For each that fails, so many are added.
 LARGEST_SHARE = 0.2  # Of the variables. With more, a few rounds cost as much as the whole.
-ROUND_WORK = 100  # For each nonzero, variable and row of the whole problem: to choose, to select and to judge.
-USUAL_ROUNDS = 2  # From a point that has had as much work.
+ROUND_WORK = 50  # For each nonzero, variable and row of the whole problem: to choose, to select and to judge.
+USUAL_ROUNDS = 3  # From a point that has had as much work.
 
 
 def applies(data: Data) -> bool:
@@ -33,11 +35,16 @@ def applies(data: Data) -> bool:
     return is_wide and not data.Q.nnz and survey.size_of(data) >= survey.LARGE
 
 
-def _restricted(data: Data, kept: Mask, x: Vector) -> Data:
+def _restricted(data: Data, columns: Mask, rows: Mask, x: Vector) -> Data:
     """With the other variables fixed at x."""
-    fixed, rows = np.where(kept, 0.0, x), np.ones(data.m, bool)
-    A, b = data.A.select(rows, kept), data.b - data.A.dot(fixed)
-    return Data(allocate(A.columns, A.columns), data.c[kept], A, b, data.l[kept], data.u[kept], data.I_y)
+    fixed = np.where(columns, 0.0, x)
+    c, b = (data.c + data.Q.dot(fixed))[columns], (data.b - data.A.dot(fixed))[rows]
+    Q, A = data.Q.select(columns, columns), data.A.select(rows, columns)
+    return Data(Q, c, A, b, data.l[columns], data.u[columns], data.I_y[rows])
+
+
+def _gradient(data: Data, x: Vector, y: Vector) -> Vector:
+    return data.Q.dot(x) + data.c - data.A.transposed_dot(y)
 
 
 def _least(values: Vector, count: int) -> Mask:
@@ -53,7 +60,7 @@ class Sifting(Contender):
 
     def __init__(self, task: Task, whole_work: Callable[[], float], solve: Callable[[Task], None]) -> None:
         self._task, self._whole_work, self._solve = task, whole_work, solve
-        self._is_out, self._kept = False, np.zeros(0, bool)
+        self._is_out, self._columns, self._rows = False, np.zeros(0, bool), np.ones(task.data.m, bool)
         self._point: Point | None = None
         self._trusts_start = True
 
@@ -63,9 +70,15 @@ class Sifting(Contender):
             return math.inf
         if task.is_trusted(self.name, self.spent):
             return 0.0
-        round_work = ROUND_WORK * survey.size_of(data) + KEPT_PER_ROW * data.m / data.n * self._whole_work()
-        is_rough = task.leader is not None and task.leader.progress.spent < round_work
+        round_work = ROUND_WORK * survey.size_of(data) + self._share() * self._whole_work()
+        is_rough = task.leader is not None and task.leader.progress.spent < round_work * USUAL_ROUNDS / 2
         return math.inf if is_rough and self._point is None else max(USUAL_ROUNDS * round_work, self.spent)
+
+    def _share(self) -> float:
+        """Of the variables and rows, in the next round."""
+        data = self._task.data
+        kept = np.count_nonzero(self._columns) if self._point else min(KEPT_PER_ROW * data.m, data.n)
+        return float(kept + np.count_nonzero(self._rows)) / (data.n + data.m)
 
     @once
     def _lengths(self) -> Vector:
@@ -84,51 +97,67 @@ class Sifting(Contender):
             return None
         ((kind, (x, y)),) = offers.items()
         run.start = run.start if kind == HANDED_ON else kind
-        gradient = data.c - data.A.transposed_dot(y)
+        if kind == "model" and (settled := task.settled) is not None:
+            bound = np.where(settled[: data.n] > 0, data.l, data.u)
+            self._columns = (settled[: data.n] == 0) | np.isinf(bound)
+            self._rows = (settled[data.n :] == 0) | ~data.I_y
+            return np.where(self._columns, x, bound), y
+        gradient = _gradient(data, x, y)
         bound = np.where(gradient > 0, data.l, data.u)
         distance = np.abs(x - bound)  # An interior point is never quite on it.
         x = np.where(distance <= run.settings.eps_abs * min(np.abs(x).max(), 1.0), bound, np.clip(x, data.l, data.u))
-        holds = self._holds(x, gradient)
-        self._kept = _least(holds, int(np.count_nonzero(holds == -np.inf)) + KEPT_PER_ROW * data.m)
-        return x, y
+        holds, self._rows = self._holds(x, gradient), np.ones(data.m, bool)
+        self._columns = _least(holds, int(np.count_nonzero(holds == -np.inf)) + KEPT_PER_ROW * data.m)
+        return (x, y) if applies(data) and np.count_nonzero(self._columns) <= LARGEST_SHARE * data.n else None
 
     def take_turn(self) -> None:
         run, data = self._task.run, self._task.run.data
         run.use(self.name, "finish")
         self._point = self._point or self._begin()
-        kept, run.work = self._kept, run.work + ROUND_WORK * survey.size_of(data)
-        if self._point is None or np.count_nonzero(kept) > LARGEST_SHARE * data.n:
+        run.work += ROUND_WORK * survey.size_of(data)
+        if self._point is None or not self._columns.any():
             self._is_out = True
             return
-        x, y = self._point
-        status, part, y, certificate = self._solve_part(_restricted(data, kept, x), (x[kept], y))
-        if status == Status.OPTIMAL:
-            (x := x.copy())[kept] = part
-            self._point, gradient = (x, y), data.c - data.A.transposed_dot(y)
+        (x, y), columns, rows = self._point, self._columns, self._rows
+        status, side = self._solve_part(_restricted(data, columns, rows, x), (x[columns], y[rows]))
+        if status == Status.OPTIMAL and side.best:
+            (x := x.copy())[columns], (y := np.zeros(data.m))[rows] = side.best.x, side.best.y
+            self._point = x, y
             run.record("finish", [run.offer(x, y).measured])
             run.stop_if_solved()
-        elif status == Status.INFEASIBLE and not self._task.leader:  # The start is no guide, so wait for a better one.
-            self._point, self._trusts_start = None, False
+            self._add(self._holds(x, _gradient(data, x, y)), data.A.dot(x) - data.b)
+        elif status == Status.INFEASIBLE and not self._task.leader and self._task.settled is None:
+            self._point, self._trusts_start = None, False  # The start is no guide, so wait for a better one.
             self._task.forget_start()
-            return
-        elif status == Status.INFEASIBLE and certificate is not None:  # The variables that undo the proof are missing.
-            gradient = -data.A.transposed_dot(certificate)
+        elif status == Status.INFEASIBLE and side.certificate is not None:  # Those that undo the proof are missing.
+            (y := np.zeros(data.m))[rows] = side.certificate
+            self._add(self._holds(x, -data.A.transposed_dot(y)), np.zeros(data.m))
         else:
             self._is_out = True
-            return
-        holds = np.where(kept, np.inf, self._holds(x, gradient))
-        self._kept, self._is_out = kept | _least(holds, KEPT_PER_ROW * data.m), not (holds < 0).any()
 
-    def _solve_part(self, data: Data, start: Point) -> tuple[Status, Vector, Vector, Vector | None]:
-        run = self._task.run
+    def _add(self, holds: Vector, slacks: Vector) -> None:
+        """What fails, and what comes as near to failing."""
+        holds, slacks = np.where(self._columns, np.inf, holds), np.where(self._rows, np.inf, slacks)
+        failed_columns, failed_rows = int(np.count_nonzero(holds < 0)), int(np.count_nonzero(slacks < 0))
+        count = min(NEAR_MISSES * failed_columns, KEPT_PER_ROW * len(slacks))
+        self._columns = self._columns | _least(holds, count)
+        self._rows = self._rows | _least(slacks, NEAR_MISSES * failed_rows)
+        self._is_out = not (failed_columns or failed_rows)
+
+    def _solve_part(self, data: Data, start: Point) -> tuple[Status, Run]:
+        whole, run, bench = self._task, self._task.run, self._task.carried.bench
+        data = sharing(data, bench.part.original) if bench.part else data
         with run.side_problem(data, dataclasses.replace(run.settings, method="interior_point"), name=self.name) as side:
             task, status = Task.around(side), Status.NUMERICAL_ERROR
-            task.given = start
+            task.given, task.carried.bench.prepared = start, bench.part
+            if whole.settled is not None:
+                task.experience.smoothing = Smoothing(whole.first_start.smoothing)
             try:
                 self._solve(task)
             except Stop as stop:
                 status = stop.status
         run.work += side.work
         run.allowance()
-        x, y = (side.best.x, side.best.y) if side.best else start
-        return status, x, y, side.certificate
+        if status == Status.OPTIMAL and not self.spent:  # The first round is the one that a later solve repeats.
+            bench.part = task.presolved
+        return status, side

@@ -3,11 +3,12 @@
 import contextlib
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from l2qp.jit import Signs
 from l2qp.jit.kernels import load_cached
 from l2qp.linalg.sparse import same
 from l2qp.optimality.stopping import is_refined
@@ -36,6 +37,15 @@ if TYPE_CHECKING:
 
 
 @dataclass
+class Bench:
+    """What solves have worked out about the matrices. It serves every later problem that has them, or their patterns."""
+
+    prepared: Prepared | None = None  # The last problem that was presolved and scaled.
+    part: Prepared | None = None  # The same for the smaller problem of sifting.
+    matrices: "Matrices | None" = None  # Of the last problem that was folded.
+
+
+@dataclass
 class Carried:
     """What a session carries from one solve to the next. A solve on its own has none of it."""
 
@@ -47,8 +57,7 @@ class Carried:
     experience: Experience | None = None
     has_own_model: bool = False  # Whether `predict` was trained on problems like these.
     shown_variables: int | None = None  # To a callback, if not all.
-    prepared: Prepared | None = None  # The last problem that was presolved and scaled.
-    matrices: "Matrices | None" = None  # Of the last problem that was folded.
+    bench: Bench = field(default_factory=Bench)
     abandon: threading.Event | None = None  # Another thread sets it to end the solve.
 
 
@@ -67,7 +76,12 @@ class Task:
     @staticmethod
     def around(run: Run, prepared: Prepared | None = None, offers: list[Start] | None = None) -> "Task":
         """For a caller that has made some of the parts itself."""
-        task = Task(wrap(run.data), run.settings, run.clock.began, Carried())
+        task = Task(
+            wrap(run.data),
+            run.settings,
+            run.clock.began,
+            Carried(has_own_model=any(offer.near for offer in offers or ())),
+        )
         task._run, task._prepared, task._offers = run, prepared, offers
         return task
 
@@ -75,7 +89,7 @@ class Task:
     def run(self) -> Run:
         if self._run is None:
             load_cached()  # Only small dense problems get by with a few kernels.
-            last = self.carried.prepared
+            last = self.carried.bench.prepared
             data = sharing(self.data, last.original) if last else self.data
             clock = Clock(self.settings.time_limit, self.began, self.carried.abandon)
             self._run = Run(data, self.settings, clock, self.qp.constant, self.qp.maximize)
@@ -92,8 +106,16 @@ class Task:
 
     @once
     def favorite(self) -> str:
-        """The method that finished the last solve, if this one can start near where that one ended."""
+        """The method that a model found best, or that finished the last solve if this one can start from there."""
+        if self.carried.has_own_model and not self.given and self.first_start.smoothing:
+            return "interior_point" if self.settled is None else "sifting"
         return self.experience.finisher if self.offered_previous else ""
+
+    @property
+    def settled(self) -> Signs | None:
+        """As in `Start`, if the model knows that of problems of this shape."""
+        settled = self.first_start.settled if self.carried.has_own_model and not self.given else None
+        return settled if settled is not None and len(settled) == self.data.n + self.data.m else None
 
     @property
     def has_near_start(self) -> bool:
@@ -119,8 +141,12 @@ class Task:
         return survey.size_of(self.data) >= survey.LARGE and survey.is_coupled(self.data)
 
     @property
+    def presolved(self) -> Prepared:
+        return self._prepare(self.run)
+
+    @property
     def prepared(self) -> Prepared:
-        prepared = self._prepare(self.run)
+        prepared = self.presolved
         if not prepared.scaled.n:  # Presolve fixed every variable, so there is nothing left to improve.
             raise Stop(Status.OPTIMAL if self.first_start and self.run.solved else Status.NUMERICAL_ERROR)
         return prepared
@@ -169,11 +195,11 @@ class Task:
         from l2qp.reduce.folding.composite import Matrices
         from l2qp.reduce.folding.folding import Folding
 
-        run, carried = self.run, self.carried
+        run, bench = self.run, self.carried.bench
         check_sides(run)
-        if not (carried.matrices and same(carried.matrices.Q, run.data.Q) and same(carried.matrices.A, run.data.A)):
-            carried.matrices = Matrices(run.data.Q, run.data.A)
-        return Folding(run.data, carried.matrices, run.tick)
+        if not (bench.matrices and same(bench.matrices.Q, run.data.Q) and same(bench.matrices.A, run.data.A)):
+            bench.matrices = Matrices(run.data.Q, run.data.A)
+        return Folding(run.data, bench.matrices, run.tick)
 
     @property
     def previous(self) -> Result | None:
@@ -190,7 +216,7 @@ class Task:
 
     def _prepare(self, run: Run) -> Prepared:
         if self._prepared is None:
-            self._prepared = plain.prepare(run, self.carried.prepared)
+            self._prepared = plain.prepare(run, self.carried.bench.prepared)
         return self._prepared
 
     def _other_starts(self, prepared: Prepared) -> list[Start]:
@@ -216,7 +242,10 @@ class Task:
 
     def result(self, status: Status) -> Result:
         """After a time limit, a factorisation may still be running on what was prepared, so that is not kept."""
-        self.carried.prepared = None if status == Status.TIME_LIMIT else self._prepared or self.carried.prepared
+        bench = self.carried.bench
+        bench.prepared = self._prepared or bench.prepared
+        if status == Status.TIME_LIMIT:
+            bench.prepared = bench.part = None
         if status == Status.OPTIMAL:
             self.experience.note_solution(self.run)
         return self.run.result(status)

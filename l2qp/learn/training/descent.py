@@ -45,7 +45,7 @@ class Descent:
     def __init__(self, network: PdqpNet, shares: Iterator[Share], stage: Stage, rate: float, ranks: Ranks) -> None:
         path_only = stage == Stage.PATH
         self._forward, self._shares, self._ranks = network.path if path_only else network, shares, ranks
-        self._stage = stage
+        self._stage, self.skipped = stage, 0  # Steps whose gradient was not finite.
         by_factor = defaultdict(list)
         for name, tensor in network.w.items():
             factor = RATE_FACTORS.get(name, 1.0)
@@ -72,6 +72,8 @@ class Descent:
             loss = self._sum_over_ranks(loss.detach())
         if torch.nn.utils.clip_grad_norm_(self.parameters, CLIP).isfinite():  # One overflow must not spoil the weights.
             self._optimizer.step()
+        else:
+            self.skipped += 1
         return loss.item()
 
     def _sum_over_ranks(self, loss: torch.Tensor) -> torch.Tensor:

@@ -1,5 +1,6 @@
 """Reading a family into memory, splitting it, and grouping it into batches."""
 
+import contextlib
 import functools
 import math
 from collections import defaultdict
@@ -16,14 +17,13 @@ from l2qp.learn.model import prepare_next
 from l2qp.learn.pattern import Pattern
 from l2qp.learn.predictor import frame_for
 from l2qp.problem.data import Data, sharing
-from l2qp.problem.qp import QP, data_of
+from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver.clock import Stop
 
 MAX_MEMBERS = 2000  # An endless generator is read this far.
 MAX_BYTES = 3e9
 BYTES_PER_NONZERO, BYTES_PER_ENTRY = 48, 300  # A member's copies: as given, scaled, and in its batches.
-BYTES_PER_VECTOR_ENTRY = 24
 LEAST_MEMBERS = 3  # One each to train, validate and report on; they are read even if that takes long.
 MAX_HELD_OUT = 50
 MAX_BATCH = 32
@@ -39,38 +39,40 @@ class Split(NamedTuple, Generic[Member]):
 
 
 def read_data(problems: Iterable[QP], late: Callable[[], bool]) -> list[Data]:
-    """As `read_members`, but they are only kept."""
+    """Until they, the memory allowance or the time run out."""
     members, size = list[Data](), 0.0
     for qp in problems:
         members.append(data := sharing(data_of(qp), members[-1]) if members else data_of(qp))
         is_shared = len(members) > 1 and data.Q is members[-2].Q and data.A is members[-2].A
-        size += BYTES_PER_NONZERO * data.nnz * (not is_shared) + BYTES_PER_VECTOR_ENTRY * (data.n + data.m)
-        if len(members) >= MAX_MEMBERS or (len(members) >= LEAST_MEMBERS and (size > MAX_BYTES / 2 or late())):
-            break
-    return members
-
-
-def read_members(problems: Iterable[QP], late: Callable[[], bool] = lambda: False) -> list[Prepared]:
-    """Prepare problems until they, the memory allowance or the time run out."""
-    members: list[Prepared] = []
-    size, seen = 0.0, 0
-    for seen, qp in enumerate(problems, 1):
-        last = members[-1] if members else None
-        try:
-            prepared = prepare_next(qp, members)
-        except Stop:  # Plainly infeasible, so it has nothing to teach.
-            prepared = None
-        if prepared and prepared.scaled.n:
-            members.append(prepared)
-            data = prepared.original
-            shared = last is not None and prepared.scaled.Q is last.scaled.Q and prepared.scaled.A is last.scaled.A
-            size += BYTES_PER_NONZERO * data.nnz / (MAX_BATCH if shared else 1) + BYTES_PER_ENTRY * (data.n + data.m)
-        if seen >= MAX_MEMBERS or (len(members) >= LEAST_MEMBERS and (size > MAX_BYTES or late())):
+        size += BYTES_PER_NONZERO * data.nnz / (MAX_BATCH if is_shared else 1) + BYTES_PER_ENTRY * (data.n + data.m)
+        if len(members) >= MAX_MEMBERS or (len(members) >= LEAST_MEMBERS and (size > MAX_BYTES or late())):
             break
     if not members:
-        cause = "each is infeasible, or has all its variables fixed" if seen else "the iterable is empty"
-        raise ProblemError(f"there are no problems to train on: {cause}")
+        raise ProblemError("there are no problems to train on: the iterable is empty")
     return members
+
+
+def prepare_each(
+    members: Iterable[Data], earlier: list[Prepared], late: Callable[[], bool] = lambda: False
+) -> list[Prepared]:
+    """Presolved and scaled. One that is plainly infeasible, or has all its variables fixed, has nothing to teach."""
+    prepared: list[Prepared] = []
+    for data in members:
+        with contextlib.suppress(Stop):
+            if (member := prepare_next(wrap(data), prepared or earlier)).scaled.n:
+                prepared.append(member)
+        if len(prepared) >= LEAST_MEMBERS and late():
+            break
+    return prepared
+
+
+def prepare_all(members: Split[Data], late: Callable[[], bool]) -> Split[Prepared]:
+    """Those for the report are left out."""
+    validation = prepare_each(members.validation, [], late)
+    training = prepare_each(members.training, validation, late)
+    if not (training or validation):
+        raise ProblemError("there are no problems to train on: each is infeasible, or has all its variables fixed")
+    return Split(training or validation, validation or training[:1], [])
 
 
 def split(members: list[Member], share: float, rng: np.random.Generator) -> Split[Member]:

@@ -54,8 +54,3 @@ class Plan:
             self.path, self.verbose = None, False
         if self.path is not None:
             check_writable(self.path)
-
-    @property
-    def quiet(self) -> bool | None:
-        """None leaves it to whether there is a terminal."""
-        return None if self.verbose is None else not self.verbose

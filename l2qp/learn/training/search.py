@@ -5,15 +5,16 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from l2qp.jit import Signs
 from l2qp.learn.predictor import CONSTANT
-from l2qp.learn.training.active_sets import GuessValidation
+from l2qp.learn.training.parts.active_sets import GuessValidation
 from l2qp.learn.training.trials import Scored, Validation
 
-# First-order steps first; active-set steps at once; interior-point steps at once, with little smoothing or more.
-FIRST_METHODS = ((False, 0.0), (True, 0.0), (True, 0.3), (True, 3.0))
+# The usual rule; active-set steps at once; interior-point steps at once, with the usual smoothing or with less.
+FIRST_METHODS = ((False, 0.0), (True, 0.0), (True, 1.0), (True, 0.3), (True, 0.1))
 WEIGHT_STEP, WEIGHT_STEPS = math.log(3), 4
 GAIN = 1.02  # Work is counted in blocks of steps, so a smaller saving is chance.
-METHOD_TRIALS, WEIGHT_TRIALS = 2, 3  # What each typically costs, in validations, as hopeless ones are dropped early.
+METHOD_TRIALS, WEIGHT_TRIALS = 3, 3  # What each typically costs, in validations, as hopeless ones are dropped early.
 
 
 def search_seconds(validation: Validation | GuessValidation) -> float:
@@ -25,18 +26,24 @@ class Search:
     """Changes one thing at a time, and keeps what saves work."""
 
     def __init__(
-        self, best: Scored, validation: Validation | GuessValidation, seconds_left: Callable[[], float]
+        self,
+        best: Scored,
+        validation: Validation | GuessValidation,
+        seconds_left: Callable[[], float],
+        settled: Signs | None = None,
     ) -> None:
+        """`settled` is as in `Start`, and is kept only if it pays."""
+        self._settled = settled
         self.best, self._validation, self._seconds_left = best, validation, seconds_left
 
     def run(self) -> Scored:
-        self._choose_first_method()
-        if self._validation.sees_the_end:
+        self.choose_first_method()
+        if self._validation.sees_the_end and not self.best.predictor.smoothing:  # Newton steps have their own weight.
             before = self.best
             self._shift_weight(WEIGHT_STEP, WEIGHT_STEPS)
             self._shift_weight(WEIGHT_STEP / 2, 1)
             if self.best is not before:
-                self._choose_first_method()
+                self.choose_first_method()
         return self.best
 
     def _improves(self, **changes: Any) -> bool:
@@ -47,11 +54,13 @@ class Search:
         self.best = scored
         return True
 
-    def _choose_first_method(self) -> None:
+    def choose_first_method(self) -> None:
         present = self.best.predictor.eager, self.best.predictor.smoothing
         for eager, smoothing in FIRST_METHODS:
             if self._validation.polish and (eager, smoothing) != present:
                 self._improves(eager=eager, smoothing=smoothing)
+        if self._settled is not None and self.best.predictor.settled is None:
+            self._improves(settled=self._settled, eager=True, smoothing=self.best.predictor.smoothing or 1.0)
 
     def _shift_weight(self, step: float, most: int) -> None:
         for shift in (step * CONSTANT, -step * CONSTANT):

@@ -1,5 +1,6 @@
 """Solver runs during training: to place a family, to fit the primal weight, and to score checkpoints."""
 
+import copy
 import dataclasses
 import math
 from typing import NamedTuple
@@ -7,17 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp import routes
-from l2qp.jit import Vector
 from l2qp.jit.kernels import now
 from l2qp.learn.predictor import Predictor
 from l2qp.optimality.measure import Evaluator
+from l2qp.problem.qp import wrap
 from l2qp.reduce.prepared import Memory, Prepared
 from l2qp.solver.clock import Clock
+from l2qp.solver.newton.cancelling import without_cancelling
 from l2qp.solver.result import Status
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
-from l2qp.solver.start import Start
-from l2qp.solver.task import Task
+from l2qp.solver.start import Point, Start
+from l2qp.solver.task import Bench, Carried, Task
 
 MAX_ITERATIONS = 20_000
 PILOTS = 16
@@ -29,28 +31,35 @@ LONG_LOOK = 5000  # Steps. An unfinished run shorter than this favours a weight 
 CHANCE, HOPELESS = 0.15, 0.5  # In the logarithm of one member's work: what any small change does, and far more.
 
 
-def trial(member: Prepared, settings: Settings, start: Start | None, seconds: float = math.inf) -> tuple[Run, Status]:
-    """On the CPU, as the work is counted, and the training has the GPU's memory."""
+def trial(
+    member: Prepared, settings: Settings, start: Start | None, seconds: float = math.inf, bench: Bench | None = None
+) -> tuple[Run, Status]:
+    """On the CPU, as the work is counted, and the training has the GPU's memory.
+
+    It pays for its own analysis, as a user's solve would, unless it is given the `bench` that a model would keep.
+    """
     run = Run(member.original, dataclasses.replace(settings, device="cpu"), Clock(seconds))
-    member.memory = Memory()  # Each trial pays for its own analysis, as a user's solve would.
-    status = routes.solve(Task.around(run, member, [start] if start else [])).status
-    member.memory = Memory()
-    return run, status
+    own = copy.copy(member)
+    own.memory = Memory()
+    task = Task.around(run, own, [start] if start else [])
+    if bench:
+        own.take_memory_of(bench.prepared)
+        task.carried.bench = bench
+    return run, routes.solve(task).status
 
 
-def pilot_points(members: list[Prepared], seconds: float) -> list[tuple[Vector, Vector]]:
-    """The solver's best points for the first few members. Only their mean and their spread are kept."""
-    points: list[tuple[Vector, Vector]] = []
-    deadline, start = now() + seconds, None
-    for member in members[:PILOTS]:
-        run, status = trial(member, Settings(max_iter=MAX_ITERATIONS), start, deadline - now())
-        assert run.best is not None
-        if run.solved or not points:
-            points.append(member.to_scaled(run.best.x, run.best.y))
-        if status != Status.OPTIMAL:
+def pilot_points(members: list[Prepared], count: int, seconds: float) -> list[Point]:
+    """The solver's best points for the first few members, scaled. Each solve goes on from the last."""
+    points: list[Point] = []
+    began, carried, settings = now(), Carried(), Settings(max_iter=MAX_ITERATIONS, device="cpu")
+    settings = dataclasses.replace(settings, time_limit=seconds if seconds < math.inf else None)
+    for member in members[:count]:
+        carried.previous = result = routes.solve(Task(wrap(member.original), settings, began, carried))
+        if result.status == Status.OPTIMAL or not points:
+            x, y = member.to_scaled(result.x, result.y)
+            points.append((x, without_cancelling(member.scaled, x, y)))
+        if result.status != Status.OPTIMAL:
             break
-        if member.scaled.nnz > 10_000:  # A sibling's solution saves time, and no accuracy is lost.
-            start = Start("previous", *points[-1], run.weight, near=True)
     return points
 
 
@@ -110,7 +119,7 @@ class Validation:
             limit = OVERRUN * run.iterations + 200 if run.solved else max(run.iterations, 1)
             self._cases.append((member, dataclasses.replace(settings, max_iter=limit), _log_work(run)))
             self.sees_the_end |= run.solved or run.iterations >= LONG_LOOK
-        self.seconds = now() - began
+        self.seconds, self._bench = now() - began, Bench()
 
     def choose(self, candidates: list[Scored]) -> Scored:
         """Of those whose work cannot be told from the least, the most accurate.
@@ -130,7 +139,10 @@ class Validation:
                 error += math.hypot(
                     *Evaluator(member.original).measure(*member.to_original(start.x, start.y)).relative()
                 )
-                run, status = trial(member, settings, start, deadline - now())
+                bench = self._bench if predictor.pattern else None
+                if bench and bench.prepared is None:  # As a model's first solve sets it up.
+                    trial(member, settings, start, deadline - now(), bench)
+                run, status = trial(member, settings, start, deadline - now(), bench)
             run.work += predictor.work(member.scaled)
             work += _log_work(run) - cold
             if status == Status.TIME_LIMIT or work / count > math.log(rival) + HOPELESS / count**0.5:

@@ -65,7 +65,7 @@ class Finish:
         if start.kind == "cold" or self.knows_face:
             return False
         newton = self._new_attempt((start.x, without_cancelling(self.data, *start.point)), 1.0, 0.0, bold=True)
-        if not (newton and newton.smooth_near_start(smoothing.factor)):
+        if not (newton and newton.smooth_near_start(smoothing.factor * (start.smoothing or 1.0))):
             return False
         before, weight = self.run.factorizations, start.weight or self.run.weight
         progress = self._interior_point(newton, weight, least_length=policy.POOR_START)

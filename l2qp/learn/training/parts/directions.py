@@ -4,12 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from l2qp.learn.training.folded.cases import Case
+from l2qp.learn.training.base import Training
+from l2qp.learn.training.parts.cases import Case, Cases
 from l2qp.solver.learned import Directions
 from l2qp.solver.quasi_newton import DIRECTION_WORK, QuasiNewton, iteration_work
 
 DIRECTION_SHARE, MOST_DIRECTIONS = 0.15, 96  # The share is of the work of an iteration.
 SPARE_DIRECTIONS, PASSES = 16, 4
+
+
+def train_directions(training: Training, cases: Cases) -> None:
+    first = cases.training[0]
+    is_fixed = all(case.problem.matrices is first.problem.matrices for case in cases.training + cases.validation)
+    if training.plan.specialize and is_fixed and isinstance(cases.method, QuasiNewton):
+        directions = directions_of(first, training.rng, first.new_run().tick)
+        cases.try_part(cases.best._replace(directions=directions), "directions")
 
 
 def directions_of(case: Case, rng: np.random.Generator, tick: Callable[[], None]) -> Directions | None:

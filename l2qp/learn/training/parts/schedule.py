@@ -9,7 +9,9 @@ import numpy as np
 from cmaes import CMA
 
 from l2qp.jit import Vector
-from l2qp.learn.training.folded.cases import Case, Trace
+from l2qp.jit.kernels import now
+from l2qp.learn.training.base import GAIN, Training
+from l2qp.learn.training.parts.cases import Case, Cases, Trace
 from l2qp.solver.folded import cold_point
 from l2qp.solver.learned import Learned, LearnedSchedule
 from l2qp.solver.pdqp.learned_steps import LAST_KNOT, Blocks
@@ -24,6 +26,29 @@ SPARE, READINGS, DEPTH_RATE = 0.1, (0.8, 1.5), 0.03
 ENOUGH, WORST = 1e-4, 1e30  # Limits on the miss.
 PACE_MEMBERS, OVERTIME = 8, 1.8
 NEAR_MISS, GOAL_QUANTILE, GOAL_MARGIN = 5, 0.2, 0.8  # The goal errs low, as a verdict that fails costs many steps.
+TRACES = 0.04  # Of the time limit.
+CHECKPOINT_SOLVES = 30  # What a checkpoint takes, beside its validation.
+
+
+def train_schedule(training: Training, cases: Cases) -> None:
+    """It gets all the time that is left, with a checkpoint halfway."""
+    plan, without = training.plan, cases.least_work
+    if plan.steps == 0 or not isinstance(cases.method, PrimalDual):
+        return
+    traces = [case.trace(cases.best) for case in training.while_in_time(cases.training, TRACES)]
+    schedule = cases.best.schedule or first_schedule(traces, cases.training[0].steps(cases.best)[0])
+    search = ScheduleSearch(cases.best._replace(schedule=schedule), cases.training, training.rng)
+    checkpoint_seconds = np.mean([case.seconds for case in cases.training]) * (
+        CHECKPOINT_SOLVES + len(cases.validation)
+    )
+    for share in (0.5, 1.0):
+        deadline, losses = now() + share * training.left_before_report() - checkpoint_seconds, list[float]()
+        while now() < deadline and len(losses) < (plan.steps or math.inf) / 2:
+            losses.append(search.generation())
+            training.count_step(training.elapsed() / plan.time_limit)
+        if found := search.best():
+            loss = float(np.mean(losses[len(losses) // 2 :])) if losses else math.nan
+            cases.try_part(cases.best._replace(schedule=found), "schedule", loss, min(without / GAIN, cases.least_work))
 
 
 def first_schedule(traces: list[Trace], steps: PrimalDual) -> LearnedSchedule:

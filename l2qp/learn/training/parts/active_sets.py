@@ -11,6 +11,8 @@ from l2qp.jit import Signs
 from l2qp.jit.kernels import now
 from l2qp.learn.active_sets import ActiveSets, digest_of
 from l2qp.learn.predictor import Predictor
+from l2qp.learn.training.base import Training
+from l2qp.learn.training.loss import UNKNOWN
 from l2qp.learn.training.trials import MAX_ITERATIONS, Scored, trial
 from l2qp.problem.projections import guessed_active_set
 from l2qp.reduce.prepared import Prepared
@@ -18,19 +20,76 @@ from l2qp.routes import SMALL_WARM_SHARE, cold_budget, is_small, warm_budget
 from l2qp.solver.clock import Clock
 from l2qp.solver.settings import Settings
 from l2qp.solver.working_set.base import Allowance, Base
+from l2qp.solver.working_set.changes import CHEAP_BUDGET
 from l2qp.solver.working_set.engine import Engine
 from l2qp.solver.working_set.gradient_guess import gradient_guess_work
 from l2qp.solver.working_set.guesses import SEARCH_WORK
 from l2qp.solver.working_set.history import central, distances, scales_of, sketch_of
 from l2qp.solver.working_set.regularization import regularization_at
 
+LEARNING, VALIDATION = 0.3, 0.04  # Shares of the time limit.
+NETWORK_HANDICAP = 1.15  # A prediction is more than its counted work, as it empties the cache.
+FOLDED_RIVAL = 0.5  # Of a cold solve's work. That of the working-set method leaves out more than that of the steps.
 MAJORITY = 0.8  # Of the members must have one shape.
-MAX_FAILURES = 6  # Beyond this many more failures than successes, the working-set method does not suit the family.
+# Beyond this many more failures than successes, the working-set method does not suit a small family, or a large one.
+MAX_FAILURES, MAX_DEAR_FAILURES = 6, 2
 MAX_CANDIDATES = 1200  # The Schur complement is square in them, and a stateless solve copies it.
 FIRST_BUDGETS = 2  # While the Schur complement grows, a member may take this many times the usual budget.
 MAX_CASES = 24
 CLEAR_WIN = 0.2  # Of a cold solve's work. No start brings the loop below this.
 PREPARING = 4e5  # What presolve and scaling add to a prediction, when the matrices are known.
+
+
+def is_dear(cold_work: float) -> bool:
+    return warm_budget(cold_work) > CHEAP_BUDGET
+
+
+class ActiveSetPart:
+    """The leader alone solves, and tells the other ranks what it found."""
+
+    def __init__(self, training: Training) -> None:
+        self._training = training
+        self._found: ActiveSets | None = None
+        self.guesses: GuessValidation | None = None
+        self.labels: dict[int, np.ndarray] = {}  # The members' active sets, if the network is to guess them.
+
+    def train(self) -> None:
+        training, plan, ranks = self._training, self._training.plan, self._training.plan.ranks
+        if not (plan.specialize and plan.settings.allows_working_set):
+            return
+        is_alone = training.learned is not None  # For folded problems no network follows, and no other rank takes part.
+        members, held_out, _ = training.prepare(together=False) if is_alone else training.prepared
+        states = np.full((len(members) * ranks.leads, members[0].original.n + members[0].original.m), UNKNOWN, np.int8)
+        if ranks.leads:
+            self._found, solved = learn_active_sets(members, plan.settings, training.seconds(LEARNING))
+            if found := self._found:
+                self.guesses = GuessValidation(found, held_out, plan.settings, training.seconds(VALIDATION))
+                for k, place in enumerate(solved if found.fits(members[0].original) else ()):
+                    states[place] = found.working_set_of(k)
+        if is_alone and self.guesses:
+            training.note_checkpoint(self.guesses.plain_work, "active sets")
+            training.active_sets = self.best(FOLDED_RIVAL)
+            training.save()
+        elif not is_alone and ranks.agree(
+            bool(self.guesses and self.guesses.is_clear_win and (states != UNKNOWN).any())
+        ):
+            self._share_labels(members, states)
+
+    def _share_labels(self, members: list[Prepared], states: np.ndarray) -> None:
+        states = np.frombuffer(self._training.plan.ranks.share(states.tobytes()), np.int8).reshape(len(members), -1)
+        for member, state in zip(members, states, strict=True):
+            kept = np.concatenate([member.presolve.columns, member.presolve.rows])
+            self.labels[id(member)] = state[kept] if len(kept) == len(state) else np.full(kept.sum(), UNKNOWN, np.int8)
+
+    def best(self, network_work: float) -> ActiveSets | None:
+        """With the guess that took the least work, or None if the other methods take less from the network's point."""
+        if self._found is None or self.guesses is None:
+            return None
+        guess, work = self.guesses.plain_guess, self.guesses.plain_work
+        if self.labels and NETWORK_HANDICAP * network_work < work:
+            guess, work = "network", network_work
+        rival = math.inf if self.labels else min(network_work, 1.0)
+        return dataclasses.replace(self._found, guess=guess) if work < rival else None
 
 
 def learn_active_sets(
@@ -46,7 +105,7 @@ def learn_active_sets(
     for place in _tour(members, shape):
         member = members[place]
         data = member.original
-        if now() > deadline or failures > MAX_FAILURES + len(solved):
+        if now() > deadline or failures > (MAX_DEAR_FAILURES if is_dear(budget) else MAX_FAILURES) + len(solved):
             break
         if engine and engine.solve(data, engine.propose(data), now()):
             if engine.outcome.is_infeasible:
@@ -134,8 +193,9 @@ class GuessValidation:
 
     @property
     def is_clear_win(self) -> bool:
-        """Whether the network should be trained for this method. With fixed matrices, any guess pays."""
-        return self.plain_work < (CLEAR_WIN if self._active_sets.digest is None else SMALL_WARM_SHARE)
+        """Whether the network should be trained for this method. With small fixed matrices, any guess pays."""
+        is_cheap = self._active_sets.digest is not None and not is_dear(self._active_sets.budget)
+        return self.plain_work < (SMALL_WARM_SHARE if is_cheap else CLEAR_WIN)
 
     def _work(self, member: Prepared, kind: str, guess: Signs | None = None) -> float:
         """A member that the method gives up costs its budget, and then the loop's."""

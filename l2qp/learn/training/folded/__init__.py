@@ -1,1 +1,0 @@
-"""Training for families that are solved in their folded form."""
