@@ -20,8 +20,7 @@ def prepared(qp):
 
 def kkt_terms(qp, x, y):
     """(primal, its size, dual, its size, primal objective, dual objective), one entry at a time."""
-    Q, A = qp.Q.toarray(), qp.A.toarray()
-    Qx, Ax, Aty = Q @ x, A @ x, A.T @ y
+    Qx, Ax, Aty = qp.Q @ x, qp.A @ x, qp.A.T @ y
     primal = primal_size = dual = 0.0
     P, D = x @ Qx / 2 + qp.c @ x, -x @ Qx / 2
     for i in range(qp.m):

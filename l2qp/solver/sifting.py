@@ -62,13 +62,13 @@ class Sifting(Contender):
         self._task, self._whole_work, self._solve = task, whole_work, solve
         self._is_out, self._columns, self._rows = False, np.zeros(0, bool), np.ones(task.data.m, bool)
         self._point: Point | None = None
-        self._trusts_start = True
+        self._trusts_start, self._rounds = True, 0
 
     def expected_work(self) -> float:
         task, data = self._task, self._task.data
         if self._is_out or not (task.leader or (self._trusts_start and task.has_near_start)):
             return math.inf
-        if task.is_trusted(self.name, self.spent):
+        if task.is_trusted(self.name, self.spent) or (task.favorite == self.name and self._rounds < USUAL_ROUNDS):
             return 0.0
         round_work = ROUND_WORK * survey.size_of(data) + self._share() * self._whole_work()
         is_rough = task.leader is not None and task.leader.progress.spent < round_work * USUAL_ROUNDS / 2
@@ -114,7 +114,7 @@ class Sifting(Contender):
         run, data = self._task.run, self._task.run.data
         run.use(self.name, "finish")
         self._point = self._point or self._begin()
-        run.work += ROUND_WORK * survey.size_of(data)
+        run.work, self._rounds = run.work + ROUND_WORK * survey.size_of(data), self._rounds + 1
         if self._point is None or not self._columns.any():
             self._is_out = True
             return
@@ -158,6 +158,6 @@ class Sifting(Contender):
                 status = stop.status
         run.work += side.work
         run.allowance()
-        if status == Status.OPTIMAL and not self.spent:  # The first round is the one that a later solve repeats.
+        if status == Status.OPTIMAL and self._rounds == 1:  # The first round is the one that a later solve repeats.
             bench.part = task.presolved
         return status, side

@@ -33,6 +33,7 @@ VALUES = {
     "threads": 1,
     "memory_limit": 1e6,
     "verbose": True,
+    "callback": lambda _: False,
 }
 
 

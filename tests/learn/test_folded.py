@@ -91,7 +91,7 @@ def test_layers_stay_out_of_other_problems_and_other_starts(stored):
 def test_training_by_steps_is_repeatable_and_reports(tmp_path):
     family, options = [picture(seed) for seed in range(6)], {"steps": 4, "layers": 2, "eps_abs": 1e-4, "eps_rel": 1e-4}
     first, second = l2qp.train(family, path=tmp_path / "m", **options), l2qp.train(family, **options)
-    assert {"schedule"} == {point.stage for point in first.history} and first.report.predictions_used == 1
+    assert {"schedule"} == {point.stage for point in first.history} and first.report.with_model.solved == 1
     assert (l2qp.load_model(tmp_path / "m").predict(family[0]).x == second.predict(family[0]).x).all()
     assert l2qp.train(family, model=first, **options).history[0].stage == "given"
 

@@ -44,7 +44,7 @@ def trial(
     task = Task.around(run, own, [start] if start else [])
     if bench:
         own.take_memory_of(bench.prepared)
-        task.carried.bench = bench
+        own.memory.factored, task.carried.bench = None, bench
     return run, routes.solve(task).status
 
 

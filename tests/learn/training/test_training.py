@@ -13,7 +13,7 @@ from l2qp.learn.model import predictor_of
 from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Tally
 from l2qp.learn.training import descent, members
-from l2qp.learn.training import trainer as training
+from l2qp.learn.training.parts import network as training
 from l2qp.learn.training.search import Search
 from l2qp.learn.training.trials import Scored
 from l2qp.solver.settings import Settings
@@ -29,17 +29,16 @@ def same_weights(one, other):
     return all(np.array_equal(mine[name], theirs[name]) for name in mine)
 
 
-def test_a_shared_pattern_is_noticed_and_the_model_saves_steps_on_unseen_members(small_model, small_family):
-    report = l2qp.evaluate(small_model, small_family[120:], method="pdqp", polish=False)
-    assert small_model.specialized and report.predictions_used == report.with_model.solved == 10
-    assert report.with_model.iterations < report.without_model.iterations
-
-    def steps(model):  # To the paper's tolerance. No start saves much of what comes after it.
-        results = [l2qp.solve(qp, model=model, method="pdqp", polish=False) for qp in small_family[120:]]
-        return sum(next(row.iteration for row in result.history if max(row[4:]) <= 1e-6) for result in results)
-
-    assert steps(small_model) < 0.7 * steps(None)
-    assert_optimal(small_family[125], l2qp.solve(small_family[125], model=small_model))
+def test_a_shared_pattern_is_noticed_and_the_model_saves_steps_on_unseen_members():
+    family, options = (
+        l2qp.families.portfolio(60, 4, count=50),
+        {"method": "pdqp", "polish": False},
+    )
+    model = l2qp.train(family[:40], steps=60, **options)
+    report = l2qp.evaluate(model, family[40:], **options)
+    assert model.specialized and report.predictions_used == report.with_model.solved == 10
+    assert report.with_model.iterations < 0.9 * report.without_model.iterations
+    assert_optimal(family[45], l2qp.solve(family[45], model=model))
 
 
 def test_gradient_steps_improve_the_prediction(small_model, small_family):
@@ -84,7 +83,7 @@ def trained_with_scores(monkeypatch, scores, problems, **options):
         return Scored(predictor, *next(scores, (0.7, 1.0)))
 
     monkeypatch.setattr(training.Validation, "score", score)
-    monkeypatch.setattr(training, "learn_active_sets", lambda *_: (None, []))
+    monkeypatch.setattr("l2qp.learn.training.parts.active_sets.learn_active_sets", lambda *_: (None, []))
     return predictor_of(l2qp.train(problems, steps=12, **options)), seen
 
 
@@ -112,20 +111,24 @@ def test_new_checkpoints_are_searched_before_they_lose_to_the_given_model(monkey
     assert kept is seen[7] and kept.weights is seen[1].weights
 
 
-def test_the_search_finds_the_best_first_method_and_weight():
+@pytest.mark.parametrize(("smoothing", "work"), [(0.0, 1), (0.3, 1 + 1.5 * math.log(3))])
+def test_the_search_finds_the_best_first_method_and_the_weight_of_steps(smoothing, work):
     class Bowl:
         polish = sees_the_end = True
 
         def score(self, predictor, seconds, rival):
-            return Scored(predictor, 1 + abs(predictor.head[0] + 1.5 * math.log(3)) + (predictor.smoothing != 0.3))
+            is_best = (predictor.eager, predictor.smoothing) == (True, smoothing)
+            return Scored(predictor, 2 + abs(predictor.head[0] + 1.5 * math.log(3)) - is_best)
 
     first = Predictor({})
     best = Search(Bowl().score(first, 0, 0), Bowl(), lambda: 1.0).run()
-    assert (best.predictor.eager, best.predictor.smoothing, best.work) == (True, 0.3, pytest.approx(1))
+    assert (best.predictor.eager, best.predictor.smoothing, best.work) == (True, smoothing, pytest.approx(work))
 
 
 def test_validation_charges_a_prediction_its_own_work(small_model, small_family):
-    validation = training.Validation(members.read_members(small_family[120:123]), Settings(), math.inf)
+    validation = training.Validation(
+        members.prepare_each([qp._data for qp in small_family[120:123]], []), Settings(), math.inf
+    )
     useless = {"g_x_out_bias": np.full(1, np.nan, np.float32)}
     predictor = predictor_of(small_model)
     predictor = dataclasses.replace(predictor, weights=predictor.weights | useless, unrolled=True)

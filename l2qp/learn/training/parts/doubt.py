@@ -8,13 +8,14 @@ from l2qp.reduce.prepared import Prepared
 from l2qp.solver.start import Point
 
 LEAST_MEMBERS = 4
+CAUTION = 2.0  # One that is wrongly settled costs a whole further round.
 LEAST_SETTLED = 0.25  # Of the variables and rows. With fewer, the smaller problem is not worth setting up.
 
 
 def settled_in(members: list[Prepared], points: list[Point]) -> Signs | None:
     """As `Start.settled` has them, given the members' scaled solutions.
 
-    Each has a margin: a multiplier, or a slack. It is settled if its least margin is more than its margins differ.
+    Each has a margin: a multiplier, or a slack. It is settled if its least margin is well above their range.
     """
     if len(points) < LEAST_MEMBERS or len({(member.original.n, member.original.m) for member in members}) > 1:
         return None
@@ -26,6 +27,6 @@ def settled_in(members: list[Prepared], points: list[Point]) -> Signs | None:
         slacks = np.where(is_held[data.n :], 0.0, np.minimum(data.A.dot(x) - data.b, np.finfo(float).max))
         margins.append(np.concatenate([gradient * is_held[: data.n], slacks]))
     least, most = np.min(margins, 0), np.max(margins, 0)
-    settled = (least > most - least).astype(np.int8) - (most < least - most)
+    settled = (least > CAUTION * (most - least)).astype(np.int8) - (most < CAUTION * (least - most))
     settled[data.n :] = settled[data.n :] > 0
     return settled if np.count_nonzero(settled) >= LEAST_SETTLED * len(settled) else None
