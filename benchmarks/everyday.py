@@ -3,7 +3,6 @@
 Run it with OMP_NUM_THREADS=1. Usage: python -m benchmarks.everyday [FAMILY[:race | :train]... | tables]
 """
 
-import dataclasses
 import math
 import multiprocessing
 import signal

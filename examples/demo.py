@@ -1,4 +1,4 @@
-"""Train PDQP-Net on crops of photographs, then denoise an unseen one through cvxpy, with and without the model.
+"""Train PDQP-Net on days of dispatch with storage, then solve an unseen day through cvxpy, with and without the model.
 
 Usage: python examples/demo.py [FIGURE]
 """
@@ -11,59 +11,64 @@ from time import perf_counter
 import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
-from skimage import color, data, transform
+import scipy.sparse as sp
 
 import l2qp
 from l2qp.cli import main as command
 
 SMALL = bool(os.environ.get("L2QP_SMALL"))  # The tests run this at a small size.
-CROP, SIDE, CROPS, SECONDS = (40, 40, 8, 3) if SMALL else (48, 256, 60, 20)
-NOISE, SMOOTHING = 0.1, 0.06
-TOLERANCE = {"eps_abs": 1e-4, "eps_rel": 1e-4}  # For every solver.
+SIDE, PERIODS, DAYS, SECONDS = (4, 24, 8, 4) if SMALL else (12, 48, 30, 20)
+TOWNS = SIDE * SIDE
 
-rng = np.random.default_rng(0)
-
-
-def denoising(picture: np.ndarray) -> tuple[cp.Problem, cp.Variable, np.ndarray]:
-    """The problem, the restored picture, and the noisy one that it is made from."""
-    X, seen = cp.Variable(picture.shape), rng.normal(picture, NOISE)
-    edges = sum(cp.sum(cp.abs(cp.diff(X, axis=axis))) for axis in (0, 1))
-    return cp.Problem(cp.Minimize(cp.sum_squares(X - seen) / 2 + SMOOTHING * edges)), X, seen
+fixed = np.random.default_rng(0)
+STEP = sp.eye_array(SIDE - 1, SIDE, k=1) - sp.eye_array(SIDE - 1, SIDE)
+LINES = sp.hstack([sp.kron(STEP, sp.eye_array(SIDE)).T, sp.kron(sp.eye_array(SIDE), STEP).T])  # The towns form a grid.
+PLANTS, BATTERIES = (sp.eye_array(TOWNS, format="csc")[:, ::spacing] for spacing in (3, 5))
+PRICE, CAPACITY = fixed.uniform(10, 60, PLANTS.shape[1]), fixed.uniform(60, 110, (PLANTS.shape[1], 1))
+USUAL_LOAD, HOURS = fixed.uniform(10, 25, (TOWNS, 1)), np.arange(PERIODS) * 24 / PERIODS
 
 
-def crops() -> list[cp.Problem]:
-    photos = [
-        transform.rescale(color.rgb2gray(photo), 0.4) for photo in (data.astronaut(), data.coffee(), data.chelsea())
-    ]
-    windows = [np.lib.stride_tricks.sliding_window_view(photo, (CROP, CROP)) for photo in photos * CROPS][:CROPS]
-    return [denoising(each[tuple(rng.integers(each.shape[:2]))])[0] for each in windows]
+def dispatch(day: int) -> tuple[cp.Problem, cp.Expression]:
+    """The problem, and what the batteries hold together. The weather sets the load and its evening peak."""
+    level, peak = np.random.default_rng(day).normal([1, 0.35], 0.02)
+    load = USUAL_LOAD * (level - 0.15 * np.cos(np.pi * HOURS / 12) + peak * np.exp(-((HOURS - 19) ** 2) / 5))
+    held, rise, fall = (cp.Variable((BATTERIES.shape[1], PERIODS), nonneg=True) for _ in range(3))
+    made, flow = cp.Variable((len(PRICE), PERIODS), nonneg=True), cp.Variable((LINES.shape[1], PERIODS))
+    rules = [PLANTS @ made + LINES @ flow + BATTERIES @ (0.9 * fall - rise) == load, flow <= 25, flow >= -25]
+    rules += [held[:, 0] == 20, held[:, -1] >= 20, cp.diff(held, axis=1) == (rise - fall)[:, :-1] * 24 / PERIODS]
+    rules += [held <= 60, rise <= 15, fall <= 15, fall[:, -1] == 0, made <= CAPACITY]
+    rules += [cp.abs(cp.diff(made, axis=1)) <= 3 * CAPACITY / PERIODS]
+    return cp.Problem(cp.Minimize(cp.sum(PRICE @ made)), rules), cp.sum(held, axis=0)
 
 
-def timed(problem: cp.Problem, **options: object) -> None:
-    """cvxpy's own conversion is the same for every solver, and is left out."""
-    began = perf_counter()
-    problem.solve(warm_start=False, **TOLERANCE, **options)
-    seconds, stats = perf_counter() - began - problem.compilation_time, problem.solver_stats
-    name = f"l2qp, {'trained' if options['model'] else 'untrained'}" if options else f"{stats.solver_name} (default)"
-    print(f"{name:18}{seconds:9.2f}{stats.num_iters:8d}{problem.value:12.6f}  {problem.status}", flush=True)
+def timed(name: str, **options: object) -> None:
+    """A new problem each time, so that nothing is left over from the solve before."""
+    problem, began = dispatch(DAYS)[0], perf_counter()
+    problem.solve(**options)
+    whole, stats = perf_counter() - began, problem.solver_stats
+    times = f"{whole - problem.compilation_time:9.3f}{whole:14.3f}"
+    print(
+        f"{name or stats.solver_name + ' (default)':20}{times}{stats.num_iters:7d}{problem.value:14.1f}  {problem.status}"
+    )
 
 
-def curve(qp: l2qp.QP, model: l2qp.Model | None) -> np.ndarray:
-    """The error after so many steps. A solve measures it only a few times, so each point is a solve of its own."""
-    steps = np.linspace(0, l2qp.solve(qp, model=model, **TOLERANCE).iterations, 25).astype(int)[1:]
-    results = [l2qp.solve(qp, model=model, max_iter=count, **TOLERANCE) for count in steps]
-    return np.array([steps, [max(r.primal_residual, r.dual_residual, r.gap) for r in results]])
+def stored_energy(x: np.ndarray) -> np.ndarray:
+    """At a point in the variables of `l2qp.as_qp`, which are cvxpy's own, stacked."""
+    problem, total = dispatch(DAYS)
+    places = problem.get_problem_data(l2qp.PDQPNET)[0][cp.settings.PARAM_PROB].var_id_to_col
+    (held,) = total.variables()
+    return x[places[held.id] :][: held.size].reshape(held.shape, order="F").sum(axis=0)
 
 
-def draw(pictures: dict[str, np.ndarray], curves: dict[str, np.ndarray], path: Path) -> None:
-    figure, (*frames, right) = plt.subplots(1, 4, figsize=(12, 3), width_ratios=[1, 1, 1, 1.4], layout="constrained")
-    for frame, (title, picture) in zip(frames, pictures.items(), strict=True):
-        frame.imshow(picture, cmap="gray", vmin=0, vmax=1)
-        frame.set(title=title, xticks=[], yticks=[])
-    for label, points in curves.items():
-        right.semilogy(*points, label=label)
-    right.set(xlabel="steps", ylabel="largest relative residual")
-    right.legend()
+def draw(model: l2qp.Model, path: Path) -> None:
+    qp = l2qp.as_qp(dispatch(DAYS)[0])
+    results = {"without the model": l2qp.solve(qp, model=None), "with the model": l2qp.solve(qp, model=model)}
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.5), layout="constrained")
+    left.plot(HOURS, stored_energy(results["with the model"].x), label="answer")
+    left.plot(HOURS, stored_energy(model.predict(qp).x), "--", label="prediction")
+    left.set(xlabel="hour", ylabel="energy in all batteries")
+    left.legend()
+    l2qp.plot_convergence(results, right)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=80)
 
@@ -71,20 +76,16 @@ def draw(pictures: dict[str, np.ndarray], curves: dict[str, np.ndarray], path: P
 def main(path: Path) -> None:
     print("1. Compiling l2qp's kernels. That is needed once, and takes up to a minute.", flush=True)
     command(["compile"])
-    print(f"\n2. Training for {SECONDS} s on {CROPS} crops of {CROP} × {CROP} pixels, with no solutions.", flush=True)
-    model = l2qp.train(crops(), time_limit=SECONDS, verbose=True, **TOLERANCE)
-    print(f"\n3. Denoising another photograph, of {SIDE} × {SIDE} pixels.", flush=True)
-    original = transform.resize(data.camera(), (SIDE, SIDE))
-    problem, X, seen = denoising(original)
-    print(f"{'solver':18}{'seconds':>9}{'steps':>8}{'objective':>12}", flush=True)
-    for choice in (None, model):
-        timed(problem, solver=l2qp.PDQPNET, model=choice)
-    pictures = {"Noisy": seen, "Restored by l2qp": X.value, "Original": original}
-    curves = {"untrained": curve(qp := l2qp.as_qp(problem), None), "with PDQP-Net": curve(qp, model)}
-    print("Waiting for cvxpy's default solver...", end="\r", flush=True)
-    timed(problem)
-    draw(pictures, curves, path)
-    print(f"\nThe pictures and the convergence are in {path}.")
+    print(f"\n2. Training for {SECONDS} s on {DAYS} days of {TOWNS} towns, with no solutions given.", flush=True)
+    model = l2qp.train([dispatch(day)[0] for day in range(DAYS)], time_limit=SECONDS, verbose=True)
+    print(
+        f"\n3. Solving another day.\n{'':20}{'solver, s':>9}{'prob.solve, s':>14}{'steps':>7}{'cost':>14}", flush=True
+    )
+    timed("l2qp, untrained", solver=l2qp.PDQPNET, model=None)
+    timed("l2qp, trained", solver=l2qp.PDQPNET, model=model)
+    timed("")
+    draw(model, path)
+    print(f"\nThe prediction and the convergence are in {path}.")
 
 
 if __name__ == "__main__":
