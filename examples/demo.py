@@ -47,9 +47,8 @@ def timed(name: str, **options: object) -> None:
     problem.solve(**options)
     whole, stats = perf_counter() - began, problem.solver_stats
     times = f"{whole - problem.compilation_time:9.3f}{whole:14.3f}"
-    print(
-        f"{name or stats.solver_name + ' (default)':20}{times}{stats.num_iters:7d}{problem.value:14.1f}  {problem.status}"
-    )
+    name = name or f"{stats.solver_name} (default)"
+    print(f"{name:20}{times}{stats.num_iters:7d}{problem.value:14.1f}  {problem.status}", flush=True)
 
 
 def stored_energy(x: np.ndarray) -> np.ndarray:

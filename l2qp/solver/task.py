@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 @dataclass
 class Bench:
-    """What solves have worked out about the matrices. It serves every later problem that has them, or their patterns."""
+    """What solves have worked out about the matrices. It serves later problems that have them, or their patterns."""
 
     prepared: Prepared | None = None  # The last problem that was presolved and scaled.
     part: Prepared | None = None  # The same for the smaller problem of sifting.

@@ -100,7 +100,7 @@ class Case:
 
 
 class Cases:
-    """Those that are solved in the time, and have the same kinds of costs. They validate the parts for folded problems."""
+    """Those that are solved in the time, and have the same kinds of costs. They validate the folded parts."""
 
     def __init__(self, training: Training) -> None:
         self._training, self._carried, self._roles = training, Carried(), NO_ROLES
