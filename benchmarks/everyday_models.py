@@ -110,7 +110,7 @@ def freight(k: int, depots: int = 400, goods: int = 10) -> cp.Problem:
     wanted[depots // goods * np.arange(goods), np.arange(goods)] -= wanted.sum(0)
     moved = cp.Variable((roads.shape[1], goods), nonneg=True)
     cost = fixed.uniform(1, 3, roads.shape[1]) @ cp.sum(moved, axis=1)
-    return cp.Problem(cp.Minimize(cost), [roads @ moved == wanted, cp.sum(moved, axis=1) <= 25])
+    return cp.Problem(cp.Minimize(cost), [roads @ moved == wanted, cp.sum(moved, axis=1) <= 40])
 
 
 def retraining(k: int, samples: int = 4000, features: int = 150) -> cp.Problem:

@@ -32,11 +32,11 @@ def dispatch(day: int) -> tuple[cp.Problem, cp.Expression]:
     """The problem, and what the batteries hold together. The weather sets the load and its evening peak."""
     level, peak = np.random.default_rng(day).normal([1, 0.35], 0.02)
     load = USUAL_LOAD * (level - 0.15 * np.cos(np.pi * HOURS / 12) + peak * np.exp(-((HOURS - 19) ** 2) / 5))
-    held, rise, fall = (cp.Variable((BATTERIES.shape[1], PERIODS), nonneg=True) for _ in range(3))
+    held, rise, fall = (cp.Variable((BATTERIES.shape[1], PERIODS), nonneg=k > 0) for k in range(3))
     made, flow = cp.Variable((len(PRICE), PERIODS), nonneg=True), cp.Variable((LINES.shape[1], PERIODS))
-    rules = [PLANTS @ made + LINES @ flow + BATTERIES @ (0.9 * fall - rise) == load, flow <= 25, flow >= -25]
+    rules = [PLANTS @ made + LINES @ flow + BATTERIES @ (0.9 * fall - rise) == load, flow <= 60, flow >= -60]
     rules += [held[:, 0] == 20, held[:, -1] >= 20, cp.diff(held, axis=1) == (rise - fall)[:, :-1] * 24 / PERIODS]
-    rules += [held <= 60, rise <= 15, fall <= 15, fall[:, -1] == 0, made <= CAPACITY]
+    rules += [held >= 0, held <= 60, rise <= 15, fall <= 15, fall[:, -1] == 0, made <= CAPACITY]
     rules += [cp.abs(cp.diff(made, axis=1)) <= 3 * CAPACITY / PERIODS]
     return cp.Problem(cp.Minimize(cp.sum(PRICE @ made)), rules), cp.sum(held, axis=0)
 

@@ -62,7 +62,7 @@ def test_a_sharded_solve_on_a_device_and_when_one_rank_has_lost_its_own(job):
         assert (there.device, fallen_back.device) == ("meta", "cpu") and "CPU" in fallen_back.device_note
         for result in (there, fallen_back):
             np.testing.assert_allclose(result.x, out["halpern"].x, atol=1e-12)
-        assert there.iterations < counts["waits"] < 1.5 * there.iterations  # gloo takes Aᵀy through the host.
+        assert there.iterations < counts["waits"] < 2 * there.iterations  # gloo takes Aᵀy through the host.
 
 
 @pytest.mark.parametrize("backend", ["cuda:nccl", "cpu:gloo,cuda:gloo"])

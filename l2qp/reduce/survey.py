@@ -5,12 +5,15 @@ It imports none of folding, whose kernels are then not compiled.
 
 import numpy as np
 
+from l2qp.linalg.leaves import core_of
 from l2qp.linalg.sparse import diagonal
+from l2qp.linalg.symbolic import kkt_matrix
 from l2qp.problem.data import Data
 
 LARGE = 20_000  # Nonzeros, variables and rows. Other methods solve a smaller problem before it could be folded.
 FOLDED_SHARE = 0.25  # Of the variables and rows.
 COUPLING_SHARE = 0.1  # Of the rows.
+THIN, CORE_SHARE = 1.4, 0.02  # Entries for each variable and row of a chain, and the share of those that are left.
 LOPSIDED = 4  # Variables for each row, or the reverse, from which Newton steps on the fewer ones pay.
 # With more variables than this and many such rows, steps that skip the loose rows beat those Newton steps.
 FEW_VARIABLES, LONG_ROW = 300, 20
@@ -53,3 +56,10 @@ def is_coupled(data: Data) -> bool:
     is_own = np.bincount(data.A.indices, minlength=data.n) == 1
     has_own = data.A._replace(values=np.abs(data.A.values)).dot(1.0 * is_own) > 0
     return bool(np.count_nonzero(equalities & ~has_own & (np.diff(data.A.indptr) > 1)) > least)
+
+
+def is_chain(data: Data) -> bool:
+    """Whether the Newton system all but vanishes as its leaves are eliminated, so that its factors hardly fill in."""
+    if data.A.nnz + max(data.Q.nnz - data.n, 0) > THIN * (data.n + data.m):
+        return False
+    return core_of(kkt_matrix(data.Q, data.A)[0]).graph.columns <= CORE_SHARE * (data.n + data.m)

@@ -138,7 +138,9 @@ class Task:
 
     @once
     def is_coupled(self) -> bool:
-        return survey.size_of(self.data) >= survey.LARGE and survey.is_coupled(self.data)
+        return survey.size_of(self.data) >= survey.LARGE and (
+            survey.is_coupled(self.data) or survey.is_chain(self.data)
+        )
 
     @property
     def presolved(self) -> Prepared:

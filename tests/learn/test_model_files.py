@@ -39,6 +39,15 @@ def test_a_file_of_format_1_still_predicts_what_it_did(kind):
     )
 
 
+def test_a_file_of_format_4_still_predicts_what_it_did():
+    model = l2qp.load_model(DATA / "format-4-settled.safetensors")
+    guess = model.predict(qp := l2qp.read(DATA / "format-1-problem.qps"))
+    np.testing.assert_allclose([*guess.x, *guess.y], np.loadtxt(DATA / "format-4-settled.txt"), 1e-3, 1e-4)
+    result = l2qp.solve(qp, model=model, method="interior_point")
+    assert (result.status, result.start) == ("optimal", "model") and model.report.solved_again.solved
+    assert model._predictor.settled.any() and model._predictor.pays
+
+
 def test_every_truncation_and_flipped_byte_is_noticed(saved):
     content = saved.read_bytes()
     for size in (0, 5, 8, 100, len(content) // 2, len(content) - 1):

@@ -71,7 +71,12 @@ def test_the_method_that_expects_least_work_takes_each_turn():
     assert turns == list("aabaa") and (experience.finisher, experience.work) == ("a", 4)
 
 
-def test_the_interior_point_method_goes_on_from_the_steps():
+def test_no_steps_are_begun_on_a_chain():
+    assert names(l2qp.solve(monotone()))[0] == "interior_point"
+
+
+def test_the_interior_point_method_goes_on_from_the_steps(monkeypatch):
+    monkeypatch.setattr("l2qp.reduce.survey.is_chain", lambda _: False)
     qp = monotone()
     handed_on, alone = l2qp.solve(qp), l2qp.solve(qp, method="interior_point")
     assert_optimal(qp, handed_on)

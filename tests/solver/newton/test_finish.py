@@ -62,7 +62,7 @@ def test_where_factoring_is_too_dear_the_finish_is_matrix_free(monkeypatch):
     n = 400
     Q = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n))
     qp = l2qp.QP(Q, np.random.default_rng(0).normal(size=n), np.ones(n), 1, I_y=False)
-    result, plain = l2qp.solve(qp, model=None), l2qp.solve(qp, model=None, polish=False)
+    result, plain = (l2qp.solve(qp, model=None, method="halpern", polish=polish) for polish in (True, False))
     assert_optimal(qp, result)
     assert result.factorizations == 0 and result.history[-1].phase == "finish" and result.iterations < plain.iterations
 
