@@ -126,8 +126,9 @@ def test_without_a_best_nearest_point_it_is_one_of_least_violation():
 
 
 def test_on_a_large_problem_the_slacks_are_folded():
-    size, rng = 30_000, np.random.default_rng(0)
-    steps = sp.eye_array(size - 1, size, k=1) - sp.eye_array(size - 1, size)
+    side, size, rng = 150, 150**2, np.random.default_rng(0)
+    along, same = sp.eye_array(side - 1, side, k=1) - sp.eye_array(side - 1, side), sp.eye_array(side)
+    steps = sp.vstack([sp.kron(along, same), sp.kron(same, along)])
     result = l2qp.solve(l2qp.QP(sp.eye_array(size), rng.normal(size=size), steps, 0, I_y=False), soft=0.3)
     assert (result.status, result.factorizations, len(result.x)) == ("optimal", 0, size)
     assert np.abs(result.y).max() == pytest.approx(0.3)

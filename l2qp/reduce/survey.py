@@ -62,4 +62,5 @@ def is_chain(data: Data) -> bool:
     """Whether the Newton system all but vanishes as its leaves are eliminated, so that its factors hardly fill in."""
     if data.A.nnz + max(data.Q.nnz - data.n, 0) > THIN * (data.n + data.m):
         return False
-    return core_of(kkt_matrix(data.Q, data.A)[0]).graph.columns <= CORE_SHARE * (data.n + data.m)
+    graph, most_neighbours = kkt_matrix(data.Q, data.A)  # Errors travel fast through a hub.
+    return most_neighbours <= LONG_ROW and core_of(graph).graph.columns <= CORE_SHARE * (data.n + data.m)
