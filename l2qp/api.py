@@ -12,8 +12,9 @@ from l2qp.hosts.problems import as_qp, as_qps
 from l2qp.jit.kernels import load_all, now
 from l2qp.learn.model import Model, resolve, without_use
 from l2qp.learn.report import Report, hurts
-from l2qp.problem.qp import QP, data_of, wrap
+from l2qp.problem.qp import QP, data_of, refuse_cones, wrap
 from l2qp.reduce.softening import Penalty, Softening
+from l2qp.reduce.squares import undisguised
 from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Result
 from l2qp.solver.settings import parse_settings, refuse_callback
@@ -27,7 +28,7 @@ def write(problem: Any, path: str | os.PathLike[str]) -> None:
 
 
 def solve(problem: Any, x0: Any = None, y0: Any = None, **options: Any) -> Result:
-    """Solve a convex quadratic program.
+    """Solve a convex quadratic program, which may have second-order cones.
 
     Parameters
     ----------
@@ -53,12 +54,13 @@ def evaluate(model: Any, problems: Iterable[Any], **options: Any) -> Report:
     return report
 
 
-def _softened(problems: Iterator[QP], soft: Penalty | None) -> Iterator[QP]:
+def _as_solved(problems: Iterator[QP], soft: Penalty | None) -> Iterator[QP]:
     """As the methods will meet them."""
-    if soft is None:
-        return problems
-    lift = Softening(soft).lift
-    return (wrap(lift(data_of(qp)), qp.constant, qp.maximize) for qp in problems)
+    lift = undisguised if soft is None else Softening(soft).lift
+    for qp in problems:
+        if soft is not None:
+            refuse_cones(data_of(qp), "the option soft")
+        yield wrap(lift(data_of(qp)), qp.constant, qp.maximize)
 
 
 def train(
@@ -124,7 +126,7 @@ def train(
     load_all()  # Training needs most kernels, and in one go the cores can share them.
     training, is_dropped = Training(plan), False
     try:
-        trainer.train(training, _softened(as_qps(problems), soft))
+        trainer.train(training, _as_solved(as_qps(problems), soft))
         trained, (_, validation_members, held_out) = training.model(), training.members
         if plan.ranks.leads and held_out:
             has_time = training.left() > 2 * REPORT_SOLVES * training.solve_seconds

@@ -3,13 +3,16 @@
 import threading
 from typing import Any
 
-from l2qp.errors import unknown_name
+import numpy as np
+
+from l2qp.errors import ProblemError, unknown_name
 from l2qp.hosts.problems import as_qp
 from l2qp.inputs.arrays import as_mask, as_matrix, as_vector
 from l2qp.inputs.hessian import as_hessian
 from l2qp.jit.kernels import compile_missing, now
+from l2qp.problem.cones import as_cones
 from l2qp.problem.data import Data
-from l2qp.problem.qp import OTHER_FORMS, QP, data_of, wrap
+from l2qp.problem.qp import OTHER_FORMS, QP, data_of, with_cones, wrap
 from l2qp.session import Session, given_start, parse_options
 from l2qp.solver.result import Result
 
@@ -53,12 +56,13 @@ class Solver:
         Q: Any = None,
         A: Any = None,
         I_y: Any = None,
+        cones: Any = None,
         **unknown: Any,
     ) -> None:
         """Replace the given parts of `solver.qp`; None leaves a part as it is.
 
-        A matrix may have a new pattern. A may have another number of rows, if b and I_y fit it. If any part is
-        refused, none is changed.
+        A matrix may have a new pattern. A may have another number of rows, if b and I_y fit it. The cones
+        stay in the last rows. If any part is refused, none is changed.
         """
         if unknown:
             raise unknown_name("argument", next(iter(unknown)), Data._fields, OTHER_FORMS)
@@ -70,7 +74,7 @@ class Solver:
             if A is not None and rows.rows != m:  # Then the old sides and kinds must pass the checks too.
                 m = rows.rows
                 b = old.b if b is None else b
-                I_y = I_y if I_y is not None else True if old.I_y.all() else old.I_y
+                I_y = I_y if I_y is not None else old.I_y if old.equalities.any() else True
             data = Data(
                 old.Q if Q is None else as_hessian(Q, "Q", n, known=old.Q),
                 old.c if c is None else as_vector(c, "c", n, "one per variable"),
@@ -80,6 +84,8 @@ class Solver:
                 old.u if u is None else as_vector(u, "u", n, "one per variable", True),
                 old.I_y if I_y is None else as_mask(I_y, "I_y", m, "one per row of A"),
             )
+            if cones is not None or old.has_cones:
+                data = _with_new_cones(data, old, cones, I_y is not None)
             self._qp = wrap(data, qp._constant, qp._maximize)
 
     def solve(self, x0: Any = None, y0: Any = None, **unknown: Any) -> Result:
@@ -90,6 +96,17 @@ class Solver:
             compile_missing()
             start = None if x0 is None and y0 is None else given_start(data_of(self._qp), x0, y0)
             return self._session.solve(self._qp, now(), start)
+
+
+def _with_new_cones(data: Data, old: Data, sizes: Any, has_new_kinds: bool) -> Data:
+    cones = (
+        old.cones
+        if sizes is None and data.m == old.m
+        else as_cones(np.diff(old.cones) if sizes is None else sizes, data.m)
+    )
+    if cones[-1] < old.cones[-1] and not has_new_kinds:
+        raise ProblemError("the new cones take fewer rows, so I_y must say what the others become")
+    return with_cones(data, cones)
 
 
 def session_of(solver: Solver) -> Session:

@@ -34,7 +34,7 @@ COLD_WORK = 4_000_000  # From nothing it gets this, beyond a few factorisations 
 
 
 def is_small(data: Data) -> bool:
-    return len(data.c) <= SMALL_VARIABLES and len(data.b) <= SMALL_ROWS and is_dense(data)
+    return len(data.c) <= SMALL_VARIABLES and len(data.b) <= SMALL_ROWS and not data.has_cones and is_dense(data)
 
 
 def cold_budget(n: int, nonzeros: int) -> int:
@@ -60,7 +60,7 @@ def _has_hardly_changed(task: Task) -> bool:
 
 def _resembles_earlier_problems(task: Task) -> bool:
     stream = task.carried.stream
-    return stream is not None and stream.has_guess_for(task.data, task.began)
+    return stream is not None and not task.data.has_cones and stream.has_guess_for(task.data, task.began)
 
 
 def _is_small_and_new(task: Task) -> bool:
@@ -81,7 +81,7 @@ def _has_a_likely_active_set(task: Task) -> bool:
 
     After the interior-point method has been needed, the face of a linear program is likely degenerate.
     """
-    if not task.settings.polish or task.settings.method == "interior_point":
+    if not task.settings.polish or task.settings.method == "interior_point" or task.data.has_cones:
         return False
     if task.may_fold and not task.carried.has_own_model and task.experience.finisher in ("", "folded", "sifting"):
         return False
@@ -121,7 +121,7 @@ def solve(task: Task) -> Result:
     except Stop as stop:
         result = task.result(conclude(task.run, stop.status))
         carried.solved = task.data if result.status == Status.OPTIMAL else None
-        if carried.solved and carried.stream:
+        if carried.solved and carried.stream and not task.data.has_cones:
             cold_work = task.experience.cold_work
             budget = warm_budget(cold_work if cold_work < math.inf else task.run.whole_work)
             carried.stream.note_solution(Solution(task.data, result.x, result.y, budget))

@@ -26,10 +26,12 @@ from l2qp.linalg.sparse import Csr, same
 from l2qp.machine.devices import fallback_note
 from l2qp.problem.data import Data
 from l2qp.problem.qp import QP
+from l2qp.reduce.squares import squares_in
 from l2qp.relaxing.nearest import Nearest
 from l2qp.relaxing.soft import SoftRows
+from l2qp.solver.disguised import solve_disguised
 from l2qp.solver.result import Result, Status, joined_notes
-from l2qp.solver.settings import Settings, parse_settings
+from l2qp.solver.settings import Settings, parse_settings, refuse_relaxing
 from l2qp.solver.start import Point
 from l2qp.solver.task import Bench, Carried, Task
 from l2qp.solver.working_set.stream import Stream
@@ -109,13 +111,35 @@ class Session:
         `start` is taken as it is. `hint` holds some entries of x, with NaN for the others, and becomes the start only
         if no other one on offer is better.
         """
+        if qp._data.has_cones:
+            return self._solve_with_cones(qp, began, start, hint)
         if self._soft_rows is None:
             return self._solve(qp, began, start, hint)
         self.carried.shown_variables = qp.n
-        return self._soft_rows.solve(qp, began, start, lambda *task: self._without_slacks.solve(*task), self._solve)
+        return self._soft_rows.solve(qp, began, start, lambda *task: self._as_posed.solve(*task), self._solve)
+
+    def _solve_with_cones(self, qp: QP, began: float, start: Point | None, hint: Vector | None) -> Result:
+        refuse_relaxing(self.settings, "this problem has second-order cones, so write the slack variables into it")
+        if (squares := squares_in(qp._data)) is None:
+            return self._solve(qp, began, start, hint)
+        longer = None if hint is None else np.append(hint, np.full(squares.data.n - qp.n, np.nan))
+        self.carried.shown_variables = qp.n
+        try:
+            return solve_disguised(
+                qp,
+                squares,
+                self.settings,
+                began,
+                start,
+                as_qp=lambda inner, point: self._solve(inner, began, point, longer),
+                as_posed=lambda posed, point: self._as_posed._solve(posed, began, point),
+            )
+        finally:
+            self.carried.shown_variables = None
 
     @functools.cached_property
-    def _without_slacks(self) -> "Session":
+    def _as_posed(self) -> "Session":
+        """For a problem that is usually solved in another form, which this session keeps its own memory for."""
         return Session(self.settings.without_relaxing(), self.model, abandon=self.carried.abandon)
 
     def change_settings(self, settings: Settings) -> None:
@@ -127,8 +151,8 @@ class Session:
                 None if settings.soft is None else SoftRows(settings.soft),
                 None,
             )
-        if "_without_slacks" in vars(self):
-            self._without_slacks.change_settings(settings.without_relaxing())
+        if "_as_posed" in vars(self):
+            self._as_posed.change_settings(settings.without_relaxing())
         if self.carried.stream:
             self.carried.stream.change_settings(settings)
         vars(self).pop("_nearest", None)

@@ -32,6 +32,8 @@ def solve_sharded(problem: Any, x0: Any = None, y0: Any = None, **options: Any) 
     refuse_callback(settings, "solve_sharded")
     data, method = data_of(qp), "halpern" if settings.method == "auto" else settings.method
     ranks, given = Ranks(settings.device), given_start(data, x0, y0)
+    if ranks.combine([data.has_cones], MAX)[0]:  # All ranks must refuse together.
+        raise ProblemError("solve_sharded cannot take second-order cones")
     shared = {"Q": data.Q.values, "the pattern of Q": data.Q.indices, "c": data.c, "l": data.l, "u": data.u}
     digests = {name: zlib.crc32(array.data) for name, array in shared.items()}
     digests["x0"] = zlib.crc32(given[0].data) if given else 0

@@ -8,11 +8,13 @@ from typing import Any
 
 import cvxpy.settings as keys
 from cvxpy import Problem
+from cvxpy.constraints import SOC, NonNeg, Zero
 from cvxpy.error import SolverError
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 
+from l2qp.version import CVXPY_CONES, METHODS
 from l2qp.version import CVXPY_NAME as NAME
-from l2qp.version import METHODS
 
 CITATION = """@misc{pdqpnet,
   author = {Yang and others},
@@ -21,12 +23,25 @@ CITATION = """@misc{pdqpnet,
 """
 
 
+def _with_cones(problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What a QP solver gets, and the cones beside it."""
+    if not problem.formatted:  # This puts each head before its tail, and negates the equalities.
+        problem = ConicSolver.format_constraints(problem, None)
+    (P, q, offset, A, b), sizes, rules = problem.apply_parameters(quad_obj=True), problem.cone_dims, problem.constr_map
+    A, first, last = -A.tocsr(), sizes.zero, sizes.zero + sizes.nonneg
+    data = {keys.P: P, keys.Q: q, keys.A: A[:first], keys.B: b[:first], keys.F: A[first:last], keys.G: b[first:last]}
+    data |= {CVXPY_CONES: (A[last:], b[last:], sizes.soc), keys.PARAM_PROB: problem, QpSolver.DIMS: sizes}
+    inverse_data = {QpSolver.VAR_ID: problem.x.id, keys.OFFSET: offset, QpSolver.DIMS: sizes}
+    return data, inverse_data | {QpSolver.EQ_CONSTR: rules[Zero], QpSolver.NEQ_CONSTR: rules[NonNeg] + rules[SOC]}
+
+
 class Interface(QpSolver):
     """What cvxpy asks of any solver of its user's."""
 
     # With this on, cvxpy derives bounds for its auxiliary variables, and gets them wrong wherever 0·∞ arises. Off,
     # bounds arrive as rows, which presolve turns back.
     BOUNDED_VARIABLES = False
+    SUPPORTED_CONSTRAINTS = [*QpSolver.SUPPORTED_CONSTRAINTS, SOC]  # noqa: RUF012
 
     def __reduce__(self) -> str:
         return "PDQPNET"  # This module's global.
@@ -42,17 +57,12 @@ class Interface(QpSolver):
 
     def can_solve(self, problem_form: Any) -> bool:
         """cvxpy asks only if this solver was named, and its own refusal would not say why."""
-        if problem_form.is_mixed_integer():
-            raise SolverError("l2qp solves continuous QPs and LPs only, and this problem has integer variables")
         if not super().can_solve(problem_form):
-            raise SolverError(
-                "l2qp solves QPs and LPs only, and this problem needs cones. They come from atoms such as norm, log "
-                "and sqrt, and from squares in constraints. Use a conic solver, such as CLARABEL"
-            )
+            raise SolverError(importlib.import_module("l2qp_cvxpy.refusals").reason(problem_form))
         return True
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        data, inverse_data = super().apply(problem)
+        data, inverse_data = _with_cones(problem) if problem.cone_dims.soc else super().apply(problem)
         data[keys.OFFSET] = inverse_data[keys.OFFSET]
         return data, inverse_data
 

@@ -39,17 +39,27 @@ class QPLayer(torch.nn.Module):
     def __init__(self, *, duals: bool = False, **options: Any) -> None:
         super().__init__()
         check_choice("duals", duals, (True, False))
+        _refuse_cones(options.get("cones"))
         self.duals, self.options = duals, options
         refuse_relaxing(settings := parse_options(self.options)[0], "write slack variables into the layer's problem")
         refuse_callback(settings, "QPLayer")
 
     def forward(
-        self, Q: Any, c: Any, A: Any = None, b: Any = None, l: Any = None, u: Any = None, I_y: Any = None
+        self,
+        Q: Any,
+        c: Any,
+        A: Any = None,
+        b: Any = None,
+        l: Any = None,
+        u: Any = None,
+        I_y: Any = None,
+        cones: Any = None,
     ) -> Any:
         """Any of the arguments but I_y may have a leading batch axis. x has the device and dtype of the inputs.
 
         Raises `l2qp.SolveError` if a member is not solved.
         """
+        _refuse_cones(cones)
         given = [value for value in (c, Q, A, b, l, u) if isinstance(value, Tensor)]
         dtype, device = _common_dtype(given), given[0].device if given else None
         parts = [_as_part(value, name) for value, name in zip((Q, c, A, b, l, u), NAMES, strict=True)]
@@ -65,6 +75,13 @@ class QPLayer(torch.nn.Module):
         # The cast is on the host in both directions, as some devices have no double precision.
         outputs = tuple((part if sizes else part[0]).to(dtype).to(device) for part in point[: 3 if self.duals else 1])
         return outputs if self.duals else outputs[0]
+
+
+def _refuse_cones(cones: Any) -> None:
+    if cones is not None and np.size(cones):
+        raise ProblemError(
+            "QPLayer cannot take second-order cones, as it differentiates on an active set; use cvxpylayers"
+        )
 
 
 def _precision(*values: Any) -> float:

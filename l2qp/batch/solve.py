@@ -13,8 +13,10 @@ from l2qp.learn.model import Model, predicted_starts
 from l2qp.linalg.sparse import same
 from l2qp.machine.devices import fallback_note
 from l2qp.machine.progress import progress_bar
+from l2qp.problem.cones import same_cones
 from l2qp.problem.data import Data
 from l2qp.problem.qp import QP, data_of
+from l2qp.reduce.squares import squares_in
 from l2qp.routes import is_small
 from l2qp.session import Session, parse_options
 from l2qp.solver.clock import Clock
@@ -110,6 +112,8 @@ class Batch:
         settings = self._settings
         if settings.soft is not None or settings.nearest or (settings.allows_working_set and is_small(first)):
             return None
+        if squares_in(first):  # Its own session turns it into the QP that it is.
+            return None
         return torch_device(settings, first.nnz * (1 if settings.allows_working_set else count))
 
     def _in_lockstep(self, members: list[int], device: Any) -> None:
@@ -142,12 +146,13 @@ class Batch:
 
 
 def _groups(qps: list[QP]) -> list[list[int]]:
-    """The indices of problems with equal Q and A."""
+    """The indices of problems with equal Q, A and cones."""
     groups: list[list[int]] = []
     for k, qp in enumerate(qps):
         data = data_of(qp)
         for group in reversed(groups[-RECENT_GROUPS:]):
-            if same(data.A, data_of(qps[group[0]]).A) and same(data.Q, data_of(qps[group[0]]).Q):
+            first = data_of(qps[group[0]])
+            if same(data.A, first.A) and same(data.Q, first.Q) and same_cones(data.cones, first.cones):
                 group.append(k)
                 break
         else:

@@ -5,12 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
+from l2qp.errors import FormatError
 from l2qp.problem.qp import QP
 
 INFINITE = 1e30
 
 
 def render(qp: QP) -> bytes:
+    if len(qp.cones):
+        raise FormatError("an MPS or QPS file cannot hold this problem's second-order cones; write .npz, or pickle it")
     return "".join(f"{line}\n" for line in _lines(qp)).encode()
 
 

@@ -12,11 +12,15 @@ import numpy as np
 
 from l2qp.errors import FormatError
 from l2qp.formats.common import Limit
-from l2qp.inputs.arrays import as_vector
-from l2qp.problem.qp import QP, data_of, from_arrays, wrap
+from l2qp.inputs.arrays import as_rows, as_vector
+from l2qp.problem.cones import as_cones
+from l2qp.problem.data import Data
+from l2qp.problem.qp import QP, as_cost, data_of, from_arrays, with_cone_rows, wrap
 
 KEYS = ("P", "q", "G", "h", "A", "b", "lb", "ub")
 EXTRA_KEYS = ("constant", "maximize")  # Written by l2qp, and ignored by qpsolvers.
+# With cones, these stand for G and h, and go on with the cones' rows. So a reader that knows no cones fails.
+CONE_KEYS = ("cone_G", "cone_h", "cones")
 MAX_WRITTEN = 2**30
 NONE_ENDING = ["EMPTY_LIST", "NONE", "APPEND", "TUPLE", "BUILD", "STOP"]
 MAX_NONE_BYTES = 400
@@ -50,9 +54,10 @@ def parse(content: bytes, limit: Limit, relax_integers: bool) -> QP:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             limit.check(sum(member.file_size for member in archive.infolist()), "its unpacked size")
             present = {name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")}
-            if missing := [key for key in KEYS if key not in present]:
+            keys = _keys(has_cones=not present.isdisjoint(CONE_KEYS))
+            if missing := [key for key in keys if key not in present]:
                 raise FormatError(f"it lacks the array {missing[0]}, so it is not a qpsolvers problem")
-            for key in (*KEYS, *present.intersection(EXTRA_KEYS)):
+            for key in (*keys, *present.intersection(EXTRA_KEYS)):
                 place = f"the array {key}"
                 found[key] = _array(archive, key, limit)
     except FormatError:
@@ -60,16 +65,35 @@ def parse(content: bytes, limit: Limit, relax_integers: bool) -> QP:
     except DAMAGE as error:
         raise FormatError(f"{place} is truncated or damaged ({error})") from None
     constant, maximize = (as_vector(found.get(key, 0), key, 1, "it is one number")[0] for key in EXTRA_KEYS)
-    return wrap(from_arrays(*(found[key] for key in KEYS)), float(constant), bool(maximize))
+    data = _with_cones(found) if "cones" in found else from_arrays(*(found[key] for key in KEYS))
+    return wrap(data, float(constant), bool(maximize))
+
+
+def _keys(has_cones: bool) -> tuple[str, ...]:
+    return (*KEYS[:2], *CONE_KEYS[:2], *KEYS[4:], CONE_KEYS[2]) if has_cones else KEYS
+
+
+def _with_cones(found: dict[str, Any]) -> Data:
+    if found["cones"] is None:
+        raise FormatError("the array cones is absent, so the rows of cone_G cannot be told apart")
+    n = len(as_cost(found["q"], "q"))
+    G, h = as_rows(found["cone_G"], found["cone_h"], ("cone_G", "cone_h"), n)
+    cones = as_cones(found["cones"], len(h))
+    in_cone, columns = np.arange(len(h)) >= len(h) - cones[-1], np.ones(n, bool)
+    linear = {"G": G.select(~in_cone, columns).scipy(), "h": h[~in_cone]}
+    data = from_arrays(*((found | linear)[key] for key in KEYS))
+    return with_cone_rows(data, G.select(in_cone, columns), h[in_cone], cones)
 
 
 def render(qp: QP) -> bytes:
     """Dense, as qpsolvers expects. The inequalities come first, and absent rows are empty arrays."""
     if 8 * qp.n * (qp.n + qp.m) > MAX_WRITTEN:
-        raise FormatError(f"an .npz file is dense, and {qp} would take more than {MAX_WRITTEN} bytes; write QPS")
+        other = "pickle it" if len(qp.cones) else "write QPS"
+        raise FormatError(f"an .npz file is dense, and {qp} would take more than {MAX_WRITTEN} bytes; {other}")
     data = data_of(qp)
-    A, rows = -data.A.dense(), data.I_y
+    A, rows = -data.A.dense(), ~data.equalities
     arrays = data.Q.dense(), data.c, A[rows], -data.b[rows], A[~rows], -data.b[~rows], data.l, data.u
     file = io.BytesIO()
-    np.savez_compressed(file, **dict(zip(KEYS + EXTRA_KEYS, (*arrays, qp.constant, qp.maximize), strict=True)))  # type: ignore[arg-type]
+    named = dict(zip(_keys(data.has_cones), (*arrays, qp.cones), strict=False))
+    np.savez_compressed(file, **named, constant=qp.constant, maximize=qp.maximize)  # type: ignore[arg-type]
     return file.getvalue()

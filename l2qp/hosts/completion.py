@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from l2qp.jit import Vector
+from l2qp.problem.cones import head_rows, tail_norms
 from l2qp.problem.data import Data
 from l2qp.problem.projections import clamp
 
@@ -17,10 +18,20 @@ def completed(data: Data, partial: Vector) -> tuple[Vector, Vector]:
     """`partial` is NaN where nothing is known."""
     x = np.where(np.isfinite(partial), partial.clip(data.l, data.u), np.nan)
     for _ in range(MAX_DEPTH):
-        if not _fill_defined(data, x):
+        if not _fill_defined(_heads_as_rows(data, x), x):
             break
     x = np.where(np.isnan(x), 0.0, x).clip(data.l, data.u)
     return clamp(data, x, _multipliers(data, x))
+
+
+def _heads_as_rows(data: Data, x: Vector) -> Data:
+    """Each head is an inequality once its tail is known. The tails themselves bound nothing."""
+    if not data.has_cones:
+        return data
+    b, heads = data.b.copy(), head_rows(data.cones, data.m)
+    b[data.linear_rows :] = -np.inf
+    b[heads] = data.b[heads] + tail_norms(data.cones, data.A.dot(x) - data.b)
+    return data._replace(b=b, I_y=~data.equalities)
 
 
 def _fill_defined(data: Data, x: Vector) -> bool:
@@ -44,7 +55,9 @@ def _fill_defined(data: Data, x: Vector) -> bool:
 def _multipliers(data: Data, x: Vector) -> Vector:
     """Of the rows that x touches, by least squares on the gradient of the variables that touch no bound."""
     A, y, least = data.A.scipy(), np.zeros(data.m), TOUCHING * np.abs(x).max()
-    rows = ~data.I_y | (A @ x - data.b <= TOUCHING * (abs(A) @ (np.abs(x) + least)))
+    linear, first = _heads_as_rows(data, x), data.linear_rows
+    rows = ~linear.I_y | (A @ x - linear.b <= TOUCHING * (abs(A) @ (np.abs(x) + least)))
+    rows[first:] = np.repeat(rows[head_rows(data.cones, data.m)], np.diff(data.cones))
     free = np.minimum(x - data.l, data.u - x) > TOUCHING * (np.abs(x) + least)
     if rows.any() and free.any():
         gradient = (data.Q.dot(x) + data.c)[free]

@@ -1,4 +1,4 @@
-"""From cvxpy's data, min ½xᵀPx + qᵀx with Ax = b and Fx ≤ G, to the canonical form and back."""
+"""From cvxpy's data, min ½xᵀPx + qᵀx with Ax = b, Fx ≤ G and cones, to the canonical form and back."""
 
 from typing import Any
 
@@ -11,9 +11,10 @@ from l2qp.inputs.arrays import as_rows
 from l2qp.inputs.hessian import as_hessian
 from l2qp.jit import Vector
 from l2qp.linalg.sparse import Csr
-from l2qp.problem.qp import QP, as_cost, data_of, from_upper_form, wrap
+from l2qp.problem.cones import offsets_of
+from l2qp.problem.qp import QP, as_cost, data_of, from_upper_form, with_cone_rows, wrap
 from l2qp.reduce.presolve import Presolve
-from l2qp.version import CVXPY_NAME
+from l2qp.version import CVXPY_CONES, CVXPY_NAME
 
 
 class Conversion:
@@ -31,14 +32,18 @@ class Conversion:
             np.full(n, -np.inf),
             np.full(n, np.inf),
         )
+        self._inequalities, self._linear_rows = data[keys.F].shape[0], stacked.m
+        if CVXPY_CONES in data:
+            G, h, sizes = data[CVXPY_CONES]
+            rows = as_rows(G, h, ("the cones' matrix", "the cones' constant"), n)
+            stacked = with_cone_rows(stacked, *rows, offsets_of(sizes))
         self._presolve = Presolve(stacked, level="bounds")
-        self._inequalities = data[keys.F].shape[0]
         self.qp = wrap(self._presolve.reduced, float(data[keys.OFFSET]))
 
     def duals(self, x: Vector, y: Vector, farkas: Vector | None) -> tuple[Vector, Vector]:
-        """The multipliers of the equalities and of the inequalities, or the proof that they cannot be met."""
+        """The multipliers of the equalities and of the inequalities and cones, or the proof that they cannot be met."""
         y = self._presolve.recover(x, y)[1] if farkas is None else self._presolve.recover_farkas(farkas)
-        return y[self._inequalities :], y[: self._inequalities]
+        return y[self._inequalities : self._linear_rows], np.append(y[: self._inequalities], y[self._linear_rows :])
 
 
 def to_qp(problem: cp.Problem) -> QP:
@@ -48,7 +53,7 @@ def to_qp(problem: cp.Problem) -> QP:
     try:
         data = problem.get_problem_data(CVXPY_NAME)[0]  # That solver's data holds the objective's constant too.
     except (cp.SolverError, cp.DCPError, cp.error.ParameterError, ValueError) as error:
-        raise ProblemError(f"cvxpy cannot write this problem as a continuous convex QP: {error}") from error
+        raise ProblemError(f"cvxpy cannot write this problem for l2qp: {error}") from error
     if not isinstance(data, dict) or keys.OFFSET not in data:
         raise ProblemError("the cvxpy problem has no variables")
     qp = Conversion(data).qp

@@ -109,6 +109,19 @@ def clip(typing_context: Any, pack: Any, low: Any, high: Any) -> Any:
     return pack(pack, pack, pack), generate
 
 
+@in_python(np.sqrt)
+@intrinsic
+def sqrt(typing_context: Any, pack: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        name = f"llvm.sqrt.v{LANES}f{32 if pack.vector.element == ir.FloatType() else 64}"
+        known = builder.module.globals.get(name)
+        return builder.call(
+            known or ir.Function(builder.module, ir.FunctionType(pack.vector, [pack.vector]), name), arguments
+        )
+
+    return pack(pack), generate
+
+
 @overload_method(_Pack, "clip", inline="always")
 def _clip_method(pack: Any, low: Any, high: Any) -> Any:
     def method(pack: Any, low: Any, high: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Problems of one shape as a single problem in PyTorch."""
+"""Problems of one shape, with the same cones, as a single problem in PyTorch."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from l2qp.learn.frame import COST, LOWER, UPPER, Frame
 from l2qp.linalg.sparse import Csr
-from l2qp.optimality.tensors import matrix_tensor, vector_tensors
+from l2qp.optimality.tensors import TensorCones, matrix_tensor, vector_tensors
 from l2qp.reduce.prepared import Prepared
 
 
@@ -58,6 +58,7 @@ class Batch:
         Q, A = joined([p.Q for p in problems]), joined([p.A for p in problems])
         self._Q, self._A, self._At = (matrix_tensor(matrix, device, dtype) for matrix in (Q, A, A.transposed()))
         self.vectors = vector_tensors(problems, device, dtype)
+        self.cones = TensorCones(problems[0], device) if problems[0].has_cones else None
         self.x, self.y = stacked(f.x[:, None] for f in frames), stacked(f.y[:, None] for f in frames)
         self.x_unit, self.y_unit = stacked([[f.x_unit]] for f in frames), stacked([[f.y_unit]] for f in frames)
         self.features = stacked(f.features for f in frames).split([self.n, self.m], 1)

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from l2qp.jit import Table32, Vector32, helper, kernel, lean_kernel, unsigned
-from l2qp.jit.simd import clip, load, splat32, store, times
+from l2qp.jit.simd import clip, load, splat32, sqrt, store, times
 from l2qp.learn.frame import COST, LOWER, UPPER, Frame
 from l2qp.learn.shapes import HIDDEN, MLPS, WIDTH
 from l2qp.linalg.sparse import Csr, entries
+from l2qp.problem.cones import TINY_SQUARE, rows_of
 from l2qp.problem.data import Data
 
 HALVES = HIDDEN // WIDTH
@@ -72,10 +73,26 @@ def _add_row(matrix: Csr, values: Vector32, i: int, factor: Any, table: Table32)
         store(table, column, load(table, column) + splat32(values[p]) * factor)
 
 
+@helper
+def _project_on_cones(data: Data, frame: Frame, Y: Table32) -> None:
+    """In each channel. The tips are where y is 0."""
+    for k in range(len(data.cones) - 1):
+        (head, end), squares = rows_of(data.cones, len(frame.y), k), splat32(TINY_SQUARE)
+        for i in range(head + 1, end):
+            value = load(Y, i) + splat32(frame.y[i] / frame.y_unit)
+            squares = squares + value * value
+        center, norm = splat32(frame.y[head] / frame.y_unit), sqrt(squares)
+        top = load(Y, head) + center
+        length = clip((top + norm) * splat32(0.5), splat32(0.0), norm)
+        store(Y, head, clip(top, length, splat32(np.inf)) - center)
+        for i in range(head + 1, end):
+            center = splat32(frame.y[i] / frame.y_unit)
+            store(Y, i, (load(Y, i) + center) * (length / norm) - center)
+
+
 @lean_kernel
 def _forward(
-    Q: Csr,
-    A: Csr,
+    data: Data,
     singles: Vector32,
     frame: Frame,
     packed: Table32,
@@ -88,6 +105,7 @@ def _forward(
 
     A row adds its part of the next layer's AᵀY as soon as its Y is known, while its entries are still in the cache.
     """
+    Q, A, first_in_cone = data.Q, data.A, len(out) - data.cones[-1]
     n, size, terms, Q_singles = Q.columns, len(out), frame.terms, singles[len(A.values) :]
     X_bar, middle, ahead, pull = spare[:n], spare[n : 2 * n], spare[2 * n : 3 * n], spare[3 * n :]
     for k in range(size):
@@ -116,8 +134,11 @@ def _forward(
                 load(state, k) + splat32(numbers[3] * gain[k]) * shortfall, splat32(terms[k, LOWER]), splat32(np.inf)
             )
             store(state, k, new)
-            if at + LAYER_ROWS < len(packed):
+            if at + LAYER_ROWS < len(packed) and k < first_in_cone:
                 _add_row(A, singles, k - n, times(new, packed, at + LAYER_ROWS + WIDTH), pull)
+        _project_on_cones(data, frame, state[n:])
+        for k in range(first_in_cone if at + LAYER_ROWS < len(packed) else size, size):
+            _add_row(A, singles, k - n, times(load(state, k), packed, at + LAYER_ROWS + WIDTH), pull)
     for k in range(size):
         store(state, k, _mlp(load(state, k), packed, G_X if k < n else G_Y))
         out[k] = state[k, 0]
@@ -128,7 +149,7 @@ def forward(data: Data, frame: Frame, packed: Table32, extras: tuple[Table32, Ve
     size = data.n + data.m
     state, gain = extras or (np.zeros((size, WIDTH), np.float32), np.ones(size, np.float32))
     singles, out = np.concatenate([data.A.values, data.Q.values], dtype=np.float32), np.empty(size, np.float32)
-    _forward(data.Q, data.A, singles, frame, packed, state, gain, np.empty((4 * data.n, WIDTH), np.float32), out)
+    _forward(data, singles, frame, packed, state, gain, np.empty((4 * data.n, WIDTH), np.float32), out)
     return out
 
 

@@ -48,7 +48,7 @@ def _decode(data: Data, frame: Frame, output: Vector32, x: Vector, y: Vector) ->
     for i in range(len(y)):
         move = output[n + i]
         y[i] = 0.0 if -FAR < move <= terms[n + i, LOWER] else frame.y[i] + frame.y_unit * move
-    project(data.l, data.u, data.I_y, x, y)
+    project(data, x, y)
 
 
 @lean_kernel

@@ -21,8 +21,9 @@ from l2qp.learn.report import Checkpoint, Report, Tally
 from l2qp.machine.devices import fallback_note, process_device
 from l2qp.problem.data import Data, sharing
 from l2qp.problem.projections import guessed_active_set
-from l2qp.problem.qp import QP, data_of
+from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.reduce.prepared import Prepared
+from l2qp.reduce.squares import Squares, squares_in
 from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.learned import Learned
 from l2qp.solver.pdqp.selection import torch_device
@@ -111,8 +112,10 @@ class Model:
         Without a `device`, compiled code predicts on the CPU. With one, PyTorch does, in one pass for each shape.
         """
         is_one = is_problem(problem) or isinstance(problem, str) or not isinstance(problem, Iterable)
-        problems, members = list[QP](), list[Prepared]()
+        problems, members, disguises = list[QP](), list[Prepared](), list[Squares | None]()
         for qp in [as_qp(problem)] if is_one else as_qps(problem):
+            disguises.append(squares := squares_in(data_of(qp)))
+            qp = wrap(squares.data) if squares else qp
             try:
                 members.append(prepare_next(qp, members))
             except Stop:
@@ -123,6 +126,7 @@ class Model:
             predictions = _predictions(self, problems, members, None if device is None else process_device(device))
         except RuntimeError as error:
             predictions = _predictions(self, problems, members, None, fallback_note(error, device))
+        predictions = list(map(_as_posed, predictions, disguises))
         return predictions[0] if is_one else predictions
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -143,6 +147,12 @@ class Model:
             return f"<Model for folded problems, with {parts or 'no part that pays'}>"
         unused = "" if self._predictor.pays else ", which saved no work"
         return f"<Model with {', and '.join([f'{depth}, {kind}{unused}', *sets])}>"
+
+
+def _as_posed(prediction: Prediction, squares: Squares | None) -> Prediction:
+    return (
+        Prediction(*squares.unfold(*prediction), prediction.primal_weight, prediction.note) if squares else prediction
+    )
 
 
 def without_use(model: Model) -> Model:
@@ -303,8 +313,8 @@ def _starts(jobs: list[tuple[Predictor, Prepared]], device: Any) -> list[Start]:
     """Those that share a predictor and a shape are predicted together."""
     groups, starts = collections.defaultdict(list), dict[int, Start]()
     for k, (predictor, member) in enumerate(jobs):
-        groups[predictor, member.scaled.n, member.scaled.m].append(k)
-    for (predictor, n, _), places in groups.items():
+        groups[predictor, member.scaled.n, member.scaled.m, member.scaled.cones.tobytes()].append(k)
+    for (predictor, n, *_), places in groups.items():
         members = [jobs[k][1] for k in places]
         starts.update(zip(places, predictor.starts(members, device) if n else map(cold_start, members), strict=True))
     return [starts[k] for k in range(len(jobs))]

@@ -114,4 +114,8 @@ def project_x(batch: Batch, X: Tensor) -> Tensor:
 
 
 def project_y(batch: Batch, Y: Tensor) -> Tensor:
-    return project_dual(Y, batch.I_y, batch.floor, torch.relu)
+    Y = project_dual(Y, batch.I_y, batch.floor, torch.relu)
+    if batch.cones is None:
+        return Y
+    center = batch.y / batch.y_unit  # The cones have their tips where y is 0, and not at the frame's origin.
+    return batch.cones.project((Y + center).transpose(0, 1)).transpose(0, 1) - center

@@ -87,7 +87,7 @@ def _moved(data: Data, D: Vector, E: Vector, center: Vector, spread: Vector, mov
             x[j] = x[j] + spread[0] * move[j] if stage else center[j] * D[j]
         for i in range(len(E)):
             y[i] = y[i] + spread[1] * move[n + i] if stage else center[n + i] * E[i]
-        project(data.l, data.u, data.I_y, x, y)
+        project(data, x, y)
     return x, y
 
 

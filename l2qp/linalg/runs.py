@@ -93,10 +93,10 @@ def _hash_stencils(matrix: Csr, keys: Vector) -> None:
         keys[i] = key
 
 
-def arranged_in_runs(runs: Runs) -> tuple[np.ndarray, Vector, Csr] | None:
+def arranged_in_runs(runs: Runs, may_scale: Mask) -> tuple[np.ndarray, Vector, Csr] | None:
     """The rows divided by their first entries, and sorted by stencil and column, if that gives clearly more runs.
 
-    Returns their order, those entries and the new matrix.
+    Returns their order, those entries and the new matrix. A row that may not be scaled is divided by 1.
     """
     matrix, covered = runs.matrix, entries_in_runs(runs)
     if covered >= WELL_COVERED * matrix.nnz:
@@ -109,7 +109,7 @@ def arranged_in_runs(runs: Runs) -> tuple[np.ndarray, Vector, Csr] | None:
     follows = (np.diff(keys[order]) == 0) & (np.diff(columns[order]) == 1)
     if lengths[order[1:]][follows].sum() < covered + LEAST_GAIN * matrix.nnz:
         return None
-    ordered, scales = from_scipy(matrix.scipy()[order]), matrix.values[firsts[order]]
+    ordered, scales = from_scipy(matrix.scipy()[order]), np.where(may_scale, matrix.values[firsts], 1.0)[order]
     return order, scales, ordered._replace(values=ordered.values / np.repeat(scales, lengths[order]))
 
 
@@ -137,6 +137,25 @@ def multiply_tile(runs: Runs, tile: int, x: Vector, out: Vector) -> None:
                 out[i - top] = row_dot(matrix, i, x)
         else:
             multiply_rows(matrix.indptr[top:], matrix.indices, matrix.values, x, out, first - top, last - top)
+
+
+@subroutine
+def sum_squares_in_tile(runs: Runs, tile: int, x: Vector, out: Vector) -> None:
+    """As `multiply_tile` with the squares of x, for a matrix of ones."""
+    matrix, top = runs.matrix, tile * TILE
+    for stretch in range(unsigned(runs.tile_starts[tile]), unsigned(runs.tile_starts[tile + 1])):
+        first, last = runs.starts[stretch], runs.starts[stretch + unsigned(1)]
+        for k in range(0, (last - first) * runs.is_run[stretch], LANES):
+            pack = splat(0.0)
+            for p in entries(matrix, first):
+                part = load(x, matrix.indices[p] + k)
+                pack = pack + part * part
+            store(out, first - top + k, pack)
+        for i in range(first, first if runs.is_run[stretch] else last):
+            total = 0.0
+            for p in entries(matrix, i):
+                total += x[unsigned(matrix.indices[p])] ** 2
+            out[i - top] = total
 
 
 @unchecked

@@ -86,6 +86,7 @@ class Direct(System):
         blocks: orderings.Blocks | None = None,
     ) -> None:
         super().__init__(Q, A, meter)
+        self.positive = self.n  # The number of positive pivots.
         work = analysis_work(Q, A, ordered=True)
         if order is None:
             blocks, search = blocks or orderings.by_blocks(Q, A), analysis_work(Q, A) - work
@@ -113,7 +114,7 @@ class Direct(System):
         if (work := dissection.dissection_work(core.graph)) < saving:
             meter.work += work
             if (order := dissection.nested_dissection(core.graph, meter.tick)) is not None:
-                tree, extent = meter.call(analysis, lambda: symbolic.tree_for(self.K, core.ordered(order)))
+                tree, extent = meter.call(analysis, lambda: self._tree_for(core.ordered(order)))
                 if extent.work < self.extent.work:
                     self._adopt(tree, extent)
 
@@ -131,7 +132,10 @@ class Direct(System):
     def _analyze(self, Q: Csr, A: Csr, order: WideIndices | None) -> None:
         self.K, longest_row = symbolic.kkt_matrix(Q, A)
         order = orderings.minimum_degree(self.K, longest_row) if order is None else order
-        self._adopt(*symbolic.tree_for(self.K, order))
+        self._adopt(*self._tree_for(order))
+
+    def _tree_for(self, order: WideIndices) -> tuple[symbolic.Tree, symbolic.Extent]:
+        return symbolic.tree_for(self.K, order)
 
     @property
     def order(self) -> WideIndices:
@@ -141,7 +145,7 @@ class Direct(System):
     def factors(self) -> ldl.Ldl:
         if self._ldl is None:
             self._ldl = self.meter.call(
-                10 * self.solve_work, lambda: ldl.allocate(self.K, self.n, self._tree, self.extent)
+                10 * self.solve_work, lambda: ldl.allocate(self.K, self.positive, self._tree, self.extent)
             )
         return self._ldl
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from l2qp.jit import Mask, Signs, Vector, lean_kernel, subroutine, unchecked
-from l2qp.linalg.sparse import diagonal_entry, entries, fill, largest_entry
+from l2qp.jit import Mask, Signs, Vector, helper, lean_kernel, subroutine, unchecked
+from l2qp.linalg.sparse import diagonal_entry, entries, fill, largest_entry, row_dot
 from l2qp.optimality.stopping import SHARE, UNDERFLOW, Terms, fill_terms, least_size, new_terms
+from l2qp.problem.cones import first_cone_row, rows_of
 from l2qp.problem.data import Data
 
 NEGLIGIBLE = 1e-12  # A multiplier this far below the terms of its column is rounding.
@@ -51,6 +52,19 @@ def _price(data: Data, terms: Vector, length: float) -> float:
     return max(largest, least if least < np.inf else 1.0)
 
 
+@helper
+def _holds_cone(data: Data, x: Vector, y: Vector, head: int, end: int, terms: Vector, length: float) -> bool:
+    squares, unit, multiplier = 0.0, UNDERFLOW, 0.0
+    for i in range(head, end):
+        squares += (row_dot(data.A, i, x) - data.b[i]) ** 2 if i > head else 0.0
+        for p in entries(data.A, i):
+            j, a = data.A.indices[p], data.A.values[p]
+            unit = max(unit, abs(a) * max(abs(x[j]), SHARE * length))
+            multiplier = max(multiplier, abs(y[i] * a) / terms[j])
+    top = row_dot(data.A, head, x) - data.b[head]
+    return multiplier > max((top - np.sqrt(squares)) / max(unit, top), NEGLIGIBLE)
+
+
 @lean_kernel
 def mark_active(data: Data, x: Vector, y: Vector, z: Vector, scratch: Terms, held: Signs) -> None:
     """A constraint is active where its multiplier exceeds its slack, each relative to its own terms.
@@ -70,7 +84,7 @@ def mark_active(data: Data, x: Vector, y: Vector, z: Vector, scratch: Terms, hel
         slack = x[j] - data.l[j] if z[j] > 0 else data.u[j] - x[j]
         if data.l[j] >= data.u[j] or abs(z[j]) / terms[j] > max(slack / max(abs(x[j]), SHARE * length), NEGLIGIBLE):
             held[j] = 1 if z[j] >= 0 else -1
-    for i in range(m):
+    for i in range(first_cone_row(data.cones, m)):
         slack, unit, multiplier = -data.b[i], UNDERFLOW, 0.0
         for p in entries(data.A, i):
             j, a = data.A.indices[p], data.A.values[p]
@@ -78,3 +92,6 @@ def mark_active(data: Data, x: Vector, y: Vector, z: Vector, scratch: Terms, hel
             unit += abs(a) * max(abs(x[j]), SHARE * length)
             multiplier = max(multiplier, y[i] * abs(a) / terms[j])
         held[n + i] = not data.I_y[i] or multiplier > max(slack / unit, NEGLIGIBLE)
+    for k in range(len(data.cones) - 1):
+        head, end = rows_of(data.cones, m, k)
+        fill(held[n + head : n + end], _holds_cone(data, x, y, head, end, terms, length))

@@ -14,7 +14,9 @@ from l2qp.jit import Vector, helper, lean_kernel, portable, subroutine
 from l2qp.linalg.sparse import Csr, diagonal, entries, multiply_transposed
 from l2qp.optimality.lengths import rounding_length
 from l2qp.optimality.residuals import is_near, violation
-from l2qp.optimality.stopping import SHARE, UNDERFLOW, Terms, Tolerance, allowed_for, fill_terms, new_terms
+from l2qp.optimality.stopping import ROUNDING, SHARE, UNDERFLOW, Terms, Tolerance, allowed_for, fill_terms, new_terms
+from l2qp.optimality.tangents import cancel_in_heads
+from l2qp.problem.cones import cone_of_rows, head_rows, rows_of, tail, tail_norm, tail_norms
 from l2qp.problem.data import Data
 
 Total = Callable[[Any], Any]  # Completes a sum over rows, where other processes hold further ones.
@@ -56,6 +58,10 @@ def fill_widths(data: Data, y: Vector, eps: Tolerance, share: float, out: Vector
     length = rounding_length(data, eps.absolute)
     for i in range(len(y)):
         out[i] = share * row_allowance(data, i, eps, length) if y[i] else 0.0
+    for k in range(len(data.cones) - 1):  # A cone is widened at its head.
+        head, end = rows_of(data.cones, len(y), k)
+        for i in tail(head, end):
+            out[head], out[i] = out[head] + (abs(y[i]) / y[head] * out[i] if y[i] else 0.0), 0.0
 
 
 @lean_kernel
@@ -63,12 +69,16 @@ def _combine_rows(data: Data, y: Vector, eps: Tolerance, terms: Terms) -> Contra
     """Without the bounds. It writes Aᵀy into `terms.allowed`, and its terms into `terms.Aty`."""
     multiply_transposed(data.A, y, terms.allowed)
     fill_terms(data.A, y, np.inf, terms.Aty)
+    cancel_in_heads(data, y, ROUNDING / TOLERANCE, terms.Aty, terms.Qx, terms.cut_Qx)
     length, value, size, allowance = rounding_length(data, eps.absolute), 0.0, 0.0, 0.0
     for i in range(len(y)):
         if y[i]:
             value += data.b[i] * y[i] if y[i] > 0.0 or not data.I_y[i] else -np.inf
             size += abs(data.b[i] * y[i])
             allowance += abs(y[i]) * row_allowance(data, i, eps, length)
+    for k in range(len(data.cones) - 1):
+        head, end = rows_of(data.cones, len(y), k)
+        value = value if tail_norm(y, head, end) <= (1 + ROUNDING) * y[head] else -np.inf
     return Contradiction(value, size, allowance)
 
 
@@ -129,7 +139,26 @@ def within_recession_cone(data: Data, direction: Vector) -> Vector:
 
 
 def row_departures(data: Data, direction: Vector) -> Vector:
-    return np.where(data.b > -np.inf, np.abs(violation(data.A.dot(direction), 0.0, data.I_y)), 0.0)
+    """A cone has its departure at its head."""
+    moves, heads = data.A.dot(direction), head_rows(data.cones, data.m)
+    departures = np.where(data.b > -np.inf, np.abs(violation(moves, 0.0, data.I_y)), 0.0)
+    departures[data.linear_rows :] = 0.0
+    departures[heads] = np.maximum(tail_norms(data.cones, moves) - moves[heads], 0.0)
+    return departures
+
+
+def _stays_in_cones(data: Data, moves: Vector, errors: Vector) -> bool:
+    """The error of a head excuses only the largest entry of its tail. Near a parabola it would excuse far too much."""
+    heads, sizes = head_rows(data.cones, data.m), np.abs(moves)
+    if not len(heads):
+        return True
+    sizes[heads] = 0.0
+    first = data.linear_rows
+    largest = first + np.lexsort((-sizes[first:], cone_of_rows(data.cones, data.m)[first:]))[heads - first]
+    top, main, rest = moves[heads], sizes[largest], np.maximum(sizes - errors, 0.0)
+    rest[largest] = 0.0
+    has_room = tail_norms(data.cones, rest) ** 2 <= np.maximum(top - main, 0.0) * (top + main)
+    return bool(((main - errors[largest] <= top + errors[heads]) & has_room).all())
 
 
 def proves_descent(data: Data, direction: Vector, eps: Tolerance) -> bool:
@@ -137,10 +166,12 @@ def proves_descent(data: Data, direction: Vector, eps: Tolerance) -> bool:
     size = np.abs(direction)
     rounding = MARGIN * np.abs(data.c) + rounding_length(data, eps.absolute) * np.abs(diagonal(data.Q)[0])
     Qd, Q_terms = data.Q.dot(direction), _magnitudes(data.Q).dot(size)
+    errors, rows = TOLERANCE * _magnitudes(data.A).dot(size), data.linear_rows
     return bool(
         np.array_equal(direction, within_recession_cone(data, direction))
         and -(data.c * direction).sum() > (rounding * size).sum()
         and (direction * Qd).sum() <= CURVATURE * (size * Q_terms).sum()
         and (np.abs(Qd) <= TOLERANCE * Q_terms).all()
-        and (row_departures(data, direction) <= TOLERANCE * _magnitudes(data.A).dot(size)).all()
+        and (row_departures(data, direction)[:rows] <= errors[:rows]).all()
+        and _stays_in_cones(data, data.A.dot(direction), errors)
     )

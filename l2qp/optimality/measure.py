@@ -9,6 +9,7 @@ from l2qp.optimality.lengths import is_adrift
 from l2qp.optimality.products import Products, fill_products, gradient_at, new_products
 from l2qp.optimality.residuals import Residuals, absorbed, bound_value, excess, is_near, relative, violation
 from l2qp.optimality.stopping import Terms, Tolerance, kkt_excess, new_terms
+from l2qp.problem.cones import first_cone_row, rows_of, tail_distance
 from l2qp.problem.data import Data
 
 EXACT = 1e-11  # An answer that passes the stopping test at this tolerance, and the next two, needs no refinement.
@@ -50,11 +51,17 @@ def residuals_of(data: Data, x: Vector, y: Vector, products: Products, D: Vector
     """Given the scales D and E, which may be empty, they are those of the problem before scaling."""
     primal = primal_size = dual = dual_size = poison = 0.0
     objective = lower_bound = 0.0, 0.0
+    linear_rows = first_cone_row(data.cones, len(y))
+    for k in range(len(data.cones) - 1):
+        head, end = rows_of(data.cones, len(y), k)
+        miss = tail_distance(products.Ax, data.b, head, end) - (products.Ax[head] - data.b[head])
+        primal = max(primal, (E[head] if len(E) else 1.0) * miss)
     for i in range(len(y)):
         b, Ax = data.b[i], products.Ax[i]
         if b > -np.inf:
             scale = E[i] if len(E) else 1.0
-            primal = max(primal, scale * abs(violation(Ax, b, 1.0 * data.I_y[i])))
+            if i < linear_rows:
+                primal = max(primal, scale * abs(violation(Ax, b, 1.0 * data.I_y[i])))
             primal_size = max(primal_size, scale * max(abs(b), abs(Ax)))
             lower_bound = _add(lower_bound, b * y[i])
             poison += 0.0 * Ax  # A maximum can lose a NaN; a sum cannot.
@@ -120,24 +127,27 @@ class Evaluator:
         self.data = data
         self.products = new_products(len(data.c), len(data.b))
 
+    def _new_terms(self) -> Terms:
+        return new_terms(self.data.n, self.data.m * self.data.has_cones)
+
     def measure(self, x: Vector, y: Vector) -> Residuals:
         fill_products(self.data, x, y, self.products)
         return residuals_of(self.data, x, y, self.products, UNSCALED, UNSCALED)
 
     def judge(self, x: Vector, y: Vector, z: Vector, eps: Tolerance, strict: bool) -> Verdict:
         """Also writes z. Unless `strict`, the three residuals alone decide."""
-        return _judge(self.data, x, y, z, self.products, new_terms(len(x)), eps, strict)
+        return _judge(self.data, x, y, z, self.products, self._new_terms(), eps, strict)
 
     def passes_at(self, x: Vector, y: Vector, eps: Tolerance) -> bool:
         """Whether the point that was last measured passes the stopping test at another tolerance."""
-        return kkt_excess(self.data, x, y, self.products, new_terms(len(x)), eps) <= 1
+        return kkt_excess(self.data, x, y, self.products, self._new_terms(), eps) <= 1
 
     def miss(self, x: Vector, y: Vector, eps: Tolerance) -> float:
         """By how many times the point misses the whole test. Unlike a verdict, it goes on falling below 1."""
         residual = self.measure(x, y).excess(eps.absolute, eps.relative)
         if residual == np.inf:
             return residual
-        return max(residual, kkt_excess(self.data, x, y, self.products, new_terms(len(x)), eps))
+        return max(residual, kkt_excess(self.data, x, y, self.products, self._new_terms(), eps))
 
     def gradient(self) -> Vector:
         """Qx + c − Aᵀy at the last point."""

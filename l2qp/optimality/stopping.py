@@ -1,4 +1,4 @@
-"""The stopping test: what `optimal` means. docs/method.md states it in full.
+"""The stopping test: what `optimal` means. docs/stopping-test.md states it in full.
 
 The three residuals are maxima over maxima, so one large number anywhere loosens them for every row and column. They
 are necessary, and cheap, so they come first. A point that meets them must then pass `kkt_excess`, which holds each row
@@ -16,6 +16,8 @@ from l2qp.jit import Vector, helper, lean_kernel, subroutine, unchecked, unsigne
 from l2qp.linalg.sparse import Csr, diagonal_entry, entries, fill, largest_entry, run_end
 from l2qp.optimality.lengths import HEADROOM, reach
 from l2qp.optimality.products import Products
+from l2qp.optimality.tangents import RowSizes, cancel_in_heads, combine_rows, cone_entries, row_sizes, tangent_sizes
+from l2qp.problem.cones import first_cone_row, rows_of, tail_dot, tail_norm
 from l2qp.problem.data import Data
 
 # Where terms cancel or vanish, this share of them, or of the problem's unit, stands in as their size.
@@ -40,10 +42,11 @@ class Terms(NamedTuple):
     Qx: Vector  # |Q||x|
     cut_Qx: Vector  # The same, with x cut off at ±1.
     allowed: Vector  # How large the gradient may be.
+    slacks: Vector  # Ax − b, with an entry for each row if there are cones.
 
 
-def new_terms(n: int) -> Terms:
-    return Terms(Aty=np.empty(n), Qx=np.empty(n), cut_Qx=np.empty(n), allowed=np.empty(n))
+def new_terms(n: int, m: int = 0) -> Terms:
+    return Terms(Aty=np.empty(n), Qx=np.empty(n), cut_Qx=np.empty(n), allowed=np.empty(n), slacks=np.empty(m))
 
 
 class Unit(NamedTuple):
@@ -188,13 +191,25 @@ def _rounding_beyond(data: Data, i: int, x: Vector, reach: float) -> float:
     return EPSILON * total
 
 
+@helper
+def _allowed_miss(row: RowSizes, has_side: bool, length: Unit, eps: Tolerance) -> float:
+    size = min(abs(row.cut_sum) + SHARE * row.cut_terms, row.side + SHARE * row.terms)
+    if not row.largest:  # An empty row has no units, and its side is often the rounding of some other sum.
+        size = SHARE
+    elif not has_side:
+        size += min(SHARE * row.smallest * length.size, 1.0)
+    noise = max(_cancellation(eps), eps.row_precision) * row.terms
+    noise += np.sqrt(row.smallest * row.largest) * length.noise if row.largest else 0.0
+    return allowed_for(eps, size) + noise + UNDERFLOW
+
+
 @subroutine
 def _rows(
     data: Data, x: Vector, y: Vector, Ax: Vector, gradients: Vector, length: Unit, eps: Tolerance
 ) -> tuple[float, float]:
     """The worst excess, and the rows' part of the gap, given the gradient that each column may have."""
-    worst, gap, cut, is_adrift = 0.0, 0.0, min(length.reach, 1.0), largest_entry(x) > length.reach
-    for i in range(len(y)):
+    worst, gap, is_adrift = 0.0, 0.0, largest_entry(x) > length.reach
+    for i in range(first_cone_row(data.cones, len(y))):
         b = data.b[i]
         slack = Ax[i] - b
         if is_adrift and b > -np.inf:  # Far enough out, rounding hides a violation. That counts against the point.
@@ -202,23 +217,9 @@ def _rows(
             slack = slack - hidden if data.I_y[i] else abs(slack) + hidden
         if data.I_y[i] and slack >= 0.0 and y[i] == 0.0:
             continue
-        terms, cut_sum, cut_terms, smallest, largest = abs(b), 0.0, 0.0, np.inf, 0.0
-        for p in entries(data.A, i):
-            value, a = x[unsigned(data.A.indices[p])], data.A.values[p]
-            cut_term = a * min(max(value, -cut), cut)
-            terms += abs(a) * min(abs(value), length.reach)
-            cut_sum += cut_term
-            cut_terms += abs(cut_term)
-            smallest, largest = min(smallest, abs(a)), max(largest, abs(a))
-        size = min(abs(cut_sum) + SHARE * cut_terms, abs(b) + SHARE * terms)
-        if not largest:  # An empty row has no units, and its side is often the rounding of some other sum.
-            size = SHARE
-        elif not b:
-            size += min(SHARE * smallest * length.size, 1.0)
-        noise = max(_cancellation(eps), eps.row_precision) * terms
-        noise += np.sqrt(smallest * largest) * length.noise if largest else 0.0
-        miss = max(abs(slack) - eps.resolution * largest, 0.0)
-        excess = miss / (allowed_for(eps, size) + noise + UNDERFLOW)
+        row = row_sizes(data, i, x, length.reach)
+        largest, miss = row.largest, max(abs(slack) - eps.resolution * row.largest, 0.0)
+        excess = miss / _allowed_miss(row, b != 0.0, length, eps)
         if data.I_y[i] and slack > 0.0 and excess > worst:  # Then its multiplier may be too small to be noticed.
             weight = 0.0
             for p in entries(data.A, i):
@@ -227,15 +228,48 @@ def _rows(
         worst = max(worst, excess)
         if data.I_y[i] and slack > 0.0:  # Rounding in the multiplier of a loose row must not open the gap.
             miss = min(miss, HEADROOM * largest * max(length.size, length.reach))
-        gap += abs(y[i]) * max(miss - eps.row_precision * terms, 0.0)
+        gap += abs(y[i]) * max(miss - eps.row_precision * row.terms, 0.0)
+    return worst, gap
+
+
+@subroutine
+def _cones(
+    data: Data, x: Vector, y: Vector, Ax: Vector, terms: Terms, length: Unit, eps: Tolerance
+) -> tuple[float, float]:
+    """As `_rows`. A cone must hold as the row that touches it does. The row that its multipliers make must be tight."""
+    worst, gap, is_adrift, s, scratch = 0.0, 0.0, largest_entry(x) > length.reach, terms.slacks, terms.Qx
+    for k in range(len(data.cones) - 1):
+        (head, end), hidden = rows_of(data.cones, len(y), k), 0.0
+        for i in range(head, end):
+            s[i] = Ax[i] - data.b[i]
+            hidden += _rounding_beyond(data, i, x, length.reach) if is_adrift else 0.0
+        norm, price = tail_norm(s, head, end), y[head]
+        slack = s[head] - norm - hidden
+        if slack >= 0.0 and price == 0.0:
+            continue
+        row, all_terms, all_sides = tangent_sizes(data, k, x, s, norm, length.reach, scratch)
+        forgiven = eps.row_precision * all_terms + eps.resolution * row.largest
+        allowed = _allowed_miss(row, row.side > SHARE * all_sides, length, eps)
+        worst = max(worst, (-slack - forgiven) / allowed)
+        if price > 0.0:
+            miss = abs(slack) + norm + tail_dot(y, s, head, end) / price - forgiven
+            gap += price * max(miss, 0.0)
+            excess = miss / (allowed + allowed_for(eps, row.terms))
+            if excess > worst:  # Then its multipliers may be too small to be noticed.
+                combine_rows(data.A, head, end, y, 1 / price, scratch)
+                weight = largest = 0.0
+                for p in cone_entries(data.A, head, end):
+                    j = unsigned(data.A.indices[p])
+                    weight, largest = max(weight, abs(scratch[j]) / terms.allowed[j]), max(largest, abs(scratch[j]))
+                worst = max(worst, min(excess, price * weight * min(miss / (largest * length.size + UNDERFLOW), 1.0)))
     return worst, gap
 
 
 @unchecked
 @lean_kernel
 def count_inequalities(data: Data) -> int:
-    """Rows, and variables with a bound."""
-    count = 0
+    """Rows, variables with a bound, and the rows of cones."""
+    count = int(data.cones[-1])
     for j in range(len(data.c)):
         count += (data.l[j] > -np.inf) | (data.u[j] < np.inf)
     for i in range(len(data.b)):
@@ -265,7 +299,8 @@ def kkt_parts(
     length = _length_unit(data, x, y, products, eps)
     worst_column, column_gap, allowed_gap = _columns(data, x, products, terms, length, eps)
     worst_row, row_gap = _rows(data, x, y, products.Ax, terms.allowed, length, eps)
-    return max(worst_column, worst_row), column_gap / allowed_gap, row_gap / allowed_gap
+    worst_cone, cone_gap = _cones(data, x, y, products.Ax, terms, length, eps)
+    return max(worst_column, worst_row, worst_cone), column_gap / allowed_gap, (row_gap + cone_gap) / allowed_gap
 
 
 @unchecked
@@ -273,5 +308,6 @@ def kkt_parts(
 def kkt_excess(data: Data, x: Vector, y: Vector, products: Products, terms: Terms, eps: Tolerance) -> float:
     """By how many times the point misses the test. At most 1 passes."""
     fill_terms(data.A, y, np.inf, terms.Aty)
+    cancel_in_heads(data, y, _cancellation(eps) / (eps.absolute + eps.relative), terms.Aty, terms.Qx, terms.cut_Qx)
     worst, column_gap, row_gap = kkt_parts(data, x, y, products, terms, eps)
     return max(worst, column_gap + row_gap) if column_gap + row_gap < np.inf else np.inf

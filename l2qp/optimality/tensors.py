@@ -10,6 +10,7 @@ from torch import Tensor
 
 from l2qp.linalg.sparse import Csr
 from l2qp.optimality.residuals import Residuals, absorbed, bound_value, violation
+from l2qp.problem.cones import TINY_SQUARE, cone_of_rows, head_rows, projected_norm
 from l2qp.problem.data import Data
 
 DENSE_FROM = 0.5  # The density from which a dense product beats a compressed one.
@@ -53,6 +54,32 @@ def vector_of(data: Data | list[Data], name: str) -> np.ndarray:
     return np.stack([getattr(member, name) for member in data], 1) if isinstance(data, list) else getattr(data, name)
 
 
+class TensorCones:
+    """For tensors whose first axis has an entry for each row."""
+
+    def __init__(self, data: Data, device: torch.device) -> None:
+        heads, owners = head_rows(data.cones, data.m), cone_of_rows(data.cones, data.m)
+        owners[heads] = -1
+        tails = np.flatnonzero(owners >= 0)
+        self._heads, self._tails, self._owners = (torch.from_numpy(v).to(device) for v in (heads, tails, owners[tails]))
+
+    def _split(self, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The heads, the tails and their norms, which keep a gradient at the tip."""
+        heads, tails = v[self._heads], v[self._tails]
+        return heads, tails, (torch.zeros_like(heads).index_add(0, self._owners, tails.square()) + TINY_SQUARE).sqrt()
+
+    def project(self, v: Tensor) -> Tensor:
+        heads, tails, norms = self._split(v)
+        lengths = projected_norm(heads, norms)
+        v = v.index_copy(0, self._heads, torch.maximum(heads, lengths))
+        return v.index_copy(0, self._tails, tails * (lengths / norms)[self._owners])
+
+    def with_violations(self, misses: Tensor) -> Tensor:
+        """Given b − Ax in the rows of the cones: the violation of each at its head, and 0 in its tail."""
+        heads, _, norms = self._split(misses)
+        return misses.index_fill(0, self._tails, 0.0).index_copy(0, self._heads, (heads + norms).relu())
+
+
 def peak(v: Tensor) -> Tensor:
     """The maximum norm along the first axis."""
     return v.abs().amax(0) if len(v) else v.sum(0)
@@ -65,14 +92,15 @@ def tensor_residuals(
     products: tuple[Tensor, Tensor, Tensor],
     scales: tuple[Any, Any] = (1.0, 1.0),
     norm: Callable[[Tensor], Tensor] = peak,
+    cones: TensorCones | None = None,
 ) -> Residuals:
     """The residuals from the products Qx, Aᵀy and Ax. With the scales D and E, they are those before scaling."""
     (c, b, l, u, I_l, I_u, I_y), (Qx, Aty, Ax), (D, E) = vectors, products, scales
     g = Qx + c - Aty
-    r = absorbed(g, I_l, I_u)
+    r, misses = absorbed(g, I_l, I_u), violation(Ax, b, I_y)
     quadratic = 0.5 * (x * Qx).sum(0)
     return Residuals(
-        norm(E * violation(Ax, b, I_y)),
+        norm(E * (cones.with_violations(misses) if cones else misses)),
         torch.maximum(norm(E * b), norm(E * Ax)),
         norm(D * (g - r)),
         torch.maximum(norm(D * c), torch.maximum(norm(D * Qx), norm(D * Aty))),

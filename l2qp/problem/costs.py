@@ -91,3 +91,9 @@ def proximal_slope(cost: Costs, shape: Shape, slope: Any, step: Any) -> Any:
     if shape.is_capped:
         v = v.clip(cost.least, cost.most)
     return v.clip(slope - step * cost.high, slope - step * cost.low) if shape.is_bounded else v
+
+
+@portable
+def shrinking(cost: Costs, shape: Shape, norm: Any, step: Any) -> Any:
+    """`proximal_slope` for the least cost at any t ≥ ‖r‖. It shrinks a vector from this norm to the one returned."""
+    return proximal_slope(cost, shape, norm, step).clip(norm * 0.0, norm)

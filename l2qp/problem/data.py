@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Mask, Vector
+from l2qp.jit import Indices, Mask, Vector
 from l2qp.linalg.sparse import Csr, same
+from l2qp.problem.cones import NO_CONES
 
 CROSSING = 8 * 2.0**-52  # Limits that cross by this share of their size, or of 1, are equal but for rounding.
 
@@ -13,6 +14,7 @@ CROSSING = 8 * 2.0**-52  # Limits that cross by this share of their size, or of 
 class Data(NamedTuple):
     """min ½xᵀQx + cᵀx over l ≤ x ≤ u, with (Ax)ᵢ ≥ bᵢ where I_y holds and (Ax)ᵢ = bᵢ elsewhere.
 
+    But in the last rows, which `cones` describes, Ax − b lies in second-order cones. There I_y is False and b finite.
     Absent bounds are infinite. The arrays are shared freely, so nothing writes to them.
     """
 
@@ -23,6 +25,7 @@ class Data(NamedTuple):
     l: Vector
     u: Vector
     I_y: Mask
+    cones: Indices = NO_CONES
 
     @property
     def n(self) -> int:
@@ -35,6 +38,21 @@ class Data(NamedTuple):
     @property
     def nnz(self) -> int:
         return len(self.Q.values) + len(self.A.values)
+
+    @property
+    def has_cones(self) -> bool:
+        return len(self.cones) > 1
+
+    @property
+    def linear_rows(self) -> int:
+        """The number of rows before the cones."""
+        return len(self.b) - int(self.cones[-1])
+
+    @property
+    def equalities(self) -> Mask:
+        marked = ~self.I_y
+        marked[self.linear_rows :] = False
+        return marked
 
 
 def sharing(data: Data, last: Data) -> Data:

@@ -1,11 +1,12 @@
-"""Projections onto the bounds of x and the signs of y."""
+"""Projections onto the bounds of x, and onto the signs and cones of y."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from l2qp.jit import Mask, Signs, Vector, lean_kernel, portable, unchecked
+from l2qp.jit import Signs, Vector, lean_kernel, portable, unchecked
+from l2qp.problem.cones import project_on_cones
 from l2qp.problem.data import Data
 
 
@@ -27,19 +28,25 @@ def project_dual(y: Any, I_y: Any, floor: Any = 0.0, relu: Callable[[Any], Any] 
 
 @unchecked
 @lean_kernel
-def project(l: Vector, u: Vector, I_y: Mask, x: Vector, y: Vector) -> None:
+def project(data: Data, x: Vector, y: Vector) -> None:
     """Both projections in place and by comparison. The ReLU form loses digits when |x| dwarfs the bound."""
+    l, u, I_y = data.l, data.u, data.I_y
     for j in range(len(x)):
         x[j] = l[j] if x[j] < l[j] else x[j]
         x[j] = u[j] if x[j] > u[j] else x[j]
     for i in range(len(y)):
         y[i] = 0.0 if I_y[i] and y[i] < 0.0 else y[i]
+    project_on_cones(data.cones, y)
 
 
 def clamp(data: Data, x: Vector, y: Vector) -> tuple[Vector, Vector]:
     x, y = np.array(x, float), np.array(y, float)
-    project(data.l, data.u, data.I_y, x, y)
+    project(data, x, y)
     return x, y
+
+
+def clamp_multipliers(data: Data, y: Vector) -> Vector:
+    return clamp(data, np.zeros(0), y)[1]
 
 
 def guessed_active_set(data: Data, x: Vector, y: Vector) -> Signs:

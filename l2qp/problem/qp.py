@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from l2qp.errors import ProblemError, unknown_name
 from l2qp.inputs.arrays import as_bound, as_mask, as_rows, as_vector
 from l2qp.inputs.hessian import as_hessian
-from l2qp.jit import Mask, Vector, lean_kernel, unchecked
-from l2qp.linalg.sparse import Csr, allocate
+from l2qp.jit import Indices, Mask, Vector, lean_kernel, unchecked
+from l2qp.linalg.sparse import Csr, allocate, stack
+from l2qp.problem.cones import as_cones
 from l2qp.problem.data import Data
 
 MISSING: Any = ...  # Q and c have a default only so that QP(P=..., q=...) gets as far as its own error.
@@ -36,6 +37,9 @@ class QP:
         Bounds, as vectors or single numbers. None, an infinity, or 1e20 and above means no bound.
     I_y
         True (the default) for an inequality row, False for an equality.
+    cones
+        The sizes of second-order cones, which take the last rows in turn, whatever I_y says of those. In the rows of a
+        cone, Ax − b = (t, r) must satisfy ‖r‖ ≤ t. Their multipliers lie in the same cone.
     constant
         Added to the reported objective.
     maximize
@@ -54,6 +58,7 @@ class QP:
         u: Any = None,
         I_y: Any = None,
         *,
+        cones: Any = None,
         constant: float = 0.0,
         maximize: bool = False,
         **unknown: Any,
@@ -62,7 +67,8 @@ class QP:
             raise unknown_name("argument", next(iter(unknown)), (*Data._fields, "constant", "maximize"), OTHER_FORMS)
         if Q is MISSING or c is MISSING:
             raise TypeError("QP needs at least Q and c")
-        self._data, self._maximize = checked_data(Q, c, A, b, l, u, I_y, bool(maximize)), bool(maximize)
+        data, self._maximize = checked_data(Q, c, A, b, l, u, I_y, bool(maximize)), bool(maximize)
+        self._data = with_cones(data, as_cones(cones, data.m))
         self._constant = (-1.0 if maximize else 1.0) * float(as_vector(constant, "constant", 1, "it is one number")[0])
 
     @property
@@ -105,6 +111,11 @@ class QP:
         return _frozen(self._data.I_y)
 
     @property
+    def cones(self) -> np.ndarray:
+        """The sizes of the second-order cones in the last rows."""
+        return _frozen(np.diff(self._data.cones))
+
+    @property
     def constant(self) -> float:
         return self._constant
 
@@ -127,7 +138,8 @@ class QP:
         return _restore, (self._data, self._constant, self._maximize)
 
     def __repr__(self) -> str:
-        return f"<QP with {self.n} variables, {self.m} rows and {self._data.nnz} nonzeros>"
+        cones = f", {len(self.cones)} cones" if self._data.has_cones else ""
+        return f"<QP with {self.n} variables, {self.m} rows{cones} and {self._data.nnz} nonzeros>"
 
 
 def _restore(data: Data, constant: float, maximize: bool) -> QP:
@@ -167,6 +179,29 @@ def checked_data(Q: Any, c: Any, A: Any, b: Any, l: Any, u: Any, I_y: Any, negat
     rows, side = as_rows(A, b, ("A", "b"), n)
     kinds = np.ones(len(side), bool) if I_y is None else as_mask(I_y, "I_y", len(side), "one per row of A")
     return Data(hessian, cost, rows, side, as_bound(l, "l", n, -np.inf), as_bound(u, "u", n, np.inf), kinds)
+
+
+def with_cones(data: Data, cones: Indices) -> Data:
+    """Its last rows become these cones."""
+    if cones is data.cones and not data.has_cones:
+        return data
+    first = data.m - cones[-1]
+    if len(unlimited := np.flatnonzero(np.isinf(data.b[first:]))):
+        raise ProblemError(
+            f"b must be finite, and below 1e20, in the rows of a cone, and is not in row {first + unlimited[0]}"
+        )
+    return data._replace(I_y=data.I_y & (np.arange(data.m) < first), cones=cones)
+
+
+def with_cone_rows(data: Data, G: Csr, h: Vector, cones: Indices) -> Data:
+    """With further rows, in which h − Gx lies in these cones."""
+    A, I_y = stack(data.A, G._replace(values=-G.values)), np.append(data.I_y, np.zeros(len(h), bool))
+    return with_cones(data._replace(A=A, b=np.append(data.b, -h), I_y=I_y), cones)
+
+
+def refuse_cones(data: Data, who: str) -> None:
+    if data.has_cones:
+        raise ProblemError(f"{who} cannot take second-order cones, and this problem has {len(data.cones) - 1}")
 
 
 def data_of(qp: QP) -> Data:

@@ -9,6 +9,7 @@ import numpy as np
 from l2qp.jit import Vector, lean_kernel, unchecked
 from l2qp.linalg.sparse import same_pattern
 from l2qp.linalg.spectrum import operator_norms
+from l2qp.problem.cones import same_cones
 from l2qp.problem.data import Data
 from l2qp.problem.projections import clamp, project
 from l2qp.reduce.presolve import Presolve, expand
@@ -41,6 +42,7 @@ class Prepared:
         self.scaling: Scaling
         self.scaled: Data
         self.memory: Memory
+        earlier = earlier if earlier and same_cones(data.cones, earlier.original.cones) else None
         if earlier and data.Q is earlier.presolve.reduced.Q and data.A is earlier.presolve.reduced.A:
             self.scaling, self.memory = earlier.scaling, earlier.memory
             self.scaled = self.scaling.apply_to_vectors(data, earlier.scaled.Q, earlier.scaled.A)
@@ -52,6 +54,8 @@ class Prepared:
     def take_memory_of(self, earlier: "Prepared | None") -> None:
         """All of it if the matrices are the same, and the analysis of the Newton system if their patterns are."""
         Q, A = self.scaled.Q, self.scaled.A
+        if earlier and not same_cones(self.scaled.cones, earlier.scaled.cones):
+            return
         if earlier and Q is earlier.scaled.Q and A is earlier.scaled.A:
             self.memory = earlier.memory
         elif earlier and same_pattern(Q, earlier.scaled.Q) and same_pattern(A, earlier.scaled.A):
@@ -94,4 +98,4 @@ def _unscale(scaled: Data, data: Data, D: Vector, E: Vector, x: Vector, y: Vecto
         x[j] = np.inf if x[j] >= scaled.u[j] else -np.inf if x[j] <= scaled.l[j] else x[j] / D[j]
     for i in range(len(E)):
         y[i] /= E[i]
-    project(data.l, data.u, data.I_y, x[: len(D)], y[: len(E)])
+    project(data, x[: len(D)], y[: len(E)])

@@ -1,7 +1,7 @@
 """Light presolve, with exact recovery of the duals.
 
 Rows with one entry become bounds, variables with equal bounds are substituted, and rows that are empty or have no
-finite side are dropped. Each can expose more of the others, so the rows are swept a few times.
+finite side are dropped. Each can expose more of the others, so the rows are swept a few times. Cones stay whole.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from l2qp.jit import Indices, Mask, Vector, lean_kernel, signed, subroutine, unc
 from l2qp.linalg.sparse import add_row, entries, multiply_transposed, row_dot
 from l2qp.optimality.lengths import SUM_ROUNDING, longest_length
 from l2qp.optimality.stopping import SHARE
+from l2qp.problem.cones import first_cone_row
 from l2qp.problem.data import Data
 
 SWEEPS = 4  # Later sweeps find too little to pay for themselves.
@@ -43,7 +44,7 @@ def _sweep(data: Data, reduction: Reduction, slack: float, bounds_only: bool) ->
         fixing |= l[j] == u[j] and not bounds_only
     for _ in range(SWEEPS):
         again = False
-        for i in range(len(rows)):
+        for i in range(first_cone_row(data.cones, len(rows))):
             if not rows[i] or (bounds_only and not data.I_y[i]):
                 continue
             if data.b[i] == -np.inf:
@@ -197,7 +198,7 @@ class Presolve:
             Q = original.Q if kept_n == n else original.Q.select(self.columns, self.columns)
             A = original.A.select(self.rows, self.columns)
         bounds = np.empty(kept_n), np.empty(kept_n)
-        self.reduced = Data(Q, np.empty(kept_n), A, np.empty(kept_m), *bounds, np.empty(kept_m, bool))
+        self.reduced = Data(Q, np.empty(kept_n), A, np.empty(kept_m), *bounds, np.empty(kept_m, bool), original.cones)
         self.offset = _reduce_vectors(original, reduction, np.empty(n), self.reduced)
 
     def _repeats(self, earlier: "Presolve") -> bool:

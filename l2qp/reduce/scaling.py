@@ -7,6 +7,7 @@ import numpy as np
 
 from l2qp.jit import Table, Vector, helper, lean_kernel, unchecked, unsigned
 from l2qp.linalg.sparse import Csr, diagonal, entries
+from l2qp.problem.cones import head_rows, share_largest
 from l2qp.problem.data import Data
 
 MAX_NORM = 0
@@ -34,7 +35,7 @@ class Scaling(NamedTuple):
     def apply_to_vectors(self, data: Data, Q: Csr, A: Csr) -> Data:
         """The scaled problem, given its matrices."""
         n = len(self.D)
-        scaled = Data(Q, np.empty(n), A, np.empty(len(self.E)), np.empty(n), np.empty(n), data.I_y)
+        scaled = Data(Q, np.empty(n), A, np.empty(len(self.E)), np.empty(n), np.empty(n), data.I_y, data.cones)
         _scale_vectors(data, *self, scaled)
         return scaled
 
@@ -91,9 +92,11 @@ def _gather(matrix: Csr, rows: Table, columns: Table, order: int, keep_rows: boo
 
 @unchecked
 @lean_kernel
-def _gather_norms(Q: Csr, A: Csr, order: int, rows: Table, columns: Table) -> None:
-    _gather(Q, columns, columns, order, False)
-    _gather(A, rows, columns, order, True)
+def _gather_norms(data: Data, order: int, rows: Table, columns: Table) -> None:
+    """The rows of a cone must share one scale, or it would be a cone no longer."""
+    _gather(data.Q, columns, columns, order, False)
+    _gather(data.A, rows, columns, order, True)
+    share_largest(data.cones, rows[:, NORM])
 
 
 @unchecked
@@ -129,7 +132,7 @@ def equilibrate(
         if order != MAX_NORM or imbalance > BALANCED:
             if is_large:
                 tick()
-            _gather_norms(data.Q, data.A, order, rows, columns)
+            _gather_norms(data, order, rows, columns)
             if combine:
                 columns[:, NORM] = combine(columns[:, NORM], order)
             imbalance = combine(_divide(lines, order), MAX_NORM) if combine else _divide(lines, order)
@@ -174,6 +177,10 @@ def geometric_scaling(data: Data, tick: Callable[[], None] = lambda: None) -> Sc
     for _ in range(GEOMETRIC_PASSES):
         tick()
         log_E = (row_logs - ones.dot(log_D)) / np.maximum(lengths, 1)
+        if data.has_cones:
+            heads = head_rows(data.cones, data.m)
+            means = np.add.reduceat(log_E * lengths, heads) / np.maximum(np.add.reduceat(lengths, heads), 1)
+            log_E[heads[0] :] = np.repeat(means, np.diff(data.cones))
         level = (log_Q - 2 * log_D)[curved].mean() if curved.any() else 0.0
         log_D = (column_logs - ones.transposed_dot(log_E) + 2 * curved * (log_Q - level)) / counts
     return Scaling(np.exp(log_D + level / 2), np.exp(log_E - level / 2))

@@ -8,6 +8,7 @@ import numpy as np
 from l2qp.linalg.leaves import core_of
 from l2qp.linalg.sparse import diagonal
 from l2qp.linalg.symbolic import kkt_matrix
+from l2qp.problem.cones import head_rows
 from l2qp.problem.data import Data
 
 LARGE = 20_000  # Nonzeros, variables and rows. Other methods solve a smaller problem before it could be folded.
@@ -35,7 +36,12 @@ def suits_newton(n: int, m: int, nonzeros: int) -> bool:
 
 
 def may_fold(data: Data) -> bool:
-    """Whether many rows have one entry and many variables one or two, or Q is diagonal and the shape lopsided."""
+    """Whether many rows have one entry and many variables one or two, or Q is diagonal and the shape lopsided.
+
+    With cones, it is whether most of their heads have at most one entry.
+    """
+    if data.has_cones:
+        return bool(np.mean(np.diff(data.A.indptr)[head_rows(data.cones, data.m)] <= 1) > 0.5)
     main, is_diagonal = diagonal(data.Q)
     if is_diagonal and suits_newton(data.n, data.m, data.A.nnz):
         return True
@@ -50,7 +56,7 @@ def may_fold(data: Data) -> bool:
 
 def is_coupled(data: Data) -> bool:
     """Whether many rows are equalities that no variable of their own can take up, as in networks and dynamics."""
-    equalities, least = ~data.I_y, COUPLING_SHARE * data.m
+    equalities, least = data.equalities, COUPLING_SHARE * data.m
     if np.count_nonzero(equalities) <= least or suits_newton(data.n, data.m, data.A.nnz):
         return False
     is_own = np.bincount(data.A.indices, minlength=data.n) == 1

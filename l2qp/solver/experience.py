@@ -6,10 +6,8 @@ from l2qp.solver.run import Run
 from l2qp.solver.working_set.back_off import BackOff
 
 RUNG = 3.0  # The factor between two smoothings that are tried.
-SHORT, LONG = (
-    0.15,
-    0.55,
-)  # If an attempt's shortest step is this short it asks for more smoothing, or this long for less.
+# If an attempt's shortest step is this short it asks for more smoothing, or this long for less.
+SHORT, LONG = 0.15, 0.55
 LOWEST, HIGHEST = -3, 2
 
 

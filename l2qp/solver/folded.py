@@ -50,7 +50,7 @@ def methods_for(problem: Composite, run: Run, learned: Learned | None = None) ->
 
 
 def cold_point(problem: Composite) -> tuple[Vector, Vector]:
-    matrices, f, _ = problem
+    matrices, f, _, _ = problem
     return np.clip(np.zeros(matrices.n), f.low, f.high), np.zeros(matrices.m)
 
 

@@ -20,9 +20,10 @@ class Log:
 
     def header(self, data: Data, settings: Settings) -> None:
         limit = "none" if settings.time_limit is None else f"{settings.time_limit:g} s"
+        cones = f", {len(data.cones) - 1} cones" if data.has_cones else ""
         print(
             f"{RULE}\nl2qp {__version__}: PDQP with a learned start and a Newton finish\n{RULE}\n"
-            f"problem:  {data.n} variables, {data.m} rows ({data.m - int(data.I_y.sum())} equalities), "
+            f"problem:  {data.n} variables, {data.m} rows ({int(data.equalities.sum())} equalities{cones}), "
             f"nnz(Q) = {data.Q.nnz}, nnz(A) = {data.A.nnz}\n"
             f"settings: eps_abs = {settings.eps_abs:g}, eps_rel = {settings.eps_rel:g}, method = {settings.method}, "
             f"polish = {settings.polish}\n          max_iter = {settings.max_iter}, time_limit = {limit}\n\n"

@@ -76,10 +76,12 @@ def _without_outliers(v: Vector, limit: float, alike: tuple[Vector, ...], peak: 
 
 def folded_weight(problem: Composite, D: Vector, E: Vector) -> float:
     """The ratio of the slopes to the lengths that the costs name, with the columns scaled by D and the rows by E."""
-    _, f, g = problem
+    _, f, g, groups = problem
     slopes = (
         np.hypot(np.linalg.norm((abs(f.left) + abs(f.right)) / D), np.linalg.norm((abs(g.left) + abs(g.right)) * E)) / 2
     )
+    if groups:
+        slopes = np.hypot(slopes, np.linalg.norm(groups.cost.right * E[groups.some_rows()]))
     lengths = np.hypot(np.linalg.norm(f.center * D), np.linalg.norm(g.center / E))
     curvature = np.mean(f.right_curvature / D**2) + (np.mean(g.right_curvature * E**2) if len(E) else 0.0)
     weight = slopes / lengths if slopes > 0 and lengths > 0 else curvature

@@ -35,7 +35,7 @@ def iteration_work(problem: Composite) -> float:
 
 def _curvatures(problem: Composite) -> Vector:
     """A bound on the diagonal of the Hessian."""
-    matrices, f, g = problem
+    matrices, f, g, _ = problem
     of_rows = np.zeros(matrices.m) + np.maximum(g.left_curvature, g.right_curvature)
     total = (
         matrices.squares.transposed_dot(of_rows)
@@ -59,7 +59,7 @@ class QuasiNewton(Method):
 
     def curvature_times(self, z: Vector) -> Vector:
         """With a bound on the Hessian, scaled to a unit diagonal."""
-        (matrices, f, g), x = self._problem, self._root * z
+        (matrices, f, g, _), x = self._problem, self._root * z
         of_rows = matrices.transposed_times(np.maximum(g.left_curvature, g.right_curvature) * matrices.times(x))
         return self._root * (of_rows + matrices.hessian_times(x) + np.maximum(f.left_curvature, f.right_curvature) * x)
 
@@ -90,7 +90,7 @@ class QuasiNewton(Method):
 
     def _slopes(self, x: Vector) -> tuple[Vector, Vector, Vector]:
         """Of the rows, and the two ends of the objective's subdifferential."""
-        matrices, f, g = self._problem
+        matrices, f, g, _ = self._problem
         v = smooth_slope(g, self._row_shape, matrices.times(x))
         smooth, (lower, upper) = matrices.transposed_times(v) + matrices.hessian_times(x), algebra.slopes_at(f, x)
         self._run.work += self._work

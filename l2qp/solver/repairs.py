@@ -22,24 +22,25 @@ SHIFTS = (1e-11, *(1e-9 * 4.0 ** np.arange(12)))
 
 
 class Widened(NamedTuple):
-    """An equality that is widened becomes two inequalities, of which the second is appended."""
+    """An equality that is widened becomes two inequalities, of which the second comes before all other rows."""
 
     data: Data
     doubled: Mask
 
     def multipliers(self, y: Vector) -> Vector:
         """For the original rows."""
-        own = y[: len(self.doubled)].copy()
-        own[self.doubled] -= y[len(self.doubled) :]
+        extra = len(y) - len(self.doubled)
+        own = y[extra:].copy()
+        own[self.doubled] -= y[:extra]
         return own
 
 
 def widened(data: Data, widths: Vector) -> Widened:
-    doubled = ~data.I_y & (widths > 0)
+    doubled = data.equalities & (widths > 0)
     rows = data.A.select(doubled, np.ones(data.n, bool))
-    A = stack(data.A, rows._replace(values=-rows.values))
-    b = np.concatenate([data.b - widths, -(data.b + widths)[doubled]])
-    return Widened(data._replace(A=A, b=b, I_y=np.append(data.I_y | doubled, np.ones(rows.rows, bool))), doubled)
+    A = stack(rows._replace(values=-rows.values), data.A)
+    b = np.concatenate([-(data.b + widths)[doubled], data.b - widths])
+    return Widened(data._replace(A=A, b=b, I_y=np.append(np.ones(rows.rows, bool), data.I_y | doubled)), doubled)
 
 
 def convexified(data: Data, meter: Meter) -> Data | None:

@@ -32,7 +32,7 @@ USUAL_ROUNDS = 3  # From a point that has had as much work.
 def applies(data: Data) -> bool:
     """To linear programs. With curved costs, Newton steps on the multipliers leave out the same variables sooner."""
     is_wide = 0 < 2 * KEPT_PER_ROW * data.m <= LARGEST_SHARE * data.n
-    return is_wide and not data.Q.nnz and survey.size_of(data) >= survey.LARGE
+    return is_wide and not (data.Q.nnz or data.has_cones) and survey.size_of(data) >= survey.LARGE
 
 
 def _restricted(data: Data, columns: Mask, rows: Mask, x: Vector) -> Data:

@@ -45,7 +45,7 @@ class Start(NamedTuple):
 def cold_start(prepared: Prepared) -> Start:
     data = prepared.scaled
     x, y = np.zeros(len(data.c)), np.zeros(len(data.b))
-    project(data.l, data.u, data.I_y, x, y)
+    project(data, x, y)
     return Start("cold", x, y)
 
 

@@ -115,7 +115,8 @@ class Task:
     def settled(self) -> Signs | None:
         """As in `Start`, if the model knows that of problems of this shape."""
         settled = self.first_start.settled if self.carried.has_own_model and not self.given else None
-        return settled if settled is not None and len(settled) == self.data.n + self.data.m else None
+        fits = settled is not None and len(settled) == self.data.n + self.data.m and not self.data.has_cones
+        return settled if fits else None
 
     @property
     def has_near_start(self) -> bool:

@@ -48,7 +48,8 @@ def kkt_loss(batch: Batch, dx: Tensor, dy: Tensor, order: int = 1) -> Tensor:
     """A norm of the three residuals per member, before scaling, with no gradient through the denominators."""
     x, y = batch.x + batch.x_unit * dx, batch.y + batch.y_unit * dy
     x, y, Qx, Aty, Ax = (v[..., 0].T for v in (x, y, batch.Q(x), batch.At(y), batch.A(x)))
-    parts = tensor_residuals(batch.vectors, x, y, (Qx, Aty, Ax), batch.scales, _soft_peak).parts(torch.maximum)
+    found = tensor_residuals(batch.vectors, x, y, (Qx, Aty, Ax), batch.scales, _soft_peak, batch.cones)
+    parts = found.parts(torch.maximum)
     residuals = torch.stack([numerator / (1 + size.detach()) for numerator, size in parts])
     return torch.linalg.vector_norm(residuals, order, 0)
 

@@ -114,9 +114,9 @@ def make_groups(members: list[Prepared], work: float, size: int | None, least: i
     """Members of one shape, in groups of `size`, or else of at least `least` that cost about `work`."""
     by_shape = defaultdict(list)
     for member in members:
-        by_shape[member.scaled.n, member.scaled.m].append(member)
+        by_shape[member.scaled.n, member.scaled.m, member.scaled.cones.tobytes()].append(member)
     groups = []
-    for (n, m), alike in by_shape.items():
+    for (n, m, _), alike in by_shape.items():
         count = size or max(least, min(int(work // (alike[0].scaled.nnz + 30 * (n + m))), MAX_BATCH, len(alike) // 4))
         groups += [alike[k : k + count] for k in range(0, len(alike), count)]
     return groups

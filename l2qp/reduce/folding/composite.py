@@ -1,4 +1,7 @@
-"""The form that folding works on: min ½xᵀQx + Σ fⱼ(xⱼ) + Σ gᵢ(aᵢᵀx), where each f and g is one of the `Costs`."""
+"""The form that folding works on: min ½xᵀQx + Σ fⱼ(xⱼ) + Σ gᵢ(aᵢᵀx), where each f and g is one of the `Costs`.
+
+Rows may also form groups, each of which has one cost for all its rows: a cone, or a function of their norm.
+"""
 
 import functools
 from collections.abc import Callable
@@ -10,6 +13,7 @@ import scipy.sparse as sp
 from l2qp.jit import Mask, Vector
 from l2qp.linalg.runs import Runs, find_runs, product, tile_work
 from l2qp.linalg.sparse import Csr, allocate, diagonal, stack
+from l2qp.problem.cones import cone_of_rows, head_rows
 from l2qp.problem.costs import Costs
 from l2qp.problem.data import Data
 from l2qp.reduce.folding.algebra import quadratic, take
@@ -119,15 +123,59 @@ class Matrices:
         return Matrices(self.Q if columns.all() else self.Q.select(columns, columns), self.A.select(rows, columns))
 
 
+class Groups(NamedTuple):
+    """A row of a group has the g of an equality, whose center is its b. The group's tail is then r = Ax − b.
+
+    A group with a head is a cone. One without costs the least of its `cost` at any t ≥ ‖r‖.
+    """
+
+    owners: np.ndarray  # For each row, its group or −1.
+    is_head: Mask
+    cost: Costs
+    number: int
+
+    def only(self, rows: Any) -> "Groups":
+        return self._replace(owners=self.owners[rows], is_head=self.is_head[rows])
+
+    def tails(self, matrices: Matrices) -> Csr:
+        """With a row for each group, and a 1 for each row of its tail."""
+
+        def build() -> Csr:
+            is_tail = (self.owners >= 0) & ~self.is_head
+            indptr, indices = np.append(0, is_tail.cumsum()).astype(np.int32), self.owners[is_tail].astype(np.int32)
+            return Csr(indptr, indices, np.ones(len(indices)), self.number).transposed()
+
+        return matrices.derived("tails", build, self.owners, self.is_head)
+
+    def some_rows(self) -> np.ndarray:
+        """One of each group."""
+        rows = np.empty(self.number + 1, np.intp)
+        rows[self.owners] = np.arange(len(self.owners))
+        return rows[:-1]
+
+
 class Composite(NamedTuple):
     matrices: Matrices
     f: Costs
     g: Costs
+    groups: Groups | None = None
+
+    @property
+    def is_alone(self) -> Mask:
+        """Which rows are in no group."""
+        return self.groups.owners < 0 if self.groups else np.ones(self.matrices.m, bool)
+
+    @property
+    def step_work(self) -> float:
+        groups = self.groups
+        return self.matrices.step_work + (
+            PROXIMAL_WORK * (np.count_nonzero(groups.owners >= 0) + groups.number) if groups else 0.0
+        )
 
     def select(self, rows: Mask, columns: Mask, rule: str) -> "Composite":
         matrices = self.matrices.derived(rule, lambda: self.matrices.select(rows, columns), rows, columns)
         f, g = self.f if columns.all() else take(self.f, columns), self.g if rows.all() else take(self.g, rows)
-        return Composite(matrices, f, g)
+        return Composite(matrices, f, g, self.groups and self.groups.only(rows))
 
 
 class Point(NamedTuple):
@@ -184,4 +232,8 @@ def composite_of(data: Data, given: Matrices) -> Composite:
 
     curvature, matrices = given.derived("split", split)
     f = quadratic(data.c, curvature, data.l, data.u)
-    return Composite(matrices, f, quadratic(0.0, 0.0, data.b, np.where(data.I_y, np.inf, data.b)))
+    g = quadratic(0.0, 0.0, data.b, np.where(data.I_y, np.inf, data.b))
+    if not data.has_cones:
+        return Composite(matrices, f, g)
+    is_head, unused = ~without(data.m, head_rows(data.cones, data.m)), quadratic(0.0, 0.0, -np.inf, np.inf)
+    return Composite(matrices, f, g, Groups(cone_of_rows(data.cones, data.m), is_head, unused, len(data.cones) - 1))

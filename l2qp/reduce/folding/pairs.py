@@ -29,7 +29,7 @@ class Pairs(NamedTuple):
 
 def _find(problem: Composite) -> Pairs:
     """No two of them share a row."""
-    matrices, _, g = problem
+    matrices, _, g, _ = problem
     columns, rows, entries = matrices.columns_of_length(2)
     is_inequality = algebra.is_linear(g) & (g.left == 0) & ((g.low > -np.inf) != (g.high < np.inf))
     senses = np.broadcast_to(is_inequality * choose(g.low > -np.inf, 1.0, -1.0), matrices.m)
@@ -45,7 +45,7 @@ def fold_priced(problem: Composite) -> Fold | None:
 
     So the first row becomes (p − p′)/2 with a kink, and the rest is linear.
     """
-    (matrices, f, g), pairs = problem, _find(problem)
+    (matrices, f, g, _), pairs = problem, _find(problem)
     cost = take(f, pairs.columns)
     pairs = pairs.only(algebra.is_linear(cost) & ~algebra.is_bounded(cost) & (cost.left * pairs.direction >= 0))
     if not len(pairs.columns):
@@ -73,7 +73,7 @@ def fold_priced(problem: Composite) -> Fold | None:
         return x[kept_columns], v[kept_rows]
 
     f, g = algebra.tilted(take(f, kept_columns), tilt), take(put(g, matrices.m, first, kink), kept_rows)
-    return Fold(Composite(smaller, f, g), unfold, fold)
+    return Fold(Composite(smaller, f, g, problem.groups and problem.groups.only(kept_rows)), unfold, fold)
 
 
 def _halve(matrices: Matrices, pairs: Pairs, kept_rows: np.ndarray, kept_columns: np.ndarray) -> tuple[Csr, Matrices]:
@@ -94,7 +94,7 @@ def fold_opposite(problem: Composite) -> Fold | None:
 
     So each row can have a copy of t that is bounded by that value, and take it in as a slack.
     """
-    (matrices, f, g), pairs = problem, _find(problem)
+    (matrices, f, g, _), pairs = problem, _find(problem)
     if not len(pairs.columns):
         return None
 
@@ -119,7 +119,7 @@ def fold_opposite(problem: Composite) -> Fold | None:
     for rows, total in zip(pairs.rows.T, totals, strict=True):
         g = put(g, matrices.m, rows, total)
     kept = without(matrices.n, pairs.columns)
-    folded = Composite(matrices, f, g).select(np.ones(matrices.m, bool), kept, "opposite pairs")
+    folded = problem._replace(g=g).select(np.ones(matrices.m, bool), kept, "opposite pairs")
     smaller = folded.matrices.A
 
     def unfold(point: Point) -> Point:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from l2qp.jit import Vector, WideIndices, lean_kernel
+from l2qp.jit import Mask, Vector, WideIndices, lean_kernel
 from l2qp.linalg.sparse import Csr
 from l2qp.reduce.folding import algebra
 from l2qp.reduce.folding.algebra import put, scaled, take
@@ -34,9 +34,9 @@ def multiples(A: Csr, first: np.ndarray, second: np.ndarray) -> Vector:
     return ratios
 
 
-def _find(matrices: Matrices) -> tuple[np.ndarray, np.ndarray, Vector]:
+def _find(matrices: Matrices, is_alone: Mask) -> tuple[np.ndarray, np.ndarray, Vector]:
     """Multiples have the same product with a random vector, once divided by their first entry. No row comes twice."""
-    A, rows = matrices.A, np.flatnonzero(matrices.row_lengths > 1)
+    A, rows = matrices.A, np.flatnonzero((matrices.row_lengths > 1) & is_alone)
     keys = A.dot(np.random.default_rng(0).random(matrices.n))[rows] / A.values[A.indptr[rows]]
     order = np.argsort(keys)
     rows, keys = rows[order], keys[order]
@@ -50,8 +50,8 @@ def _find(matrices: Matrices) -> tuple[np.ndarray, np.ndarray, Vector]:
 
 
 def merge_rows(problem: Composite) -> Fold | None:
-    matrices, _, g = problem
-    first, second, ratios = matrices.derived("multiples", lambda: _find(matrices))
+    (matrices, _, g, _), is_alone = problem, problem.is_alone
+    first, second, ratios = matrices.derived("multiples", lambda: _find(matrices, is_alone), is_alone)
     own, other = take(g, first), scaled(take(g, second), ratios)
     is_same_kink = np.abs(other.center - own.center) <= ROUNDING * np.abs(own.center)
     other = other._replace(

@@ -27,7 +27,7 @@ class _Layer(NamedTuple):
 
 def _next_layer(problem: Composite, rows: np.ndarray) -> tuple[_Layer, Costs] | None:
     """Also the sums."""
-    (matrices, f, g), A = problem, problem.matrices.A
+    (matrices, f, g, _), A = problem, problem.matrices.A
     columns, values = A.indices[A.indptr[rows]].astype(np.intp), A.values[A.indptr[rows]]
     of_row, own = scaled(take(g, rows), values), take(f, columns)
     total, fits = algebra.added(own, of_row)
@@ -41,7 +41,7 @@ def _next_layer(problem: Composite, rows: np.ndarray) -> tuple[_Layer, Costs] | 
 
 def fold_rows(problem: Composite) -> Fold | None:
     matrices, layers = problem.matrices, list[_Layer]()
-    is_single, kept = matrices.row_lengths == 1, np.ones(matrices.m, bool)
+    is_single, kept = (matrices.row_lengths == 1) & problem.is_alone, np.ones(matrices.m, bool)
     while len(layers) < MOST_LAYERS and len(rows := np.flatnonzero(is_single & kept)):
         if (found := _next_layer(problem, rows)) is None:
             break
@@ -86,10 +86,11 @@ def place_slack(row: Costs, slack: Costs, entry: Vector, rest: Vector, v: Vector
 
 def fold_columns(problem: Composite) -> Fold | None:
     """One variable for each row at a time."""
-    matrices, f, g = problem
+    matrices, f, g, _ = problem
     columns, rows, values = matrices.columns_of_length(1)
     rows, values = rows[:, 0], values[:, 0]
-    chosen = np.flatnonzero((np.bincount(rows)[rows] <= MOST_SLACKS) & (matrices.row_lengths[rows] > 1))
+    has_room = (matrices.row_lengths > 1) & problem.is_alone
+    chosen = np.flatnonzero((np.bincount(rows)[rows] <= MOST_SLACKS) & has_room[rows])
     if len(chosen) <= FEW_SLACKS * matrices.m:
         return None
     columns, rows, values = columns[chosen], rows[chosen], values[chosen]

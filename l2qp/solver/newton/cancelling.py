@@ -6,6 +6,7 @@ method leaves it enormous. It would drown the other multipliers, in the stopping
 
 from l2qp.jit import Vector, lean_kernel, unchecked, unsigned
 from l2qp.linalg.sparse import entries
+from l2qp.problem.cones import first_cone_row
 from l2qp.problem.data import Data
 
 NEGLIGIBLE_ENTRY = 1e-9  # In a scaled matrix.
@@ -15,7 +16,7 @@ NEGLIGIBLE_ENTRY = 1e-9  # In a scaled matrix.
 @lean_kernel
 def _drop(data: Data, gradient: Vector, y: Vector) -> None:
     A = data.A
-    for i in range(len(y)):
+    for i in range(first_cone_row(data.cones, len(y))):
         sign, part = 1.0 if y[i] > 0.0 else -1.0, abs(y[i])
         for p in entries(A, i):
             if part > 0.0 and abs(A.values[p]) > NEGLIGIBLE_ENTRY:

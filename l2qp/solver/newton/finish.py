@@ -108,7 +108,9 @@ class Finish:
         face: Face | None = None,
         most: int = policy.MAX_ACTIVE_STEPS,
     ) -> None:
-        """Step until solved, out of budget, or the guesses stop settling."""
+        """Step until solved, out of budget, or the guesses stop settling. A cone has no faces to guess among."""
+        if self.data.has_cones:
+            return
         run, newton, begun = self.run, ActiveSet(self.data, *point, weight), self.run.work
         known, face = face is not None or self.knows_face, face or newton.guess()
         if not (trusted or policy.is_regular(face, self._flat)):

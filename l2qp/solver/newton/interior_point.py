@@ -46,9 +46,8 @@ RADIUS_RANGE, RADIUS_PER_ERROR, FAR_ERROR = (0.3, 3.0), 10.0, 1.0
 # After so many steps this short, far from the end, a bold attempt leaps.
 CREEPING, CREEPING_STEPS, MAX_LEAPS = 0.15, 2, 2
 CORRECTORS, LONG_ENOUGH = 2, 0.7  # Gondzio's, for a step that is shorter.
-OVERRUN_BELOW = (
-    0.5  # A shorter step is often blocked by a few pairs that have to change sides, and need not wait for them.
-)
+# A shorter step is often blocked by a few pairs that have to change sides, and need not wait for them.
+OVERRUN_BELOW = 0.5
 NEAR_THE_END = 100.0
 GROWTH = 20.0
 DRIFT, SLACK_REACH = 300.0, 1.0  # Times the size of the first iterate: for x, and for what centring does to a slack.
@@ -138,16 +137,16 @@ def _begin(data: Data, state: State, control: Control, smoothing: float) -> None
 @subroutine
 def _solve(ldl: Ldl, state: State, control: Control, tolerance: float) -> float:
     """While the factors have needed no refinement, only a corrector now and then is checked."""
-    progress, out = control.progress, state.step
+    progress, out = control.progress, state.whole_step
     if (
         tolerance
         and not progress.needs_refinement
         and (tolerance > CORRECTOR_TOLERANCE or (progress.steps + 1) % CHECK_SPACING)
     ):
-        factors.solve(ldl, state.side, out)
+        factors.solve(ldl, state.whole_side, out)
         progress.solves += 1
         return 0.0
-    error, solves = solve_refined(ldl, state.side, tolerance, out)
+    error, solves = solve_refined(ldl, state.whole_side, tolerance, out)
     progress.solves += solves
     progress.needs_refinement = solves > 1
     return error
@@ -161,12 +160,12 @@ def _predict(data: Data, ldl: Ldl, state: State, control: Control) -> float:
     for failures in range(MAX_FAILURES):
         rho, delta = control.primal.size * control.weight, control.dual.size / control.weight
         rho += control.progress.damping
-        mu = pairs.linearize(data, state, rho, delta, ldl.shifts)
-        if state.size and not 0 < mu < np.inf:
+        mu = pairs.linearize(data, state, rho, delta, ldl)
+        if state.degree and not 0 < mu < np.inf:
             break
         pairs.aim(state, 0.0, 1.0, np.inf)
         control.progress.factorizations += 1
-        tolerance = PREDICTOR_TOLERANCE if state.size else 0.0
+        tolerance = PREDICTOR_TOLERANCE if state.degree else 0.0
         if factors.factor(ldl) and _solve(ldl, state, control, tolerance) < USELESS_ERROR:
             return mu
         _regularize_more(control, failures >= 2)
@@ -209,8 +208,8 @@ def _find_start(data: Data, ldl: Ldl, state: State, control: Control) -> float:
 def _correct(ldl: Ldl, state: State, control: Control, mu: float) -> tuple[float, float]:
     """Turn the predicted step into the one to take. Returns its primal and dual lengths, or 0 if it is useless."""
     primal, dual = pairs.complete(state, 1.0)
-    centering = min(pairs.gap_after(state, primal, dual) / (state.size * mu), 1.0) ** 3
-    target = min(max(centering * mu, BIAS_SHARE * max(control.primal.bias, control.dual.bias) / state.size), mu)
+    centering = min(pairs.gap_after(state, primal, dual) / (state.degree * mu), 1.0) ** 3
+    target = min(max(centering * mu, BIAS_SHARE * max(control.primal.bias, control.dual.bias) / state.degree), mu)
     share = 1.0 if control.is_bold else 1 - centering
     reach = SLACK_REACH * control.progress.radius if control.progress.steps else np.inf
     pairs.aim(state, target, share, reach)
@@ -239,7 +238,7 @@ def _damp(state: State, control: Control, n: int, gap: float) -> None:
 
     A proximal weight of μ/radius² stops that near the radius, and vanishes with μ.
     """
-    progress, mu = control.progress, gap / max(state.size, 1)
+    progress, mu = control.progress, gap / max(state.degree, 1)
     if not progress.steps:
         progress.radius = np.sqrt(mu / control.weight)
         for j in range(n):
@@ -288,15 +287,15 @@ def _advance(
             progress.leaps += 1
         if not mu >= 0 or failures == MAX_FAILURES:
             return steps, False
-        primal, dual = _correct(ldl, state, control, mu) if state.size else (1.0, 1.0)
+        primal, dual = _correct(ldl, state, control, mu) if state.degree else (1.0, 1.0)
         if not min(primal, dual) > 0:
             _regularize_more(control, failures >= 2)
             failures += 1
             continue
         overruns = control.is_bold and min(primal, dual) < OVERRUN_BELOW
         if overruns:
-            primal = pairs.length_past_outliers(state.pairs.ds[: state.size], state.pairs.over_s, primal)
-            dual = pairs.length_past_outliers(state.pairs.dz[: state.size], state.pairs.over_z, dual)
+            primal = pairs.length_past_outliers(state.pairs.ds[: state.degree], state.pairs.over_s, primal)
+            dual = pairs.length_past_outliers(state.pairs.dz[: state.degree], state.pairs.over_z, dual)
         gap = pairs.gap_after(state, primal, dual)
         primal_bias, dual_bias = pairs.move(state, len(data.c), primal, dual)
         gap = pairs.restore_outliers(state) if overruns else gap

@@ -32,7 +32,7 @@ DENSE_WORK, ENTRY_WORK, CALL_WORK = 0.03, 20, 500_000  # Of a dense multiply-add
 
 def applies(problem: Composite) -> bool:
     matrices = problem.matrices
-    return not matrices.Q.nnz and is_lopsided(matrices.n, matrices.m)
+    return not (matrices.Q.nnz or problem.groups) and is_lopsided(matrices.n, matrices.m)
 
 
 class Side(NamedTuple):
@@ -62,7 +62,7 @@ class MultiplierNewton(Method):
     name, phase = "multiplier_newton", "finish"
 
     def __init__(self, problem: Composite, run: Run) -> None:
-        (matrices, f, g), self._run = problem, run
+        (matrices, f, g, _), self._run = problem, run
         self._is_dual = is_dual = matrices.m > matrices.n
         self._many, self._few = (Side(cost, shape_of_all(cost), is_dual) for cost in ((g, f) if is_dual else (f, g)))
         self._sign, self._columns = (-1.0, matrices.A) if is_dual else (1.0, matrices.transposed)

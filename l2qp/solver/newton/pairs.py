@@ -1,6 +1,7 @@
 """The state of the interior-point method, and the arithmetic on its pairs of a slack s and a multiplier z.
 
 Inequality rows and finite bounds are treated alike, as sides of an entry of the stacked vector [x; Ax].
+Each function ends with the cones, whose own arithmetic is in `cone_pairs.py`.
 """
 
 from typing import NamedTuple
@@ -8,10 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from l2qp.jit import Indices, Vector, helper, lean_kernel, subroutine, unchecked, unsigned, vectorized
+from l2qp.linalg.ldl import Ldl
 from l2qp.linalg.sparse import copy
 from l2qp.optimality.products import Products, fill_products, gradient_at
 from l2qp.optimality.stopping import fill_terms
 from l2qp.problem.data import Data
+from l2qp.solver.newton import cone_pairs
+from l2qp.solver.newton.cone_pairs import ConePairs, new_cone_pairs, rounded_corner
 
 LIFT, FAR = 1.25, 100.0  # Times the most negative entry; and times that lift, the slack of a far side.
 SLIGHT, LEAST_SHARE = 1e-3, 1e-8  # A column is slight if its terms are below this share of the mean.
@@ -22,7 +26,10 @@ SPREAD = 10.0  # Products within this factor of μ count as centred.
 
 
 class Pairs(NamedTuple):
-    """Pair k stands for sign·([x; Ax][place] − level) ≥ 0. The pairs of bounds come first, then those of rows."""
+    """Pair k stands for sign·([x; Ax][place] − level) ≥ 0. The pairs of bounds come first, then those of rows.
+
+    After them, each cone has its least relative moves in `ds` and `dz`, and so blocks a step as a pair of ones would.
+    """
 
     place: Indices
     sign: Vector
@@ -43,12 +50,16 @@ class State(NamedTuple):
     pairs: Pairs
     bounds: int  # The number of pairs that belong to bounds.
     size: int  # The number of pairs.
+    cones: ConePairs
+    degree: int  # The number of pairs and cones.
     point: Vector  # [x; y]
     values: Vector  # [x; Ax]
     products: Products  # Its Ax is the end of `values`.
     start: Vector
     best: Vector
     residual: Vector  # The right-hand side without complementarity.
+    whole_side: Vector  # These two begin with the cones' own unknowns, and end in the next two.
+    whole_step: Vector
     side: Vector
     step: Vector  # [dx; −dy]
     earlier_step: Vector  # Before the last of Gondzio's corrections.
@@ -59,10 +70,13 @@ def new_state(data: Data) -> State:
     n, m = len(data.c), len(data.b)
     pairs = Pairs(np.empty(2 * n + m, np.int32), *np.empty((len(Pairs._fields) - 1, 2 * n + m)))
     bounds, size = _list_sides(data, pairs)
-    point, values, start, best, residual, side, step, earlier_step = np.empty((8, n + m))
+    point, values, start, best, residual, earlier_step = np.empty((6, n + m))
+    count, side, step = len(data.cones) - 1, *np.empty((2, 2 * (len(data.cones) - 1) + n + m))
+    side[: 2 * count], pairs.over_s[size : size + count], pairs.over_z[size : size + count] = 0.0, 1.0, 1.0
     products = Products(Qx=np.empty(n), Aty=np.empty(n), Ax=values[n:])
-    vectors = start, best, residual, side, step, earlier_step, np.ones(n)
-    return State(pairs, bounds, size, point, values, products, *vectors)
+    vectors = start, best, residual, side, step, side[2 * count :], step[2 * count :], earlier_step, np.ones(n)
+    cones = new_cone_pairs(data.cones, point[n:], values[n:], data.b)
+    return State(pairs, bounds, size, cones, size + count, point, values, products, *vectors)
 
 
 @unchecked
@@ -104,11 +118,12 @@ def distance_to_optimum(data: Data, state: State, weight: float) -> tuple[float,
         trial = point[j] - (gradient_at(data, state.products, j)) / weight
         error = abs(point[j] - min(max(trial, data.l[j]), data.u[j]))
         largest, moves, squares = max(largest, error), moves + error**2, squares + point[j] ** 2
-    for i in range(len(data.b)):
+    for i in range(len(data.b) - len(state.cones.s)):
         miss = values[n + i] - data.b[i]
         error = abs(min(point[n + i] / weight, miss) if data.I_y[i] else miss)
         largest, moves = max(largest, error), moves + error**2
-    return largest, np.sqrt(moves / len(point)), np.sqrt(squares / n)
+    in_cones, more = cone_pairs.errors(state.cones, weight)
+    return max(largest, in_cones), np.sqrt((moves + more) / len(point)), np.sqrt(squares / n)
 
 
 @helper
@@ -121,21 +136,21 @@ def _multiplier(data: Data, state: State, k: int) -> float:
 @subroutine
 def mean_sizes(data: Data, state: State) -> tuple[float, float]:
     """Of the positive slacks and multipliers. A side that is further away than x is wide counts as 0."""
-    width, slacks, multipliers = 0.0, 0.0, 0.0
+    width = 0.0
     for j in range(len(data.c)):
         width = max(width, 2 * abs(state.point[j]))
+    slacks, multipliers = cone_pairs.sum_of_heads(state.cones, width)
     for k in range(state.size):
         slacks += slack(state, k) if 0.0 < slack(state, k) <= width else 0.0
         multipliers += max(_multiplier(data, state, k), 0.0)
-    return slacks / state.size, multipliers / state.size
+    return slacks / state.degree, multipliers / state.degree
 
 
 @helper
 def _smooth(state: State, k: int, s: float, z: float, weight: float, mu: float) -> None:
     """The projection of s − z/weight with its corner rounded, which leaves the pair's product at exactly μ."""
-    pairs, kink, square = state.pairs, 0.5 * (s - z / weight), mu / weight
-    larger = abs(kink) + np.sqrt(kink * kink + square)
-    pairs.s[k] = larger if kink > 0 else square / larger
+    pairs = state.pairs
+    pairs.s[k] = rounded_corner(0.5 * (s - z / weight), mu / weight)
     pairs.z[k] = mu / pairs.s[k]
     if k >= state.bounds:
         state.point[unsigned(pairs.place[k])] = pairs.z[k]
@@ -146,13 +161,16 @@ def center(data: Data, state: State, weight: float, radius: float) -> None:
     """Put every pair on sz = weight · radius², next to the slack and the multiplier that it has at the point."""
     for k in range(state.size):
         _smooth(state, k, slack(state, k), _multiplier(data, state, k), weight, weight * radius * radius)
+    cone_pairs.center(state.cones, weight, weight * radius * radius)
     evaluate(data, state)
 
 
 @subroutine
 def lift(state: State, weight: float, least: float) -> None:
     """Add one number to all slacks and another to all multipliers. Those of far sides, which say nothing, get less."""
-    pairs, primal, dual = state.pairs, least, least * weight
+    pairs, cones = state.pairs, state.cones
+    primal = max(least, -LIFT * cone_pairs.least_eigenvalue(cones, cones.s))
+    dual = max(least * weight, -LIFT * cone_pairs.least_eigenvalue(cones, cones.z))
     for k in range(state.size):
         primal, dual = max(primal, -LIFT * pairs.s[k]), max(dual, -LIFT * pairs.z[k])
     for k in range(state.size):
@@ -160,6 +178,7 @@ def lift(state: State, weight: float, least: float) -> None:
         pairs.z[k] = (pairs.z[k] + dual) * min(FAR * primal / pairs.s[k], 1.0)
         if k >= state.bounds:
             state.point[unsigned(state.pairs.place[k])] = pairs.z[k]
+    cone_pairs.lift(cones, primal, dual, FAR * primal)
 
 
 @subroutine
@@ -177,9 +196,10 @@ def weigh_columns(data: Data, state: State) -> None:
 
 
 @subroutine
-def linearize(data: Data, state: State, rho: float, delta: float, shifts: Vector) -> float:
+def linearize(data: Data, state: State, rho: float, delta: float, ldl: Ldl) -> float:
     """Write the diagonal shifts, and the residual. Returns μ."""
     n, pairs, base, total = len(data.c), state.pairs, state.residual, 0.0
+    shifts = ldl.shifts[len(ldl.shifts) - len(base) :]
     for j in range(n):
         base[j], shifts[j] = state.products.Aty[j] - state.products.Qx[j] - data.c[j], rho * state.shares[j]
     for i in range(len(data.b)):
@@ -195,7 +215,9 @@ def linearize(data: Data, state: State, rho: float, delta: float, shifts: Vector
             shifts[place] += stiffness
         else:
             shifts[place] -= s * s * inverse
-    return total / max(state.size, 1)
+    for k in range(state.size, state.degree):
+        pairs.ds[k] = pairs.dz[k] = 0.0
+    return (total + cone_pairs.linearize(state.cones, delta, ldl.K, ldl.shifts)) / max(state.degree, 1)
 
 
 @subroutine
@@ -208,6 +230,7 @@ def _fill_side(state: State, share: float) -> None:
         side[unsigned(state.pairs.place[k])] += (
             pairs.sign[k] * wanted * pairs.stiffness[k] if k < state.bounds else wanted
         )
+    cone_pairs.fill_side(state.cones, share, side[len(side) - len(state.cones.s) :])
 
 
 @helper
@@ -227,6 +250,9 @@ def aim(state: State, mu: float, share: float, reach: float) -> None:
         overshoot = max(1.0, max(-pairs.ds[k] * pairs.over_s[k], -pairs.dz[k] * pairs.over_z[k]))
         second_order = pairs.ds[k] * pairs.dz[k] / overshoot
         pairs.target[k] = _wanted_product(pairs, k, mu, reach) - pairs.s[k] * pairs.z[k] - second_order
+    for k in range(state.size, state.degree):
+        pairs.target[k] = max(1.0, max(-pairs.ds[k], -pairs.dz[k]))
+    cone_pairs.aim(state.cones, mu, pairs.target[state.size :])
     _fill_side(state, share)
 
 
@@ -239,6 +265,7 @@ def recenter(state: State, primal: float, dual: float, mu: float, share: float, 
         pairs.earlier_target[k] = pairs.target[k]
         least = _wanted_product(pairs, k, mu / SPREAD, reach)
         pairs.target[k] += max(min(max(product, least), SPREAD * mu) - product, -SPREAD * mu)
+    cone_pairs.recenter(state.cones, primal, dual, mu / SPREAD, SPREAD * mu)
     _fill_side(state, share)
 
 
@@ -246,6 +273,7 @@ def recenter(state: State, primal: float, dual: float, mu: float, share: float, 
 def take_back(state: State, share: float) -> tuple[float, float]:
     """Undo `recenter`, given the step before it. Returns what `complete` does."""
     copy(state.pairs.earlier_target[: state.size], state.pairs.target)
+    copy(state.cones.earlier_target, state.cones.target)
     copy(state.earlier_step, state.step)
     return complete(state, share)
 
@@ -261,6 +289,11 @@ def complete(state: State, share: float) -> tuple[float, float]:
         ds = (pairs.target[k] - pairs.s[k] * dz) * pairs.over_z[k]
         pairs.ds[k], pairs.dz[k] = ds, dz
         primal, dual = max(primal, -ds * pairs.over_s[k]), max(dual, -dz * pairs.over_z[k])
+    cone_pairs.complete(
+        state.cones, step[len(step) - len(state.cones.s) :], pairs.ds[state.size :], pairs.dz[state.size :]
+    )
+    for k in range(state.size, state.degree):
+        primal, dual = max(primal, -pairs.ds[k]), max(dual, -pairs.dz[k])
     return 1 / primal, 1 / dual
 
 
@@ -284,13 +317,14 @@ def length_past_outliers(moves: Vector, inverses: Vector, length: float) -> floa
 @subroutine
 def restore_outliers(state: State) -> float:
     """Smooth the pairs that a step has taken across their kinks, each in the units that it had. Returns the gap."""
-    pairs, gap = state.pairs, 0.0
+    pairs, gap = state.pairs, cone_pairs.gap_inside(state.cones)
     for k in range(state.size):
         gap += max(pairs.s[k], 0.0) * max(pairs.z[k], 0.0)
-    mu = gap / state.size
+    mu = gap / state.degree
     for k in range(state.size):
         if min(pairs.s[k], pairs.z[k]) <= 0.0 or pairs.s[k] * pairs.z[k] < STRAYED * mu:
             _smooth(state, k, pairs.s[k], pairs.z[k], pairs.over_s[k] / pairs.over_z[k], RESTORED * mu)
+    cone_pairs.restore_outliers(state.cones, STRAYED * mu, RESTORED * mu)
     return gap
 
 
@@ -299,7 +333,7 @@ def gap_after(state: State, primal: float, dual: float) -> float:
     pairs, total = state.pairs, 0.0
     for k in range(state.size):
         total += (pairs.s[k] + primal * pairs.ds[k]) * (pairs.z[k] + dual * pairs.dz[k])
-    return abs(total)
+    return abs(total + cone_pairs.gap_after(state.cones, primal, dual))
 
 
 @subroutine
@@ -309,6 +343,7 @@ def move(state: State, n: int, primal: float, dual: float) -> tuple[float, float
     for k in range(state.size):
         pairs.s[k] += primal * pairs.ds[k]
         pairs.z[k] += dual * pairs.dz[k]
+    cone_pairs.move(state.cones, primal, dual)
     for k in range(n):
         point[k] += primal * step[k]
         primal_bias += state.shares[k] * abs(step[k]) * max(abs(point[k]), abs(step[k]))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from l2qp.jit import WideIndices
+from l2qp.linalg.cone_system import ConeSystem
 from l2qp.linalg.orderings import Blocks, by_blocks, restricted
 from l2qp.linalg.sparse import Csr
 from l2qp.linalg.system import KRYLOV_STEPS, Direct, MatrixFree, System, analysis_work, product_work
@@ -40,6 +41,8 @@ class Systems:
         if memory.system is None and memory.outdated is not None:
             memory.system, memory.outdated = memory.outdated, None
             memory.system.take_values(data.Q, data.A)
+        elif memory.system is None and data.has_cones:
+            memory.system = ConeSystem(data.Q, data.A, data.cones, self._run, INTERIOR_STEPS)
         elif memory.system is None:
             memory.system = Direct(data.Q, data.A, self._run, INTERIOR_STEPS, memory.order, self._blocks)
             memory.order = memory.system.order

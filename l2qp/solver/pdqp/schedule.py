@@ -4,6 +4,7 @@
     v⁺ = prox of σ·g* at v + σ·A(x⁺ + extrapolation·(x⁺ − x))
 
 On a problem in which nothing has folded, the two maps are the projections onto the bounds of x and the signs of y = −v.
+The rows of a group are first taken as equalities, and then shrunk or projected together.
 Beside z = (x, v) there is a memory: Halpern's anchor, or PDQP's average. The formulas take arrays or tensors.
 """
 

@@ -36,10 +36,19 @@ def roles_of(g: Costs, m: int) -> np.ndarray:
     return np.broadcast_to(roles.astype(np.int8), m)
 
 
+def row_roles(problem: Composite) -> np.ndarray:
+    """The rows of a group without a head take the role of its cost."""
+    matrices, _, g, groups = problem
+    if groups is None:
+        return roles_of(g, matrices.m)
+    of_groups = roles_of(groups.cost._replace(low=-np.inf), groups.number).copy()  # No norm is below 0 anyway.
+    of_groups[groups.owners[groups.is_head]] = Role.CONSTRAINT
+    return np.where(problem.is_alone, roles_of(g, matrices.m), of_groups[groups.owners])
+
+
 def present_roles(problem: Composite) -> Mask:
     """Which roles the rows have, and then which the variables."""
-    matrices, f, g = problem
-    roles = roles_of(g, matrices.m), roles_of(f, matrices.n)
+    roles = row_roles(problem), roles_of(problem.f, problem.matrices.n)
     return np.array([(part == role).any() for part in roles for role in Role])
 
 
@@ -78,13 +87,19 @@ def _normal_times(matrices: Matrices, weights: Vector, x: Vector) -> Vector:
     return matrices.transposed_times(weights * matrices.times(x))
 
 
-def _new_metric(matrices: Matrices, roles: np.ndarray, tick: Callable[[], None], spreads: Vector | None) -> Metric:
+def _new_metric(problem: Composite, roles: np.ndarray, tick: Callable[[], None], spreads: Vector | None) -> Metric:
+    matrices = problem.matrices
     Q, A, x, y = matrices.Q, matrices.A, np.zeros(matrices.n), np.zeros(matrices.m)
     D, E = equilibrate(Data(Q, x, A, y, x, x, y > 0), tick)
     D = D if spreads is None else D / spreads
     sizes = A._replace(values=np.abs(A.values))
     row_sums = E * sizes.dot(1 / D)
     dual, primal = 1 / np.where(row_sums > 0, row_sums, 1.0), []
+    if groups := problem.groups:  # The rows of a group share the least of their step sizes.
+        largest = np.zeros(groups.number + 1)
+        np.maximum.at(largest, groups.owners, row_sums)
+        shared = np.where(problem.is_alone | (largest[groups.owners] == 0), 1 / dual, largest[groups.owners])
+        E, dual = E * shared * dual, 1 / shared
     present = np.flatnonzero(np.bincount(roles)).tolist() or [Role.CONSTRAINT]
     for role in present:
         bound, weights = D * sizes.transposed_dot((roles == role) / E), dual * (roles == role)
@@ -101,6 +116,6 @@ def _new_metric(matrices: Matrices, roles: np.ndarray, tick: Callable[[], None],
 
 def metric_of(problem: Composite, tick: Callable[[], None], spreads: Vector | None = None) -> Metric:
     """Of a folded problem. The step of each variable is in proportion to its entry of `spreads`."""
-    matrices, roles = problem.matrices, roles_of(problem.g, problem.matrices.m)
-    name = "metric" if spreads is None else "metric with spreads"
-    return matrices.derived(name, lambda: _new_metric(matrices, roles, tick, spreads), roles, spreads)
+    matrices, roles = problem.matrices, row_roles(problem)
+    name, owners = "metric" if spreads is None else "metric with spreads", problem.groups and problem.groups.owners
+    return matrices.derived(name, lambda: _new_metric(problem, roles, tick, spreads), roles, spreads, owners)

@@ -12,14 +12,16 @@ import scipy.sparse as sp
 
 from l2qp.inputs.arrays import as_matrix
 from l2qp.jit import Mask, Vector, lean_kernel, unchecked
-from l2qp.linalg.sparse import allocate, stack
+from l2qp.linalg.sparse import Csr, allocate, stack
 from l2qp.optimality import certificates
 from l2qp.optimality.residuals import is_near
+from l2qp.problem.cones import head_rows, tail_norms
 from l2qp.problem.data import Data, uncrossed
+from l2qp.problem.projections import clamp_multipliers
 from l2qp.reduce.prepared import Prepared
 from l2qp.reduce.presolve import Presolve
 from l2qp.solver.clock import Stop
-from l2qp.solver.proofs.rays import Cone, candidates
+from l2qp.solver.proofs.rays import NEARLY_TIGHT, Cone, candidates
 from l2qp.solver.repairs import stop_if_indefinite
 from l2qp.solver.result import Status
 from l2qp.solver.run import Judged, Run
@@ -98,7 +100,7 @@ class RawDrift:
         if last is None or point.excess.beats(last.excess, 0.5):
             return
         dx, dy = certificates.within_recession_cone(data, point.x - last.x), point.y - last.y
-        if np.isfinite(dy).all() and (dy := np.where(data.I_y, np.maximum(dy, 0.0), dy)).any():
+        if np.isfinite(dy).all() and (dy := clamp_multipliers(data, dy)).any():
             try_farkas(run, dy)
         if np.isfinite(dx).all() and dx.any() and certificates.proves_descent(data, dx, run.settings.tolerance):
             _conclude(run, Status.UNBOUNDED, dx)
@@ -113,14 +115,18 @@ class Proofs:
         self._open = bool(np.isinf(self.data.l).any() or np.isinf(self.data.u).any())  # A box holds no ray.
 
     def _try_multipliers(self, y: Vector, x: Vector, is_settled: bool = True) -> None:
-        data, y = certificates.without_far_bounds(self.data, x), np.where(self.data.I_y, np.maximum(y, 0.0), y)
+        data, y = certificates.without_far_bounds(self.data, x), clamp_multipliers(self.data, y)
         cone = Cone(data.A.transposed(), data.l == -np.inf, data.u == np.inf)
         for ray in candidates(cone, y, self.run, self.searched):
-            try_farkas(self.run, self.prepared.presolve.recover_farkas(ray / self.prepared.scaling.E), is_settled)
+            ray = clamp_multipliers(data, ray) / self.prepared.scaling.E
+            try_farkas(self.run, self.prepared.presolve.recover_farkas(ray), is_settled)
 
     def _try_direction(self, direction: Vector) -> None:
         data, direction = self.data, certificates.within_recession_cone(self.data, direction)
-        cone = Cone(stack(data.A, data.Q), np.ones(data.m + data.n, bool), np.append(~data.I_y, np.ones(data.n, bool)))
+        rows, is_equality = _rows_for_ray(data, direction)
+        cone = Cone(
+            stack(rows, data.Q), np.ones(rows.rows + data.n, bool), np.append(is_equality, np.ones(data.n, bool))
+        )
         for ray in candidates(cone, direction, self.run, self.searched):
             original = self.prepared.presolve.recover_ray(ray / self.prepared.scaling.D)
             if certificates.proves_descent(self.run.data, original, self.run.settings.tolerance):
@@ -142,7 +148,7 @@ class Proofs:
     def try_rays(self, move: Vector, dy: Vector, x: Vector, is_settled: bool = False) -> None:
         """Rough ones of the scaled problem, where they are promising. x gives the scale of the variables."""
         data, self._rays = self.data, (move, dy, x)
-        dy = np.where(data.I_y, np.maximum(dy, 0.0), dy)
+        dy = clamp_multipliers(data, dy)
         if self._promises_infeasibility(dy, x):
             self._try_multipliers(dy, x, is_settled)
         if not self._open:
@@ -200,17 +206,41 @@ class Proofs:
         return run.best.x, run.best.y, run.best.measured.objective
 
 
+def _rows_for_ray(data: Data, direction: Vector) -> tuple[Csr, Mask]:
+    """The conditions on a ray near this one, and which are equalities.
+
+    A cone counts as the row that touches it. An entry of its tail that all but vanishes is held at zero.
+    """
+    if not data.has_cones:
+        return data.A, ~data.I_y
+    moves, heads, first = data.A.dot(direction), head_rows(data.cones, data.m), data.linear_rows
+    sizes, norms = np.diff(data.cones), tail_norms(data.cones, moves)
+    weights = np.nan_to_num(-moves[first:] / np.repeat(norms, sizes), posinf=0.0, neginf=0.0)
+    is_tip = (
+        np.abs(moves[heads])
+        < NEARLY_TIGHT * data.A._replace(values=np.abs(data.A.values)).dot(np.abs(direction))[heads]
+    )
+    is_held = (np.abs(weights) < NEARLY_TIGHT**0.5) | np.repeat(is_tip, sizes)
+    weights[is_held], is_held[heads - first] = 0.0, False
+    weights[heads - first] = 1.0
+    A = data.A.scipy()
+    tangents = sp.csr_array((weights, np.arange(len(weights)), data.cones)) @ A[first:]
+    rows = sp.vstack([A[:first], A[first:][is_held], tangents], format="csr")
+    return as_matrix(rows, "A", data.n), np.concatenate([~data.I_y[:first], np.ones(is_held.sum(), bool), sizes < 0])
+
+
 def _least_violation(data: Data) -> Data:
     """Minimise the sum of the rows' violations. If that is positive, the multipliers are a proof."""
     identity = sp.eye_array(data.m, format="csc")
-    A = sp.hstack([data.A.scipy(), identity, -identity[:, ~data.I_y]], format="csr")
+    rising = np.append(np.arange(data.linear_rows), head_rows(data.cones, data.m))
+    A = sp.hstack([data.A.scipy(), identity[:, rising], -identity[:, data.equalities]], format="csr")
     n, extra = A.shape[1], A.shape[1] - data.n
     l, u = np.append(data.l, np.zeros(extra)), np.append(data.u, np.full(extra, np.inf))
-    return Data(allocate(n, n), 1.0 * (np.arange(n) >= data.n), as_matrix(A, "A", n), data.b, l, u, data.I_y)
+    return data._replace(Q=allocate(n, n), c=1.0 * (np.arange(n) >= data.n), A=as_matrix(A, "A", n), l=l, u=u)
 
 
 def _steepest_ray(data: Data) -> Data:
     """Minimise cᵀd over the directions in the unit box that no bound, row or curvature stops."""
-    A, I_y = stack(data.A, data.Q), np.append(data.I_y, np.zeros(data.n, bool))
+    A, I_y = stack(data.Q, data.A), np.append(np.zeros(data.n, bool), data.I_y)
     l, u = np.where(data.l > -np.inf, 0.0, -1.0), np.where(data.u < np.inf, 0.0, 1.0)
-    return Data(allocate(data.n, data.n), data.c / np.abs(data.c).max(), A, np.zeros(A.rows), l, u, I_y)
+    return Data(allocate(data.n, data.n), data.c / np.abs(data.c).max(), A, np.zeros(A.rows), l, u, I_y, data.cones)

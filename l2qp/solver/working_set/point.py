@@ -205,7 +205,7 @@ def write_answer(data: Data, w: Workspace, x: Vector, y: Vector) -> None:
             y[i] = point[n + i]
             if w.opposite[i] >= 0:
                 y[w.opposite[i]] = -y[i]
-    project(data.l, data.u, data.I_y, x, y)
+    project(data, x, y)
     for j in range(n):
         is_same &= x[j] == point[j]
         point[j] = x[j]

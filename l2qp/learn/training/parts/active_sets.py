@@ -55,7 +55,8 @@ class ActiveSetPart:
 
     def train(self) -> None:
         training, plan, ranks = self._training, self._training.plan, self._training.plan.ranks
-        if not (plan.specialize and plan.settings.allows_working_set):
+        has_cones = any(data.has_cones for part in training.members for data in part)
+        if has_cones or not (plan.specialize and plan.settings.allows_working_set):
             return
         is_alone = training.learned is not None  # For folded problems no network follows, and no other rank takes part.
         members, held_out, _ = training.prepare(together=False) if is_alone else training.prepared

@@ -7,6 +7,7 @@ from l2qp.jit.simd import LANES, load, store
 from l2qp.linalg.runs import TILE, Runs, multiply_tile
 from l2qp.linalg.sparse import add_multiple, fill
 from l2qp.problem.costs import proximal_point, proximal_slope
+from l2qp.solver.pdqp.cpu.groups import GroupPlan, project_groups
 from l2qp.solver.pdqp.cpu.sweep import Sweep, add_rows, begin_line, gather_sums, read_rows
 from l2qp.solver.pdqp.cpu.threads import wait_for_all
 from l2qp.solver.pdqp.cpu.tiles import TiledCosts, load_costs, look_up
@@ -26,6 +27,7 @@ class Plan(NamedTuple):
     columns: Half
     rows: Half
     Q: Runs
+    groups: GroupPlan
     sweep: Sweep
     sweep_rows: int  # So many are read before they are added. They must stay in the cache meanwhile.
     middle: Vector
@@ -78,14 +80,19 @@ def _primal_half(plan: Plan, z: Vectors, step: Step, thread: int) -> None:
 
 
 @helper
-def _update_rows(half: Half, z: Vectors, step: Step, tile: int, part: tuple[int, int], Ax: Vector) -> None:
-    """For this part of a tile, whose entries of the product are in `Ax`."""
+def _update_rows(
+    half: Half, z: Vectors, step: Step, tile: int, part: tuple[int, int], Ax: Vector, waiting: Vector
+) -> None:
+    """For this part of a tile, whose entries of the product are in `Ax`. Unless `waiting` is empty, they end there."""
     at, shape = look_up(half.costs, tile)
     for k in range(part[0], part[1], LANES):
         i = tile * TILE + k
         v, size = load(z.v, i), load(half.step_sizes, i) * step.dual
         new = proximal_slope(load_costs(half.costs.pool, at, k), shape, v + size * load(Ax, k), size)
-        _update(z.new_v, z.v_memory, i, v, new, step)
+        if len(waiting):
+            store(waiting, i, new)
+        else:
+            _update(z.new_v, z.v_memory, i, v, new, step)
 
 
 @subroutine
@@ -93,7 +100,17 @@ def _dual_half(plan: Plan, z: Vectors, step: Step, thread: int) -> None:
     half, Ax = plan.rows, plan.products[2 * thread]
     for tile in range(half.shares[thread], half.shares[thread + 1]):
         multiply_tile(half.runs, tile, plan.ahead, Ax)
-        _update_rows(half, z, step, tile, (0, TILE), Ax)
+        _update_rows(half, z, step, tile, (0, TILE), Ax, plan.groups.waiting)
+
+
+@subroutine
+def _update_grouped_rows(plan: Plan, z: Vectors, step: Step, thread: int) -> None:
+    groups, factors = plan.groups, plan.products[2 * thread]
+    for tile in range(plan.rows.shares[thread], plan.rows.shares[thread + 1]):
+        multiply_tile(groups.owners, tile, groups.factors, factors)
+        for k in range(0, TILE, LANES):
+            i = tile * TILE + k
+            _update(z.new_v, z.v_memory, i, load(z.v, i), load(groups.waiting, i) * load(factors, k), step)
 
 
 @subroutine
@@ -105,7 +122,7 @@ def _dual_sweep(plan: Plan, z: Vectors, step: Step, reads_all: bool, adds: bool,
         for k in range(0, TILE, plan.sweep_rows):
             rows = tile * TILE + k, tile * TILE + k + plan.sweep_rows
             read_rows(sweep, rows, reads_all, thread)
-            _update_rows(half, z, step, tile, (k, k + plan.sweep_rows), sweep.activity[tile * TILE :])
+            _update_rows(half, z, step, tile, (k, k + plan.sweep_rows), sweep.activity[tile * TILE :], z.v[:0])
             if adds:
                 add_rows(sweep, z.new_v, rows, thread)
 
@@ -132,6 +149,11 @@ def advance(plan: Plan, z: Vectors, schedule: Table, reads_all: bool, barrier: W
             _dual_sweep(plan, z, step, reads_all, number + 1 < len(schedule), thread)
         else:
             _dual_half(plan, z, step, thread)
+        if len(plan.groups.waiting):
+            wait_for_all(barrier, threads)
+            project_groups(plan.groups, step.dual, thread, plan.products[2 * thread])
+            wait_for_all(barrier, threads)
+            _update_grouped_rows(plan, z, step, thread)
         wait_for_all(barrier, threads)
 
 

@@ -12,6 +12,7 @@ from l2qp.problem.costs import proximal_slope, shape_of_all
 from l2qp.reduce.folding.composite import PROXIMAL_WORK, Composite
 from l2qp.solver.pdqp.back_end import State
 from l2qp.solver.pdqp.cpu import kernel
+from l2qp.solver.pdqp.cpu.groups import no_groups, plan_groups
 from l2qp.solver.pdqp.cpu.kernel import Half, Plan, Vectors
 from l2qp.solver.pdqp.cpu.sweep import most_threads, plan_sweep
 from l2qp.solver.pdqp.cpu.threads import run_on_threads
@@ -48,11 +49,11 @@ class CpuSteps:
     where = staticmethod(np.where)
 
     def __init__(self, problem: Composite, metric: Metric, settings: Settings, tick: Callable[[], None]) -> None:
-        (matrices, f, g), self._metric, self._tick = problem, metric, tick
+        (matrices, f, g, groups), self._metric, self._tick = problem, metric, tick
         self._g, self._n, self._m, self._offset = g, matrices.n, matrices.m, padded(matrices.n)
-        self._whole_work = self.step_work = matrices.step_work
+        self._whole_work = self.step_work = problem.step_work
         A, row_work = matrices.A, tile_work(matrices.runs)
-        sweeps = row_work[-1] >= INDEXED_SHARE * (A.nnz + ROW_WORK * A.rows)
+        sweeps = not groups and row_work[-1] >= INDEXED_SHARE * (A.nnz + ROW_WORK * A.rows)
         most = min(settings.thread_count, most_threads(A)) if sweeps else settings.thread_count
         self.threads = threads = max(1, min(most, int(self.step_work // WORK_PER_THREAD)))
         columns = matrices.hessian_runs if sweeps else matrices.transposed_runs
@@ -61,6 +62,7 @@ class CpuSteps:
             columns=Half(columns, tiled(f, self._n), self._ones(self._n), self._shares(tile_work(columns))),
             rows=Half(matrices.runs, tiled(g, self._m), self._ones(self._m), self._shares(row_work)),
             Q=matrices.hessian_runs,
+            groups=plan_groups(matrices, groups, threads) if groups else no_groups(),
             sweep=plan_sweep(A, aligned(np.zeros(0), padded(self._m * sweeps)), threads * sweeps, is_single),
             sweep_rows=int(np.clip(2 ** np.floor(np.log2(CACHED_ENTRIES * (A.rows + 1) / (A.nnz + 1))), LANES, TILE)),
             middle=self._ones(self._n),
@@ -69,6 +71,7 @@ class CpuSteps:
         )
         self._dual_weights = (metric.places == np.arange(len(metric.roles))[:, None]) / metric.dual
         self._may_skip = sweeps and A.nnz >= max(SKIPPING_FROM, LONG_COLUMNS * self._n)
+        self._group_rows = groups.some_rows() if groups else np.zeros(0, np.intp)
         self._blocks, self._last_activity = 0, np.empty(0)
 
     @staticmethod
@@ -106,6 +109,8 @@ class CpuSteps:
     def set_weights(self, weights: Vector, primal_factors: Any = 1.0) -> None:
         metric = self._metric
         kernel.fill_step_sizes(self._plan, weights, metric.primal, metric.dual, metric.places, STEP_MARGIN)
+        if len(self._group_rows):
+            self._plan.groups.step_sizes[: len(self._group_rows)] = self._plan.rows.step_sizes[self._group_rows]
         if np.ndim(primal_factors):
             self._plan.columns.step_sizes[: self._n] *= primal_factors
 

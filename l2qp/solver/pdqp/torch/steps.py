@@ -18,12 +18,18 @@ from l2qp.solver.pdqp.back_end import GPU_SPEED, State
 from l2qp.solver.pdqp.schedule import PLAIN, STEP_MARGIN, Step
 from l2qp.solver.pdqp.step_sizes import Metric
 from l2qp.solver.pdqp.torch.graphs import Block
+from l2qp.solver.pdqp.torch.groups import TensorGroups
 
 
 def _side_by_side(costs: list[Costs], size: int) -> Costs:
     """With an axis for the members."""
     fields = zip(*costs, strict=True)
     return Costs(*(np.stack([np.broadcast_to(part, size) for part in field], axis=1) for field in fields))
+
+
+def _group_costs(problems: list[Composite], is_batch: bool) -> Costs:
+    groups = [one.groups for one in problems if one.groups]
+    return _side_by_side([one.cost for one in groups], groups[0].number) if is_batch else groups[0].cost
 
 
 def _is(field: Any, number: float) -> bool:
@@ -39,9 +45,9 @@ class TensorSteps:
     _column: tuple[int, ...]
 
     def __init__(self, problems: list[Composite], metric: Metric, device: torch.device, is_batch: bool = False) -> None:
-        (matrices, f, g), self._device, self._blocks = problems[0], device, dict[Hashable, Block]()
+        (matrices, f, g, groups), self._device, self._blocks = problems[0], device, dict[Hashable, Block]()
         self.device, self.speed = str(device), 1.0 if device.type == "cpu" else GPU_SPEED
-        self.step_work, self._n, self._m = matrices.step_work, matrices.n, matrices.m
+        self.step_work, self._n, self._m = problems[0].step_work, matrices.n, matrices.m
         self.members, self._column = ((len(problems),), (-1, 1)) if is_batch else ((), (-1,))
         if is_batch:
             f, g = (
@@ -63,6 +69,7 @@ class TensorSteps:
         self._roles = self.array(metric.places == np.arange(len(metric.roles))[:, None])
         self._tau, self._sigma, self._new = (self._zeros(size) for size in (self._n, self._m, self._n + self._m))
         self._one = self.array(1.0)
+        self._groups = groups and TensorGroups(matrices, groups, _group_costs(problems, is_batch), device, is_batch)
 
     def _zeros(self, size: int) -> Tensor:
         return torch.zeros((size, *self.members), dtype=torch.float64, device=self._device)
@@ -138,6 +145,8 @@ class TensorSteps:
             torch.mul(shifted.sub_(shifted.clamp(g.low, g.high)), sigma, out=out)
         else:
             out.copy_(proximal_slope(g, self._g_shape, torch.addcmul(v, sigma, activity), sigma))
+        if self._groups:
+            self._groups.project(out, sigma)
 
     def _steps(self, state: State, steps: Step, count: int, out: Tensor) -> None:
         """Unless `out` is the back end's own space, they end at the first z⁺."""
