@@ -31,16 +31,21 @@ class ConePairs(NamedTuple):
     target: Vector  # What ds + dz is to be.
     earlier_target: Vector
     room: Vector
-    scale: Vector  # These three have an entry for each cone.
+    scale: Vector  # These four have an entry for each cone.
     stretch: Vector
     radius: Vector  # The geometric mean of the eigenvalues of λ.
+    overshoot: Vector  # The last step was so many times as long as the cone allows, or else this is 1.
 
 
 def new_cone_pairs(offsets: Indices, y: Vector, Ax: Vector, b: Vector) -> ConePairs:
     first = len(b) - offsets[-1]
-    return ConePairs(
-        offsets, y[first:], Ax[first:], b[first:], *np.empty((9, offsets[-1])), *np.empty((3, len(offsets)))
-    )
+    for_rows, for_cones = np.empty((9, offsets[-1])), np.empty((4, len(offsets) - 1))
+    return ConePairs(offsets, y[first:], Ax[first:], b[first:], *for_rows, *for_cones)
+
+
+def degree(offsets: Indices) -> int:
+    """The sum of `_degree`."""
+    return int(np.maximum(np.diff(offsets) - 1, 1).sum()) if len(offsets) > 1 else 0
 
 
 @helper
@@ -51,6 +56,12 @@ def count(cones: ConePairs) -> int:
 @helper
 def _span(cones: ConePairs, k: int) -> tuple[int, int]:
     return cones.offsets[unsigned(k)], cones.offsets[unsigned(k + 1)]
+
+
+@helper
+def _degree(head: int, end: int) -> int:
+    """A cone gets the μ of so many pairs. With less, a long one is pressed against its boundary, and blocks the steps."""
+    return max(end - head - 1, 1)
 
 
 @helper
@@ -100,7 +111,7 @@ def center(cones: ConePairs, weight: float, mu: float) -> None:
         cones.s[i] = cones.values[i] - cones.level[i]
     for k in range(count(cones)):
         head, end = _span(cones, k)
-        _smooth(cones.s, cones.z, head, end, weight, mu)
+        _smooth(cones.s, cones.z, head, end, weight, mu * _degree(head, end))
 
 
 @subroutine
@@ -178,7 +189,7 @@ def linearize(cones: ConePairs, delta: float, K: Csr, shifts: Vector) -> float:
         scale, stretch = cones.scale[k], cones.stretch[k]
         longer = scale * np.sqrt(0.5 * (stretch * stretch - 1.0))
         shorter, own = longer / stretch, K.indptr[2 * k] - head
-        shifts[2 * k], shifts[2 * k + 1] = 1.0, -1.0
+        shifts[2 * k], shifts[2 * k + 1], cones.overshoot[k] = 1.0, -1.0, 1.0
         for i in range(head, end):
             ties = (longer, shorter) if i == head else (longer * cones.edge[i], -shorter * cones.edge[i])
             K.values[own + i], K.values[own + end - head + i] = ties
@@ -201,15 +212,17 @@ def _add_quotient(cones: ConePairs, k: int, head: int, end: int, v: Vector, out:
 
 
 @subroutine
-def aim(cones: ConePairs, mu: float, overshoots: Vector) -> None:
+def aim(cones: ConePairs, mu: float) -> None:
     """At s∘z = μ, less the last step's second-order term, divided by each cone's overshoot."""
     ds, dz, wanted = cones.ds, cones.dz, cones.room
     for k in range(count(cones)):
         head, end = _span(cones, k)
-        wanted[head] = mu - (ds[head] * dz[head] + tail_dot(ds, dz, head, end)) / overshoots[k]
+        wanted[head] = (
+            mu * _degree(head, end) - (ds[head] * dz[head] + tail_dot(ds, dz, head, end)) / cones.overshoot[k]
+        )
         cones.target[head] = -cones.scaled[head]
         for i in tail(head, end):
-            wanted[i], cones.target[i] = -(ds[head] * dz[i] + dz[head] * ds[i]) / overshoots[k], -cones.scaled[i]
+            wanted[i], cones.target[i] = -(ds[head] * dz[i] + dz[head] * ds[i]) / cones.overshoot[k], -cones.scaled[i]
         _add_quotient(cones, k, head, end, wanted, cones.target)
 
 
@@ -227,8 +240,9 @@ def recenter(cones: ConePairs, primal: float, dual: float, least: float, most: f
             s, z = point[i] + primal * cones.ds[i], point[i] + dual * cones.dz[i]
             top, product[i] = top + s * z, s_head * z + z_head * s
         norm = tail_norm(product, head, end)
-        upper = max(min(max(top + norm, least), most) - (top + norm), -most)
-        lower = max(min(max(top - norm, least), most) - (top - norm), -most)
+        low, high = least * _degree(head, end), most * _degree(head, end)
+        upper = max(min(max(top + norm, low), high) - (top + norm), -high)
+        lower = max(min(max(top - norm, low), high) - (top - norm), -high)
         product[head] = 0.5 * (upper + lower)
         for i in tail(head, end):
             product[i] *= 0.5 * (upper - lower) / norm if norm > 0.0 else 0.0
@@ -257,14 +271,18 @@ def _least_move(cones: ConePairs, k: int, head: int, end: int, move: Vector) -> 
 
 
 @subroutine
-def complete(cones: ConePairs, step: Vector, of_s: Vector, of_z: Vector) -> None:
-    """Write ds and dz, and for each cone their least eigenvalues relative to λ."""
+def complete(cones: ConePairs, step: Vector) -> float:
+    """Write ds and dz. Returns the largest overshoot."""
+    largest = 1.0
     for k in range(count(cones)):
         head, end = _span(cones, k)
         _apply(cones, head, end, -cones.scale[k], cones.stretch[k], step, cones.dz)
         for i in _all(head, end):
             cones.ds[i] = cones.target[i] - cones.dz[i]
-        of_s[k], of_z[k] = _least_move(cones, k, head, end, cones.ds), _least_move(cones, k, head, end, cones.dz)
+        least = min(_least_move(cones, k, head, end, cones.ds), _least_move(cones, k, head, end, cones.dz))
+        cones.overshoot[k] = max(1.0, -least)
+        largest = max(largest, -least)
+    return largest
 
 
 @helper
@@ -276,39 +294,10 @@ def gap_after(cones: ConePairs, primal: float, dual: float) -> float:
 
 
 @subroutine
-def move(cones: ConePairs, primal: float, dual: float) -> None:
-    """Of s, as z moves with the point. `ds` and `dz` become the new s and z under the old scaling."""
+def move(cones: ConePairs, primal: float) -> None:
+    """Of s, as z moves with the point."""
     for k in range(count(cones)):
         head, end = _span(cones, k)
         _apply(cones, head, end, primal * cones.scale[k], cones.stretch[k], cones.ds, cones.room)
     for i in range(len(cones.s)):
         cones.s[i] += cones.room[i]
-        cones.ds[i], cones.dz[i] = cones.scaled[i] + primal * cones.ds[i], cones.scaled[i] + dual * cones.dz[i]
-
-
-@helper
-def _product_inside(cones: ConePairs, head: int, end: int) -> float:
-    """After a move: the geometric mean of the eigenvalues of s∘z, or 0 if either has left the cone."""
-    s, z = cones.ds, cones.dz
-    is_inside = s[head] > tail_norm(s, head, end) and z[head] > tail_norm(z, head, end)
-    return _radius(s, head, end) * _radius(z, head, end) if is_inside else 0.0
-
-
-@subroutine
-def gap_inside(cones: ConePairs) -> float:
-    total = 0.0
-    for k in range(count(cones)):
-        head, end = _span(cones, k)
-        total += max(cones.ds[head] * cones.dz[head] + tail_dot(cones.ds, cones.dz, head, end), 0.0)
-    return total
-
-
-@subroutine
-def restore_outliers(cones: ConePairs, least: float, mu: float) -> None:
-    """After a move, smooth those whose product is below the least, each under the scaling that it had."""
-    for k in range(count(cones)):
-        head, end = _span(cones, k)
-        if _product_inside(cones, head, end) < least:
-            _smooth(cones.ds, cones.dz, head, end, 1.0, mu)
-            _apply(cones, head, end, cones.scale[k], cones.stretch[k], cones.ds, cones.s)
-            _apply(cones, head, end, 1 / cones.scale[k], 1 / cones.stretch[k], cones.dz, cones.z)

@@ -47,6 +47,7 @@ RADIUS_RANGE, RADIUS_PER_ERROR, FAR_ERROR = (0.3, 3.0), 10.0, 1.0
 CREEPING, CREEPING_STEPS, MAX_LEAPS = 0.15, 2, 2
 CORRECTORS, LONG_ENOUGH = 2, 0.7  # Gondzio's, for a step that is shorter.
 # A shorter step is often blocked by a few pairs that have to change sides, and need not wait for them.
+# That does not hold of cones.
 OVERRUN_BELOW = 0.5
 NEAR_THE_END = 100.0
 GROWTH = 20.0
@@ -292,10 +293,10 @@ def _advance(
             _regularize_more(control, failures >= 2)
             failures += 1
             continue
-        overruns = control.is_bold and min(primal, dual) < OVERRUN_BELOW
+        overruns = control.is_bold and min(primal, dual) < OVERRUN_BELOW and state.degree == state.size
         if overruns:
-            primal = pairs.length_past_outliers(state.pairs.ds[: state.degree], state.pairs.over_s, primal)
-            dual = pairs.length_past_outliers(state.pairs.dz[: state.degree], state.pairs.over_z, dual)
+            primal = pairs.length_past_outliers(state.pairs.ds[: state.size], state.pairs.over_s, primal)
+            dual = pairs.length_past_outliers(state.pairs.dz[: state.size], state.pairs.over_z, dual)
         gap = pairs.gap_after(state, primal, dual)
         primal_bias, dual_bias = pairs.move(state, len(data.c), primal, dual)
         gap = pairs.restore_outliers(state) if overruns else gap

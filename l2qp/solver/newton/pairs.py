@@ -1,7 +1,7 @@
 """The state of the interior-point method, and the arithmetic on its pairs of a slack s and a multiplier z.
 
 Inequality rows and finite bounds are treated alike, as sides of an entry of the stacked vector [x; Ax].
-Each function ends with the cones, whose own arithmetic is in `cone_pairs.py`.
+Cones take part in each step, and their own arithmetic is in `cone_pairs.py`.
 """
 
 from typing import NamedTuple
@@ -26,10 +26,7 @@ SPREAD = 10.0  # Products within this factor of μ count as centred.
 
 
 class Pairs(NamedTuple):
-    """Pair k stands for sign·([x; Ax][place] − level) ≥ 0. The pairs of bounds come first, then those of rows.
-
-    After them, each cone has its least relative moves in `ds` and `dz`, and so blocks a step as a pair of ones would.
-    """
+    """Pair k stands for sign·([x; Ax][place] − level) ≥ 0. The pairs of bounds come first, then those of rows."""
 
     place: Indices
     sign: Vector
@@ -51,7 +48,7 @@ class State(NamedTuple):
     bounds: int  # The number of pairs that belong to bounds.
     size: int  # The number of pairs.
     cones: ConePairs
-    degree: int  # The number of pairs and cones.
+    degree: int  # The gap is so many times μ.
     point: Vector  # [x; y]
     values: Vector  # [x; Ax]
     products: Products  # Its Ax is the end of `values`.
@@ -71,12 +68,12 @@ def new_state(data: Data) -> State:
     pairs = Pairs(np.empty(2 * n + m, np.int32), *np.empty((len(Pairs._fields) - 1, 2 * n + m)))
     bounds, size = _list_sides(data, pairs)
     point, values, start, best, residual, earlier_step = np.empty((6, n + m))
-    count, side, step = len(data.cones) - 1, *np.empty((2, 2 * (len(data.cones) - 1) + n + m))
-    side[: 2 * count], pairs.over_s[size : size + count], pairs.over_z[size : size + count] = 0.0, 1.0, 1.0
+    extra = 2 * (len(data.cones) - 1)
+    side, step = np.zeros(extra + n + m), np.empty(extra + n + m)
     products = Products(Qx=np.empty(n), Aty=np.empty(n), Ax=values[n:])
-    vectors = start, best, residual, side, step, side[2 * count :], step[2 * count :], earlier_step, np.ones(n)
+    vectors = start, best, residual, side, step, side[extra:], step[extra:], earlier_step, np.ones(n)
     cones = new_cone_pairs(data.cones, point[n:], values[n:], data.b)
-    return State(pairs, bounds, size, cones, size + count, point, values, products, *vectors)
+    return State(pairs, bounds, size, cones, size + cone_pairs.degree(data.cones), point, values, products, *vectors)
 
 
 @unchecked
@@ -215,8 +212,6 @@ def linearize(data: Data, state: State, rho: float, delta: float, ldl: Ldl) -> f
             shifts[place] += stiffness
         else:
             shifts[place] -= s * s * inverse
-    for k in range(state.size, state.degree):
-        pairs.ds[k] = pairs.dz[k] = 0.0
     return (total + cone_pairs.linearize(state.cones, delta, ldl.K, ldl.shifts)) / max(state.degree, 1)
 
 
@@ -250,9 +245,7 @@ def aim(state: State, mu: float, share: float, reach: float) -> None:
         overshoot = max(1.0, max(-pairs.ds[k] * pairs.over_s[k], -pairs.dz[k] * pairs.over_z[k]))
         second_order = pairs.ds[k] * pairs.dz[k] / overshoot
         pairs.target[k] = _wanted_product(pairs, k, mu, reach) - pairs.s[k] * pairs.z[k] - second_order
-    for k in range(state.size, state.degree):
-        pairs.target[k] = max(1.0, max(-pairs.ds[k], -pairs.dz[k]))
-    cone_pairs.aim(state.cones, mu, pairs.target[state.size :])
+    cone_pairs.aim(state.cones, mu)
     _fill_side(state, share)
 
 
@@ -289,11 +282,8 @@ def complete(state: State, share: float) -> tuple[float, float]:
         ds = (pairs.target[k] - pairs.s[k] * dz) * pairs.over_z[k]
         pairs.ds[k], pairs.dz[k] = ds, dz
         primal, dual = max(primal, -ds * pairs.over_s[k]), max(dual, -dz * pairs.over_z[k])
-    cone_pairs.complete(
-        state.cones, step[len(step) - len(state.cones.s) :], pairs.ds[state.size :], pairs.dz[state.size :]
-    )
-    for k in range(state.size, state.degree):
-        primal, dual = max(primal, -pairs.ds[k]), max(dual, -pairs.dz[k])
+    if cone_pairs.count(state.cones):  # Under one scaling for both, s and z must move together.
+        primal = dual = max(primal, dual, cone_pairs.complete(state.cones, step[len(step) - len(state.cones.s) :]))
     return 1 / primal, 1 / dual
 
 
@@ -317,14 +307,13 @@ def length_past_outliers(moves: Vector, inverses: Vector, length: float) -> floa
 @subroutine
 def restore_outliers(state: State) -> float:
     """Smooth the pairs that a step has taken across their kinks, each in the units that it had. Returns the gap."""
-    pairs, gap = state.pairs, cone_pairs.gap_inside(state.cones)
+    pairs, gap = state.pairs, 0.0
     for k in range(state.size):
         gap += max(pairs.s[k], 0.0) * max(pairs.z[k], 0.0)
-    mu = gap / state.degree
+    mu = gap / state.size
     for k in range(state.size):
         if min(pairs.s[k], pairs.z[k]) <= 0.0 or pairs.s[k] * pairs.z[k] < STRAYED * mu:
             _smooth(state, k, pairs.s[k], pairs.z[k], pairs.over_s[k] / pairs.over_z[k], RESTORED * mu)
-    cone_pairs.restore_outliers(state.cones, STRAYED * mu, RESTORED * mu)
     return gap
 
 
@@ -343,7 +332,7 @@ def move(state: State, n: int, primal: float, dual: float) -> tuple[float, float
     for k in range(state.size):
         pairs.s[k] += primal * pairs.ds[k]
         pairs.z[k] += dual * pairs.dz[k]
-    cone_pairs.move(state.cones, primal, dual)
+    cone_pairs.move(state.cones, primal)
     for k in range(n):
         point[k] += primal * step[k]
         primal_bias += state.shares[k] * abs(step[k]) * max(abs(point[k]), abs(step[k]))
