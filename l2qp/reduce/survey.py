@@ -65,8 +65,11 @@ def is_coupled(data: Data) -> bool:
 
 
 def is_chain(data: Data) -> bool:
-    """Whether the Newton system all but vanishes as its leaves are eliminated, so that its factors hardly fill in."""
-    if data.A.nnz + max(data.Q.nnz - data.n, 0) > THIN * (data.n + data.m):
+    """Whether the Newton system all but vanishes as its leaves are eliminated, so that its factors hardly fill in.
+
+    Each row of a cone has two more entries there.
+    """
+    if data.A.nnz + max(data.Q.nnz - data.n, 0) + 2 * data.cones[-1] > THIN * (data.n + data.m):
         return False
     graph, most_neighbours = kkt_matrix(data.Q, data.A)  # Errors travel fast through a hub.
     return most_neighbours <= LONG_ROW and core_of(graph).graph.columns <= CORE_SHARE * (data.n + data.m)

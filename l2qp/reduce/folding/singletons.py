@@ -40,15 +40,24 @@ def _next_layer(problem: Composite, rows: np.ndarray) -> tuple[_Layer, Costs] | 
 
 
 def fold_rows(problem: Composite) -> Fold | None:
+    """Empty rows that hold go too, as a mask that is multiplied into a model leaves many."""
     matrices, layers = problem.matrices, list[_Layer]()
-    is_single, kept = (matrices.row_lengths == 1) & problem.is_alone, np.ones(matrices.m, bool)
+    is_single, g = (matrices.row_lengths == 1) & problem.is_alone, problem.g
+    kept = ~(
+        (matrices.row_lengths == 0)
+        & problem.is_alone
+        & algebra.is_linear(g)
+        & (g.left == 0)
+        & (g.low <= 0)
+        & (g.high >= 0)
+    )
     while len(layers) < MOST_LAYERS and len(rows := np.flatnonzero(is_single & kept)):
         if (found := _next_layer(problem, rows)) is None:
             break
         layer, total = found
         problem, kept[layer.rows] = problem._replace(f=put(problem.f, matrices.n, layer.columns, total)), False
         layers.append(layer)
-    if not layers:
+    if kept.all():
         return None
 
     def unfold(point: Point) -> Point:

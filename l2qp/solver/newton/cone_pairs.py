@@ -60,7 +60,7 @@ def _span(cones: ConePairs, k: int) -> tuple[int, int]:
 
 @helper
 def _degree(head: int, end: int) -> int:
-    """A cone gets the μ of so many pairs. With less, a long one is pressed against its boundary, and blocks the steps."""
+    """A cone gets the μ of so many pairs. With less, a long one is pressed to its boundary, and blocks the steps."""
     return max(end - head - 1, 1)
 
 

@@ -19,13 +19,14 @@ MOST_OF_IT = 0.7  # For a face this large a share of the problem, one analysis o
 HUGE = 100_000  # Variables and rows from which even looking at a face takes memory and time that matter.
 FACE_WORK = 100_000  # What the interpreter adds to giving a face a system of its own.
 KRYLOV_DISCOUNT = 3  # A matrix-free step is inexact, so it takes this many to match a direct one.
+CONE_ROW_WORK = 200  # In an interior-point step, with its share of the cone's two unknowns.
 LEAST_STEP = 5.5  # In products with the matrices: an interior-point step whose factors do not fill in at all.
 
 
 def least_interior_work(data: Data) -> float:
     """Of an interior-point attempt, as far as counts alone can tell."""
     fill = min(INTERIOR_STEPS * by_blocks(data.Q, data.A).work, analysis_work(data.Q, data.A))
-    return fill + INTERIOR_STEPS * LEAST_STEP * product_work(data.Q, data.A)
+    return fill + INTERIOR_STEPS * (LEAST_STEP * product_work(data.Q, data.A) + CONE_ROW_WORK * float(data.cones[-1]))
 
 
 class Systems:

@@ -12,16 +12,16 @@ import scipy.sparse as sp
 
 from l2qp.inputs.arrays import as_matrix
 from l2qp.jit import Mask, Vector, lean_kernel, unchecked
-from l2qp.linalg.sparse import Csr, allocate, stack
+from l2qp.linalg.sparse import allocate, stack
 from l2qp.optimality import certificates
 from l2qp.optimality.residuals import is_near
-from l2qp.problem.cones import head_rows, tail_norms
+from l2qp.problem.cones import head_rows
 from l2qp.problem.data import Data, uncrossed
 from l2qp.problem.projections import clamp_multipliers
 from l2qp.reduce.prepared import Prepared
 from l2qp.reduce.presolve import Presolve
 from l2qp.solver.clock import Stop
-from l2qp.solver.proofs.rays import NEARLY_TIGHT, Cone, candidates
+from l2qp.solver.proofs.rays import Cone, candidates, direction_candidates
 from l2qp.solver.repairs import stop_if_indefinite
 from l2qp.solver.result import Status
 from l2qp.solver.run import Judged, Run
@@ -123,11 +123,7 @@ class Proofs:
 
     def _try_direction(self, direction: Vector) -> None:
         data, direction = self.data, certificates.within_recession_cone(self.data, direction)
-        rows, is_equality = _rows_for_ray(data, direction)
-        cone = Cone(
-            stack(rows, data.Q), np.ones(rows.rows + data.n, bool), np.append(is_equality, np.ones(data.n, bool))
-        )
-        for ray in candidates(cone, direction, self.run, self.searched):
+        for ray in direction_candidates(data, direction, self.run, self.searched):
             original = self.prepared.presolve.recover_ray(ray / self.prepared.scaling.D)
             if certificates.proves_descent(self.run.data, original, self.run.settings.tolerance):
                 _conclude(self.run, Status.UNBOUNDED, original)
@@ -204,29 +200,6 @@ class Proofs:
                 method(prepared, run, lambda x, y: watch(*prepared.to_original(x, y)))
         assert run.best is not None
         return run.best.x, run.best.y, run.best.measured.objective
-
-
-def _rows_for_ray(data: Data, direction: Vector) -> tuple[Csr, Mask]:
-    """The conditions on a ray near this one, and which are equalities.
-
-    A cone counts as the row that touches it. An entry of its tail that all but vanishes is held at zero.
-    """
-    if not data.has_cones:
-        return data.A, ~data.I_y
-    moves, heads, first = data.A.dot(direction), head_rows(data.cones, data.m), data.linear_rows
-    sizes, norms = np.diff(data.cones), tail_norms(data.cones, moves)
-    weights = np.nan_to_num(-moves[first:] / np.repeat(norms, sizes), posinf=0.0, neginf=0.0)
-    is_tip = (
-        np.abs(moves[heads])
-        < NEARLY_TIGHT * data.A._replace(values=np.abs(data.A.values)).dot(np.abs(direction))[heads]
-    )
-    is_held = (np.abs(weights) < NEARLY_TIGHT**0.5) | np.repeat(is_tip, sizes)
-    weights[is_held], is_held[heads - first] = 0.0, False
-    weights[heads - first] = 1.0
-    A = data.A.scipy()
-    tangents = sp.csr_array((weights, np.arange(len(weights)), data.cones)) @ A[first:]
-    rows = sp.vstack([A[:first], A[first:][is_held], tangents], format="csr")
-    return as_matrix(rows, "A", data.n), np.concatenate([~data.I_y[:first], np.ones(is_held.sum(), bool), sizes < 0])
 
 
 def _least_violation(data: Data) -> Data:
