@@ -17,7 +17,7 @@ import numpy as np
 import l2qp
 
 TOLERANCE = 1e-5
-FAR = 1e4  # The data is of size 1. Clarabel stops beyond this only where no point attains the least objective.
+FAR = 1e3  # The data is of size 1. Clarabel stops beyond this only where no point attains the least objective.
 VERDICTS = (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
 
 

@@ -63,4 +63,6 @@ def _multipliers(data: Data, x: Vector) -> Vector:
         gradient = (data.Q.dot(x) + data.c)[free]
         touched = A[rows][:, free].T
         y[rows] = sp.linalg.lsmr(touched, gradient, atol=1e-12, btol=1e-12, maxiter=LEAST_SQUARES_STEPS)[0]
+    heads = head_rows(data.cones, data.m)
+    y[heads] = np.maximum(y[heads], tail_norms(data.cones, y))
     return y

@@ -36,11 +36,11 @@ def test_it_is_never_chosen_by_default():
         assert problem.solver_stats.solver_name == expected
 
 
-def test_cones_and_integers_are_refused_by_name_and_a_path_goes_on():
+def test_other_cones_and_integers_are_refused_by_name_and_a_path_goes_on():
     x = cp.Variable(2)
-    conic = cp.Problem(cp.Minimize(cp.sum(x)), [cp.sum_squares(x) <= 2])
+    conic = cp.Problem(cp.Minimize(cp.sum(x)), [cp.sum(cp.exp(-x - 1)) <= 2])
     for problem in (conic, cp.Problem(cp.Minimize(cp.Variable(boolean=True)))):
-        with pytest.raises(cp.SolverError, match="QPs and LPs only"):
+        with pytest.raises(cp.SolverError, match="l2qp takes linear constraints and second-order cones"):
             problem.solve(solver=l2qp.PDQPNET)
     assert conic.solve(solver_path=[l2qp.PDQPNET, "CLARABEL"]) == pytest.approx(-2)
 

@@ -230,8 +230,6 @@ def aim(cones: ConePairs, mu: float) -> None:
 def recenter(cones: ConePairs, primal: float, dual: float, least: float, most: float) -> None:
     """Aim the eigenvalues of the products that steps of these lengths would leave back into this range."""
     point, product = cones.scaled, cones.room
-    for i in range(len(point)):
-        cones.earlier_target[i] = cones.target[i]
     for k in range(count(cones)):
         head, end = _span(cones, k)
         s_head, z_head = point[head] + primal * cones.ds[head], point[head] + dual * cones.dz[head]

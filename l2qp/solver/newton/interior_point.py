@@ -33,7 +33,7 @@ WEIGHED_BELOW = 1e-10  # A primal proximal term that has to fall this far is lik
 BIAS_SHARE = 1e-3  # A proximal term may account for this share of the gap.
 FASTEST_CUT = 0.03
 LEAST_RADIUS = 1e-3  # Of the first smoothing, relative to x. Pairs that start nearer their kink block the steps.
-TO_BOUNDARY = (0.99, 0.9999)  # The share of the way to the boundary, early and late.
+TO_BOUNDARY = (0.99, 0.9999)  # The share of the way to the boundary, early and late. Cones stay at the first.
 PREDICTOR_TOLERANCE, CORRECTOR_TOLERANCE = 1e-5, 1e-8  # The predictor only sets the target.
 USELESS_ERROR, CHECK_SPACING = 1e-4, 3
 MAX_FAILURES = 8
@@ -217,10 +217,18 @@ def _correct(ldl: Ldl, state: State, control: Control, mu: float) -> tuple[float
     if not _solve(ldl, state, control, CORRECTOR_TOLERANCE) < USELESS_ERROR:
         return 0.0, 0.0
     primal, dual = pairs.complete(state, share)
+    has_cones = state.degree > state.size
+    if has_cones and primal > LONG_ENOUGH:  # Off the central path, x is off by the root of the gap along a cone.
+        pairs.remember_step(state)
+        pairs.aim(state, target, share, reach)
+        _solve(ldl, state, control, CORRECTOR_TOLERANCE)
+        before, (primal, dual) = primal, pairs.complete(state, share)
+        if not primal >= before:
+            primal, dual = pairs.take_back(state, share)
     for _ in range(CORRECTORS if control.is_bold else 0):
         if min(primal, dual) > LONG_ENOUGH:
             break
-        copy(state.step, state.earlier_step)
+        pairs.remember_step(state)
         pairs.recenter(state, min(2 * primal + 0.1, 1.0), min(2 * dual + 0.1, 1.0), target, share, reach)
         _solve(ldl, state, control, PREDICTOR_TOLERANCE)
         before, (primal, dual) = primal + dual, pairs.complete(state, share)
@@ -229,7 +237,7 @@ def _correct(ldl: Ldl, state: State, control: Control, mu: float) -> tuple[float
             break
     if not control.is_bold:
         primal = dual = min(primal, dual)
-    inside = min(max(1 - centering, TO_BOUNDARY[0]), TO_BOUNDARY[1])
+    inside = TO_BOUNDARY[0] if has_cones else min(max(1 - centering, TO_BOUNDARY[0]), TO_BOUNDARY[1])
     return inside * primal, inside * dual
 
 

@@ -37,7 +37,7 @@ class Pairs(NamedTuple):
     dz: Vector
     miss: Vector  # By how much s exceeds the true slack.
     target: Vector  # The change in sz that the step aims at.
-    earlier_target: Vector  # Before the last of Gondzio's corrections.
+    earlier_target: Vector  # Before the last correction.
     over_s: Vector  # 1/s
     over_z: Vector
     stiffness: Vector  # z/s, which a bound adds to the diagonal of the Newton system.
@@ -59,7 +59,7 @@ class State(NamedTuple):
     whole_step: Vector
     side: Vector
     step: Vector  # [dx; −dy]
-    earlier_step: Vector  # Before the last of Gondzio's corrections.
+    earlier_step: Vector  # Before the last correction.
     shares: Vector  # Of the primal proximal term, for each variable.
 
 
@@ -255,7 +255,6 @@ def recenter(state: State, primal: float, dual: float, mu: float, share: float, 
     pairs = state.pairs
     for k in range(state.size):
         product = (pairs.s[k] + primal * pairs.ds[k]) * (pairs.z[k] + dual * pairs.dz[k])
-        pairs.earlier_target[k] = pairs.target[k]
         least = _wanted_product(pairs, k, mu / SPREAD, reach)
         pairs.target[k] += max(min(max(product, least), SPREAD * mu) - product, -SPREAD * mu)
     cone_pairs.recenter(state.cones, primal, dual, mu / SPREAD, SPREAD * mu)
@@ -263,8 +262,15 @@ def recenter(state: State, primal: float, dual: float, mu: float, share: float, 
 
 
 @subroutine
+def remember_step(state: State) -> None:
+    copy(state.pairs.target[: state.size], state.pairs.earlier_target)
+    copy(state.cones.target, state.cones.earlier_target)
+    copy(state.step, state.earlier_step)
+
+
+@subroutine
 def take_back(state: State, share: float) -> tuple[float, float]:
-    """Undo `recenter`, given the step before it. Returns what `complete` does."""
+    """To the step that was remembered. Returns what `complete` does."""
     copy(state.pairs.earlier_target[: state.size], state.pairs.target)
     copy(state.cones.earlier_target, state.cones.target)
     copy(state.earlier_step, state.step)

@@ -16,6 +16,8 @@ from l2qp.solver.pdqp.selection import build_steps
 from l2qp.solver.plain import Plain
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
+from tests.cones.models import FOLDING
+from tests.cones.reference import planted as planted_cones
 from tests.folding import models
 from tests.reference import assert_optimal, changed, planted, prepared
 
@@ -29,9 +31,11 @@ PROBLEMS = {
     "sparse Q": lambda: changed(PROBLEMS["sparse"](), Q=sp.diags([-1.0, 3, -1], [-1, 0, 1], (150, 150))),
     "linear": lambda: planted(2, rank=0)[0],
     "no rows": lambda: planted(3, m=0)[0],
+    "cones": lambda: planted_cones(1)[0],
 }
 FOLDED = {
     "kinks": lambda: l2qp.as_qp(models.denoising(12)),
+    **{name: lambda name=name: l2qp.as_qp(FOLDING[name]()) for name in ("total variation", "some heads stay")},
     **{
         name: lambda name=name: l2qp.as_qp(models.MODELS[name](np.random.default_rng(1))[0])
         for name in ("huber", "coupled")
@@ -153,7 +157,11 @@ def test_a_block_and_its_restart_neither_synchronise_nor_transfer(method, name, 
         with watch:
             steps._block(count)
     assert not CROSSINGS & set(watch.names)
-    assert 5 < (len(watches[48].names) - len(watches[8].names)) / 40 <= (40 if name in FOLDED else 17)
+    assert (
+        5
+        < (len(watches[48].names) - len(watches[8].names)) / 40
+        <= (40 if name in FOLDED else 17) + 25 * (steps.back_end._groups is not None)
+    )
 
 
 def test_the_watch_sees_a_synchronisation_and_a_transfer():

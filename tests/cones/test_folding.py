@@ -1,0 +1,84 @@
+"""Cones that become costs on norms, and cones that become QPs."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import l2qp
+from l2qp.problem.qp import data_of
+from l2qp.reduce.folding.composite import Matrices
+from l2qp.reduce.folding.folding import Folding
+from l2qp.reduce.squares import squares_in
+from l2qp.solver.clock import Clock
+from l2qp.solver.folded import primal_dual_steps, started
+from l2qp.solver.loop import Outcome
+from l2qp.solver.run import Run
+from l2qp.solver.settings import Settings
+from tests.cones import models
+from tests.cones.reference import assert_solves
+
+RNG = np.random.default_rng(1)
+A, B = RNG.normal(size=(15, 10)), RNG.normal(size=15)
+
+
+@pytest.mark.parametrize("name", models.FOLDING)
+def test_heads_fold_and_the_steps_solve_the_original(name):
+    problem = models.FOLDING[name]()
+    data = data_of(qp := l2qp.as_qp(problem))
+    folding, run = Folding(data, Matrices(data.Q, data.A)), Run(data, Settings(), Clock(None), qp.constant)
+    assert folding.problem.groups.is_head.sum() == (4 if name == "some heads stay" else 0)
+    assert started(folding, run, primal_dual_steps(folding.problem, run, None), {}).repeat() is Outcome.SOLVED
+    assert_solves(qp, run.result(l2qp.Status.OPTIMAL), problem.solve(solver=cp.CLARABEL))
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_picture_is_denoised_without_a_factorisation(threads):
+    problem = models.total_variation(np.tile(models.PICTURE, (4, 4)))
+    result = l2qp.solve(problem, method="halpern", polish=False, threads=threads)
+    assert_solves(l2qp.as_qp(problem), result, problem.solve(solver=cp.CLARABEL))
+    assert result.iterations < 5000
+
+
+def disguised(x, b=B):
+    fit = cp.norm(A @ x - b)
+    return {
+        "squared": (3 * fit**2 + cp.norm1(x), []),
+        "two squares and a cone": (fit**2 + cp.square(cp.norm(x - 1)), [cp.norm(x) <= 0.3]),
+        "whole": (0.01 * fit + 7, [x >= 0, cp.sum(x) == 1]),
+        "exact fit": (cp.norm(A[:4] @ x - b[:4]), []),
+    }
+
+
+@pytest.mark.parametrize("name", disguised(cp.Variable(10)))
+def test_a_qp_in_disguise_is_solved_as_one(name):
+    cost, rules = disguised(cp.Variable(10))[name]
+    problem = cp.Problem(cp.Minimize(cost), rules)
+    result = l2qp.solve(qp := l2qp.as_qp(problem))
+    assert_solves(qp, result, problem.solve(solver=cp.CLARABEL))
+    assert ("active_set" in [method.name for method in result.methods]) == ("cone" not in name)
+    assert l2qp.solve(qp, result.x, result.y).start == "user"
+
+
+def test_a_norm_that_is_not_all_of_the_objective_or_is_limited_stays_a_cone():
+    fit = cp.norm(A @ (x := cp.Variable(10)) - B)
+    for problem in (cp.Problem(cp.Minimize(fit + x[0])), cp.Problem(cp.Minimize(fit**2 + x[0]), [fit <= 9])):
+        assert squares_in(data_of(l2qp.as_qp(problem))) is None
+
+
+def test_a_disguised_qp_has_proofs_in_the_rows_and_variables_that_were_posed():
+    x, free = cp.Variable(10), cp.Variable()
+    qp = l2qp.as_qp(cp.Problem(cp.Minimize(cp.norm(A @ x - B)), [cp.sum(x) >= 1, cp.sum(x) <= 0]))
+    y = l2qp.solve(qp).certificate
+    assert np.abs(qp.A.T @ y).max() < 1e-12 and qp.b @ y > 0.5
+    qp = l2qp.as_qp(cp.Problem(cp.Minimize(cp.norm(A @ x - B) ** 2 + free)))
+    ray = l2qp.solve(qp).certificate
+    assert qp.c @ ray == pytest.approx(-1) and np.abs(qp.A @ ray).max() < 1e-12
+
+
+def test_a_model_of_disguised_qps_starts_them():
+    shifts = 0.1 * np.random.default_rng(0).normal(size=(21, 15))
+    members = [l2qp.as_qp(cp.Problem(cp.Minimize(disguised(cp.Variable(10), B + s)["squared"][0]))) for s in shifts]
+    model = l2qp.train(members[:20], steps=20)
+    guess, exact = model.predict(members[20]), l2qp.solve(members[20])
+    assert not guess.note and np.abs(guess.x - exact.x).max() < 0.2 * np.abs(exact.x).max()
+    assert_solves(members[20], l2qp.solve(members[20], model=model), exact.objective)
