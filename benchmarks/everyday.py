@@ -76,21 +76,21 @@ def mean_seconds(rows: np.ndarray, best: np.ndarray) -> float:
     return float(rows[:, 0].mean()) if np.all(rows[:, 1] - best <= TOLERANCE * np.abs(best)) else math.inf
 
 
-def race(name: str) -> None:
+def race(make: Make, peers: Sequence[str] = tuple(PEERS)) -> dict[str, Any]:
     """A peer is stopped once it cannot be the fastest."""
-    make, fastest = FAMILIES[name], (LIMIT, "none")
+    fastest = LIMIT, "none"
     cold, again = (in_child(make, "PDQPNET", {}, is_warm) for is_warm in (False, True))
     best = np.minimum(cold[:, 1], again[:, 1])
     for is_warm in (False, True):
-        for peer, options in PEERS.items():
-            rows = in_child(make, peer, options, is_warm, 1.5 * fastest[0])
+        for peer in peers:
+            rows = in_child(make, peer, PEERS[peer], is_warm, 1.5 * fastest[0])
             fastest, best = (
                 min(fastest, (mean_seconds(rows, best), peer + ", warm" * is_warm)),
                 np.minimum(best, rows[:, 1]),
             )
     qp = l2qp.as_qp(make(UNSEEN))
     mine = {"cold": mean_seconds(cold, best), "again": mean_seconds(again, best)}
-    keep(f"everyday-{name}", {"size": [qp.n, qp.m], "peer": fastest, "best": best.tolist(), **mine})
+    return {"size": [qp.n, qp.m], "peer": fastest, "best": best.tolist(), **mine}
 
 
 def after_plain_steps(member: Prepared, start: Start, work: float) -> tuple[Start, float]:
@@ -194,7 +194,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for part in sys.argv[1:] or FAMILIES:
         family, _, only = part.partition(":")
-        for step in (race, train):
-            if part != "tables" and only in ("", step.__name__):
-                step(family)
+        if part != "tables" and only != "train":
+            keep(f"everyday-{family}", race(FAMILIES[family]))
+        if only != "race":
+            train(family)
     tables()

@@ -41,7 +41,7 @@ class Interface(QpSolver):
     # With this on, cvxpy derives bounds for its auxiliary variables, and gets them wrong wherever 0·∞ arises. Off,
     # bounds arrive as rows, which presolve turns back.
     BOUNDED_VARIABLES = False
-    SUPPORTED_CONSTRAINTS = [*QpSolver.SUPPORTED_CONSTRAINTS, SOC]  # noqa: RUF012
+    SUPPORTED_CONSTRAINTS: Any = [Zero, NonNeg, SOC]  # noqa: RUF012
 
     def __reduce__(self) -> str:
         return "PDQPNET"  # This module's global.

@@ -34,7 +34,7 @@ class Squares:
     @functools.cached_property
     def data(self) -> Data:
         old, sizes, all_columns = self.original, np.diff(self.original.cones), np.ones(self.original.n, bool)
-        count = np.count_nonzero(self._is_tail)
+        count = int(np.count_nonzero(self._is_tail))
         n, new, free = old.n + count, np.arange(old.n, old.n + count, dtype=np.int32), np.full(count, np.inf)
         rows = old.A.select(self._is_linear, all_columns)
         ends, added = rows.indptr[1 + old.linear_rows :], np.append(0, self._is_tail[self._is_linear].cumsum())

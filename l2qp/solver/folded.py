@@ -12,7 +12,7 @@ from l2qp.solver import quasi_newton
 from l2qp.solver.learned import Learned
 from l2qp.solver.loop import Loop
 from l2qp.solver.method import Method
-from l2qp.solver.newton import multipliers
+from l2qp.solver.newton import group_lasso, multipliers
 from l2qp.solver.pdqp.learned_steps import LearnedSteps
 from l2qp.solver.pdqp.primal_dual import PrimalDual
 from l2qp.solver.pdqp.selection import build_steps
@@ -42,6 +42,8 @@ def methods_for(problem: Composite, run: Run, learned: Learned | None = None) ->
         learned = None
     if settings.chooses_method and multipliers.applies(problem):
         yield multipliers.MultiplierNewton(problem, run)
+    if settings.chooses_method and group_lasso.applies(problem):
+        yield group_lasso.GroupNewton(problem, run)
     is_smooth = settings.chooses_method and quasi_newton.applies(problem)
     if is_smooth and quasi_newton.iteration_work(problem) < QUASI_NEWTON_STEPS * problem.matrices.step_work:
         yield quasi_newton.QuasiNewton(problem, run, learned.directions if learned else None)

@@ -82,3 +82,17 @@ def test_a_model_of_disguised_qps_starts_them():
     guess, exact = model.predict(members[20]), l2qp.solve(members[20])
     assert not guess.note and np.abs(guess.x - exact.x).max() < 0.2 * np.abs(exact.x).max()
     assert_solves(members[20], l2qp.solve(members[20], model=model), exact.objective)
+
+
+@pytest.mark.parametrize("variation", ["plain", "weights, centers and an intercept"])
+def test_a_group_lasso_takes_newton_steps_on_its_multipliers(variation):
+    rng, W, intercept = np.random.default_rng(2), cp.Variable((4, 80)), cp.Variable(nonneg=True)
+    X, is_plain = rng.normal(size=(70, 320)), variation == "plain"
+    fit = X @ cp.vec(W, "F") - X[:, :12].sum(1) - rng.normal(size=70) + (0 if is_plain else intercept - 3)
+    norms = cp.norm(W if is_plain else -2 * W - 0.05, axis=0)
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(fit) + (np.full(80, 40) if is_plain else rng.uniform(9, 30, 80)) @ norms)
+    )
+    result = l2qp.solve(qp := l2qp.as_qp(problem))
+    assert_solves(qp, result, problem.solve(solver=cp.CLARABEL))
+    assert [method.name for method in result.methods] == ["multiplier_newton"]

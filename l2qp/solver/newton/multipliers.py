@@ -6,7 +6,7 @@ then centred on the new point, and weakened. With many more rows than variables,
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg
@@ -35,6 +35,17 @@ def applies(problem: Composite) -> bool:
     return not (matrices.Q.nnz or problem.groups) and is_lopsided(matrices.n, matrices.m)
 
 
+class Many(Protocol):
+    """What a line search needs of the side that has many entries."""
+
+    def proximal(self, point: Vector, step: Vector) -> Vector: ...
+
+    def moved(self, new: Vector, old: Vector) -> np.ndarray:
+        """The places that differ, and all that share a cost with those."""
+
+    def only(self, places: np.ndarray) -> "Many": ...
+
+
 class Side(NamedTuple):
     """Costs, or their conjugates."""
 
@@ -52,6 +63,9 @@ class Side(NamedTuple):
         curvature = algebra.curvature_at(self.cost, proximal_point(self.cost, self.shape, point / step, 1 / step))
         return 1 / (1 / step + 1 / curvature)
 
+    def moved(self, new: Vector, old: Vector) -> np.ndarray:
+        return np.flatnonzero(new != old)
+
     def only(self, places: np.ndarray) -> "Side":
         return self._replace(cost=algebra.take(self.cost, places))
 
@@ -64,7 +78,8 @@ class MultiplierNewton(Method):
     def __init__(self, problem: Composite, run: Run) -> None:
         (matrices, f, g, _), self._run = problem, run
         self._is_dual = is_dual = matrices.m > matrices.n
-        self._many, self._few = (Side(cost, shape_of_all(cost), is_dual) for cost in ((g, f) if is_dual else (f, g)))
+        self._own, self._few = (Side(cost, shape_of_all(cost), is_dual) for cost in ((g, f) if is_dual else (f, g)))
+        self._many: Many = self._own
         self._sign, self._columns = (-1.0, matrices.A) if is_dual else (1.0, matrices.transposed)
         rows = matrices.squares.dot(np.ones(matrices.n))
         rows[rows == 0] = 1.0
@@ -74,7 +89,7 @@ class MultiplierNewton(Method):
         tau, sigma = 1 / (weight * columns), weight / rows
         self._plain_tau, self._plain_rho = (sigma, 1 / tau) if is_dual else (tau, 1 / sigma)
         self._work = matrices.nnz + ENTRY_WORK * len(self._plain_tau) + CALL_WORK
-        self.usual_work = 0.0 if self._many.shape.is_curved else LINEAR_ITERATIONS * self._work
+        self.usual_work = 0.0 if self._own.shape.is_curved else LINEAR_ITERATIONS * self._work
 
     def load(self, x: Vector, v: Vector) -> Merit:
         self._x, self._v = (v, x) if self._is_dual else (x, v)
@@ -113,19 +128,22 @@ class MultiplierNewton(Method):
         self._move_along(self._direction())
         return self._merit()
 
-    def _direction(self) -> Vector:
+    def _responding(self) -> tuple[Csr, Vector]:
+        """The columns of the variables that nothing holds, and how far each moves for a change in its slope."""
         point = self._x_center - self._tau * self._Atv if self._is_dual else self._x
-        response = self._many.response(point, self._tau, self._x)
+        response = self._own.response(point, self._tau, self._x)
         free = response > 0
-        columns = self._columns.select(free, np.ones(len(self._v), bool))
+        return self._columns.select(free, np.ones(len(self._v), bool)), response[free]
+
+    def _direction(self) -> Vector:
         own = self._few.response(self._s_center + self._rho * self._v, self._rho, self._s)
-        return _solve(columns, response[free], own + self._plain_rho / self._reach, self._Ax - self._s, self._run)
+        return _solve(*self._responding(), own + self._plain_rho / self._reach, self._Ax - self._s, self._run)
 
     def _move_along(self, direction: Vector) -> None:
         """As far as the dual function rises, up to a whole step. Only the variables that this moves are looked at."""
         Atd = self._sign * self._columns.dot(direction)
         whole = self._many.proximal(self._x_center - self._tau * (self._Atv + Atd), self._tau)
-        moved = np.flatnonzero(whole != self._x)
+        moved = self._many.moved(whole, self._x)
         side, tau, pushes, x = self._many.only(moved), self._tau[moved], Atd[moved], self._x[moved]
         point, first_slope = self._x_center[moved] - tau * self._Atv[moved], direction @ (self._Ax - self._s)
         length, new_x, below, above = 1.0, whole[moved], (0.0, first_slope), None
