@@ -15,8 +15,9 @@ from l2qp.solver.result import Result, Status
 from l2qp.solver.settings import Settings
 
 
-def _tally(results: list[Result]) -> Tally:
-    means = np.mean([(one.iterations, one.factorizations, one.times["total"]) for one in results], 0).tolist()
+def _tally(results: list[Result], first_timed: int = 0) -> Tally:
+    timed = results[first_timed:]
+    means = np.mean([(one.iterations, one.factorizations, one.times["total"]) for one in timed], 0).tolist()
     return Tally._make([*means, sum(one.status == Status.OPTIMAL for one in results)])
 
 
@@ -37,6 +38,7 @@ def compare(
     if earlier:
         solve(Session(settings, model), earlier)  # A model sets itself up in its first solve.
         solve(again, earlier)
+    first_warm = 0 if earlier else 1
     for count, qp in enumerate(problems):
         # Whichever goes second finds the data in the cache, so they take turns.
         pair = {one: solve(Session(settings, one), qp) for one in ((model, None) if count % 2 else (None, model))}
@@ -44,12 +46,11 @@ def compare(
             break
         with_model.append(mine)
         without_model.append(other)
-        if (result := solve(again, qp)) and (earlier or count):
+        if result := solve(again, qp):
             solved_again.append(result)
     if not with_model:
         return None
     used = sum(result.start == "model" for result in with_model)
     tallies = _tally(with_model), _tally(without_model)
-    return Report(
-        len(with_model), *tallies, used, model.training_seconds, _tally(solved_again) if solved_again else None
-    )
+    warm = _tally(solved_again, first_warm) if len(solved_again) > first_warm else None
+    return Report(len(with_model), *tallies, used, model.training_seconds, warm)

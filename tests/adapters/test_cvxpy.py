@@ -133,6 +133,6 @@ def test_errors_become_the_hosts_own_with_their_message():
         cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(np.diag([1.0, -1]))))).solve(solver=l2qp.PDQPNET)
     with pytest.raises(cp.SolverError, match="did you mean 'eps_abs'"):
         random_problem(0).solve(solver=l2qp.PDQPNET, eps_abss=1)
-    for problem in (cp.Problem(cp.Minimize(cp.norm(x))), cp.Problem(cp.Minimize(cp.Variable(boolean=True)))):
-        with pytest.raises(l2qp.ProblemError, match="continuous convex QP"):
+    for problem in (cp.Problem(cp.Minimize(cp.exp(x[0]))), cp.Problem(cp.Minimize(cp.Variable(boolean=True)))):
+        with pytest.raises(l2qp.ProblemError, match="cannot write this problem for l2qp"):
             l2qp.as_qp(problem)

@@ -10,7 +10,7 @@ from l2qp.reduce.folding.composite import Matrices
 from l2qp.reduce.folding.folding import Folding
 from l2qp.reduce.squares import squares_in
 from l2qp.solver.clock import Clock
-from l2qp.solver.folded import primal_dual_steps, started
+from l2qp.solver.folded import methods_for, primal_dual_steps, started
 from l2qp.solver.loop import Outcome
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
@@ -21,14 +21,19 @@ RNG = np.random.default_rng(1)
 A, B = RNG.normal(size=(15, 10)), RNG.normal(size=15)
 
 
-@pytest.mark.parametrize("name", models.FOLDING)
-def test_heads_fold_and_the_steps_solve_the_original(name):
-    problem = models.FOLDING[name]()
+@np.errstate(all="ignore")
+def solve_folded(problem, method_for):
     data = data_of(qp := l2qp.as_qp(problem))
     folding, run = Folding(data, Matrices(data.Q, data.A)), Run(data, Settings(), Clock(None), qp.constant)
-    assert folding.problem.groups.is_head.sum() == (4 if name == "some heads stay" else 0)
-    assert started(folding, run, primal_dual_steps(folding.problem, run, None), {}).repeat() is Outcome.SOLVED
-    assert_solves(qp, run.result(l2qp.Status.OPTIMAL), problem.solve(solver=cp.CLARABEL))
+    assert started(folding, run, method_for(folding.problem, run), {}).repeat() is Outcome.SOLVED
+    assert_solves(qp, result := run.result(l2qp.Status.OPTIMAL), problem.solve(solver=cp.CLARABEL))
+    return folding.problem, result
+
+
+@pytest.mark.parametrize("name", models.FOLDING)
+def test_heads_fold_and_the_steps_solve_the_original(name):
+    folded, _ = solve_folded(models.FOLDING[name](), lambda folded, run: primal_dual_steps(folded, run, None))
+    assert folded.groups.is_head.sum() == (4 if name == "some heads stay" else 0)
 
 
 @pytest.mark.parametrize("threads", [1, 2])
@@ -93,6 +98,5 @@ def test_a_group_lasso_takes_newton_steps_on_its_multipliers(variation):
     problem = cp.Problem(
         cp.Minimize(cp.sum_squares(fit) + (np.full(80, 40) if is_plain else rng.uniform(9, 30, 80)) @ norms)
     )
-    result = l2qp.solve(qp := l2qp.as_qp(problem))
-    assert_solves(qp, result, problem.solve(solver=cp.CLARABEL))
-    assert [method.name for method in result.methods] == ["multiplier_newton"]
+    _, result = solve_folded(problem, lambda folded, run: next(methods_for(folded, run)))
+    assert [method.name for method in result.methods] == ["multiplier_newton"] and result.iterations < 40

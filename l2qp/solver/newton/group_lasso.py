@@ -93,7 +93,7 @@ class GroupNewton(MultiplierNewton):
         """A group that is off its center responds in full along its own direction, which is one more column."""
         (own, owners, centers, prices), tau = self._norms, self._tau
         norms = self._norms.norms(offsets := self._x - centers)
-        shares = np.where(prices > 0, norms / (norms + tau * prices), 1.0)
+        shares = np.divide(norms, norms + tau * prices, out=np.ones(len(tau)), where=prices > 0)
         response = shares * own.response(self._x, tau, self._x)
         columns, places = self._columns.select(free := response > 0, np.ones(len(self._v), bool)), np.flatnonzero(free)
         _, firsts, groups = np.unique(owners[free], return_index=True, return_inverse=True)

@@ -26,6 +26,7 @@ class TensorGroups:
             tensor(groups.owners.clip(0)),
         )
         self._is_tail = tensor((groups.owners >= 0) & ~groups.is_head).reshape((-1, 1) if is_batch else -1)
+        self._one = tensor(np.ones(()))
         self._cost, self._shape = Costs(*(tensor(np.array(field, float)) for field in cost)), shape_of_all(cost)
 
     def project(self, v: Tensor, sigma: Tensor) -> None:
@@ -37,4 +38,4 @@ class TensorGroups:
             heads = -v[self._heads]
             shrunk[self._cones] = lengths = projected_norm(heads, norms[self._cones])
             v[self._heads] = -torch.maximum(heads, lengths)
-        v.mul_(torch.where(self._is_tail, shrunk.div_(norms.add_(TINY))[self._owners], 1.0))
+        v.mul_(torch.where(self._is_tail, shrunk.div_(norms.add_(TINY))[self._owners], self._one))
