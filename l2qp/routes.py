@@ -19,16 +19,16 @@ from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
 from l2qp.solver.task import Task
 from l2qp.solver.working_set.base import Base, is_dense
-from l2qp.solver.working_set.changes import CHEAP_BUDGET, Solution, distance
+from l2qp.solver.working_set.changes import Solution, distance
 from l2qp.solver.working_set.engine import Engine
 
 SMALL_VARIABLES, SMALL_ROWS = 400, 2000  # Up to this size, the working-set method needs no guess if Q is dense.
 TINY_VARIABLES = 96  # Up to this, Python's share of a lone solve matters, so it is taken as a stack of one.
 LEAST_STACK_SECONDS, LEAST_STACK_BYTES = 0.1, 2**26  # A stack is neither interrupted nor trimmed.
 
-# From a guess, the working-set method may spend this share of a cold solve. On a small problem it gets twice a whole
-# one, as its factors and its Schur complement also serve later solves, each of which they make many times as fast.
-WARM_SHARE, SMALL_WARM_SHARE = 0.4, 2.0
+# Times a cold solve, for the working-set method from a guess. Its factors and its Schur complement also serve later
+# solves, each of which they make many times as fast. On a large problem it is begun only if it expects far less.
+WARM_BUDGET = 2.0
 UNCHANGED = 1e-3  # Data that has moved by more than this share is not expected to keep its solution.
 COLD_WORK = 4_000_000  # From nothing it gets this, beyond a few factorisations and a hundred products.
 
@@ -49,7 +49,7 @@ def allows_stack(settings: Settings) -> bool:
 
 
 def warm_budget(cold_work: float) -> float:
-    return max(WARM_SHARE * cold_work, min(SMALL_WARM_SHARE * cold_work, CHEAP_BUDGET))
+    return WARM_BUDGET * cold_work
 
 
 def _has_hardly_changed(task: Task) -> bool:

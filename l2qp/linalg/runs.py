@@ -48,9 +48,13 @@ def _mark_shifted(matrix: Csr, is_shifted: Mask) -> None:
         is_shifted[i] = same
 
 
+def repeat_stencils(matrix: Csr) -> Mask:
+    _mark_shifted(matrix, is_shifted := np.zeros(matrix.rows, bool))
+    return is_shifted
+
+
 def _stretches(matrix: Csr) -> tuple[np.ndarray, Mask]:
-    is_shifted = np.zeros(matrix.rows, bool)
-    _mark_shifted(matrix, is_shifted)
+    is_shifted = repeat_stencils(matrix)
     is_shifted[::TILE] = False
     starts = np.flatnonzero(~is_shifted)
     is_run = np.diff(starts, append=matrix.rows) >= SHORTEST_RUN

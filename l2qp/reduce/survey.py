@@ -6,6 +6,7 @@ It imports none of folding, whose kernels are then not compiled.
 import numpy as np
 
 from l2qp.linalg.leaves import core_of
+from l2qp.linalg.runs import repeat_stencils
 from l2qp.linalg.sparse import diagonal
 from l2qp.linalg.symbolic import kkt_matrix
 from l2qp.problem.cones import head_rows
@@ -15,6 +16,7 @@ LARGE = 20_000  # Nonzeros, variables and rows. Other methods solve a smaller pr
 FOLDED_SHARE = 0.25  # Of the variables and rows.
 COUPLING_SHARE = 0.1  # Of the rows.
 THIN, CORE_SHARE = 1.4, 0.02  # Entries for each variable and row of a chain, and the share of those that are left.
+GRID_STENCIL = 5  # The fewest entries of a stencil in two dimensions.
 LOPSIDED = 4  # Variables for each row, or the reverse, from which Newton steps on the fewer ones pay.
 # With more variables than this and many such rows, steps that skip the loose rows beat those Newton steps.
 FEW_VARIABLES, LONG_ROW = 300, 20
@@ -55,13 +57,18 @@ def may_fold(data: Data) -> bool:
 
 
 def is_coupled(data: Data) -> bool:
-    """Whether many rows are equalities that no variable of their own can take up, as in networks and dynamics."""
+    """Whether many rows are equalities that no variable of their own can take up, as in networks and dynamics.
+
+    The equations of a field on a grid do not count. Their products are cheap, and their factors fill in.
+    """
     equalities, least = data.equalities, COUPLING_SHARE * data.m
     if np.count_nonzero(equalities) <= least or suits_newton(data.n, data.m, data.A.nnz):
         return False
     is_own = np.bincount(data.A.indices, minlength=data.n) == 1
     has_own = data.A._replace(values=np.abs(data.A.values)).dot(1.0 * is_own) > 0
-    return bool(np.count_nonzero(equalities & ~has_own & (np.diff(data.A.indptr) > 1)) > least)
+    lengths = np.diff(data.A.indptr)
+    is_field = (lengths >= GRID_STENCIL) & repeat_stencils(data.A)
+    return bool(np.count_nonzero(equalities & ~has_own & (lengths > 1) & ~is_field) > least)
 
 
 def is_chain(data: Data) -> bool:

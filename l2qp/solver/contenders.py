@@ -209,7 +209,8 @@ class NewtonSteps(Contender):
         task, run, self._failures = self._task, self._task.run, self._failures + 1
         if self._folded:
             self._folded.is_out = True
-        if not task.proofs.searched:
+        was_near = run.best is not None and run.best.excess.residual <= 1  # Then it is worth another attempt first.
+        if not (task.proofs.searched or (was_near and self._failures == 1)):
             stop_if_indefinite(run)
             task.proofs.search(_solve_auxiliary)
         if loop := self._plain.loop:

@@ -11,6 +11,8 @@ import qpsolvers
 import scipy.sparse as sp
 
 import l2qp
+from l2qp.problem.qp import data_of
+from l2qp.reduce import survey
 from l2qp.solver import sifting
 from l2qp.solver.clock import Stop
 from l2qp.solver.experience import Experience, Smoothing
@@ -212,3 +214,22 @@ def test_a_callback_sees_no_slacks_and_its_errors_are_its_own():
     for many in (l2qp.solve_batch, l2qp.train):
         with pytest.raises(l2qp.OptionError, match="callback is not an option"):
             many([qp], callback=print)
+
+
+def test_the_equations_of_a_field_are_not_taken_for_a_network():
+    line, ring = sp.diags([-1.0, 2, -1], [-1, 0, 1], (60, 60)), np.arange(3600)
+    links = sp.coo_array((np.ones(3600), (ring, np.random.default_rng(0).permutation(ring))))
+    problems = [
+        l2qp.QP(sp.eye(3600), np.ones(3600), A, np.ones(3600), I_y=False)
+        for A in (sp.kronsum(line, line), sp.eye(3600) - links)
+    ]
+    assert [survey.is_coupled(data_of(qp)) for qp in problems] == [False, True]
+
+
+def test_variables_that_share_one_cost_do_not_keep_a_large_stream_from_the_working_set_method(monkeypatch):
+    monkeypatch.setattr("l2qp.solver.working_set.changes.CHEAP_BUDGET", 0)
+    solver = l2qp.Solver(l2qp.QP(None, np.ones(500), np.ones((1, 500)), [200], 0, np.linspace(1, 2, 500), I_y=False))
+    for load in (200, 203, 206, 209):
+        solver.update(b=[load])
+        result = solver.solve()
+    assert [method.name for method in result.methods] == ["working_set"] and result.objective == pytest.approx(209)

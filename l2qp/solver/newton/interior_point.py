@@ -35,6 +35,7 @@ FASTEST_CUT = 0.03
 LEAST_RADIUS = 1e-3  # Of the first smoothing, relative to x. Pairs that start nearer their kink block the steps.
 TO_BOUNDARY = (0.99, 0.9999)  # The share of the way to the boundary, early and late. Cones stay at the first.
 PREDICTOR_TOLERANCE, CORRECTOR_TOLERANCE = 1e-5, 1e-8  # The predictor only sets the target.
+LAST_TOLERANCE = 1e-12  # Once the residuals pass. They are then far below the slacks, which make most of the side.
 USELESS_ERROR, CHECK_SPACING = 1e-4, 3
 MAX_FAILURES = 8
 BLOCKED, RECENTERINGS = 0.1, 2  # A first step this short shows that the smoothing was too slight for the distance.
@@ -137,8 +138,10 @@ def _begin(data: Data, state: State, control: Control, smoothing: float) -> None
 
 @subroutine
 def _solve(ldl: Ldl, state: State, control: Control, tolerance: float) -> float:
-    """While the factors have needed no refinement, only a corrector now and then is checked."""
+    """While the factors have needed no refinement, only a corrector now and then is checked, until the end is near."""
     progress, out = control.progress, state.whole_step
+    if progress.least_excess <= 1 and tolerance == CORRECTOR_TOLERANCE:
+        tolerance, progress.needs_refinement = LAST_TOLERANCE, True
     if (
         tolerance
         and not progress.needs_refinement

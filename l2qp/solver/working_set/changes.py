@@ -9,8 +9,10 @@ from l2qp.linalg.sparse import diagonal, same
 from l2qp.linalg.system import product_work
 from l2qp.optimality.active import active_set
 from l2qp.problem.data import Data
+from l2qp.solver.working_set.regularization import regularization_at
 
 CHEAP_BUDGET = 4e7  # An attempt with no more is made without an estimate.
+LIKELY_SHARE = 0.2  # Of its budget: the most that a dearer attempt may be expected to spend on changes.
 # One change of the working set costs about so many products with the matrices, and its solves so much for each
 # free variable and active row.
 CHANGE_PRODUCTS, CHANGE_SOLVES = 1.5, 100
@@ -59,7 +61,11 @@ class Changes:
         if last and (last[0].n, last[0].m) == (solved.n, solved.m) and (moved := distance(solved, last[0])):
             changes = moving / moved * np.count_nonzero(active != last[1])
         is_free, rows = active[: data.n] == 0, np.count_nonzero(active[data.n :])
-        if np.count_nonzero(is_free & (diagonal(data.Q)[0] <= 0)) > rows:  # The middle of a face, not a vertex.
+        each = CHANGE_PRODUCTS * product_work(data.Q, data.A) + CHANGE_SOLVES * (np.count_nonzero(is_free) + rows)
+        if not changes * each < LIKELY_SHARE * budget:
             return False
-        unknowns = np.count_nonzero(is_free) + rows
-        return bool(changes * (CHANGE_PRODUCTS * product_work(data.Q, data.A) + CHANGE_SOLVES * unknowns) < budget)
+        # With more flat variables than rows, the solution is in the middle of a face. Only ties can be settled there.
+        is_flat = is_free & (diagonal(data.Q)[0] <= 0)
+        if np.count_nonzero(is_flat) > rows and (regularization := regularization_at(solved, x, y)):
+            is_flat &= regularization.is_tied == 0
+        return bool(np.count_nonzero(is_flat) <= rows)

@@ -16,7 +16,7 @@ from l2qp.learn.training.loss import UNKNOWN
 from l2qp.learn.training.trials import MAX_ITERATIONS, Scored, trial
 from l2qp.problem.projections import guessed_active_set
 from l2qp.reduce.prepared import Prepared
-from l2qp.routes import SMALL_WARM_SHARE, cold_budget, is_small, warm_budget
+from l2qp.routes import WARM_BUDGET, cold_budget, is_small, warm_budget
 from l2qp.solver.clock import Clock
 from l2qp.solver.settings import Settings
 from l2qp.solver.working_set.base import Allowance, Base
@@ -196,7 +196,7 @@ class GuessValidation:
     def is_clear_win(self) -> bool:
         """Whether the network should be trained for this method. With small fixed matrices, any guess pays."""
         is_cheap = self._active_sets.digest is not None and not is_dear(self._active_sets.budget)
-        return self.plain_work < (SMALL_WARM_SHARE if is_cheap else CLEAR_WIN)
+        return self.plain_work < (WARM_BUDGET if is_cheap else CLEAR_WIN)
 
     def _work(self, member: Prepared, kind: str, guess: Signs | None = None) -> float:
         """A member that the method gives up costs its budget, and then the loop's."""
@@ -205,7 +205,7 @@ class GuessValidation:
         engine.guesses.by_gradient = kind == "descent" and gradient_guess_work(data) < math.inf
         answer = engine.solve(data, self._active_sets.nearest_working_set(data) if kind == "nearest" else guess, now())
         if answer is None:
-            return 1 + SMALL_WARM_SHARE
+            return 1 + WARM_BUDGET
         work = engine.outcome.work
         return (
             work + {"nearest": SEARCH_WORK, "descent": gradient_guess_work(data)}.get(kind, 0)
