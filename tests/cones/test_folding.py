@@ -37,7 +37,8 @@ def test_heads_fold_and_the_steps_solve_the_original(name):
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_a_picture_is_denoised_without_a_factorisation(threads):
+def test_a_picture_is_denoised_without_a_factorisation(threads, monkeypatch):
+    monkeypatch.setattr("l2qp.solver.pdqp.cpu.steps.WORK_PER_THREAD", 100)
     problem = models.total_variation(np.tile(models.PICTURE, (4, 4)))
     result = l2qp.solve(problem, method="halpern", polish=False, threads=threads)
     assert_solves(l2qp.as_qp(problem), result, problem.solve(solver=cp.CLARABEL))

@@ -18,6 +18,7 @@ from l2qp.solver.clock import Stop
 from l2qp.solver.experience import Experience, Smoothing
 from l2qp.solver.handover import Contender, run_cheapest
 from l2qp.solver.newton.cancelling import without_cancelling
+from l2qp.solver.working_set.changes import Changes, Solution
 from tests.reference import assert_optimal, changed, planted
 
 
@@ -226,10 +227,8 @@ def test_the_equations_of_a_field_are_not_taken_for_a_network():
     assert [survey.is_coupled(data_of(qp)) for qp in problems] == [False, True]
 
 
-def test_variables_that_share_one_cost_do_not_keep_a_large_stream_from_the_working_set_method(monkeypatch):
-    monkeypatch.setattr("l2qp.solver.working_set.changes.CHEAP_BUDGET", 0)
-    solver = l2qp.Solver(l2qp.QP(None, np.ones(500), np.ones((1, 500)), [200], 0, np.linspace(1, 2, 500), I_y=False))
-    for load in (200, 203, 206, 209):
-        solver.update(b=[load])
-        result = solver.solve()
-    assert [method.name for method in result.methods] == ["working_set"] and result.objective == pytest.approx(209)
+@pytest.mark.parametrize("tied", [500, 50])
+def test_pivoting_from_the_middle_of_a_face_is_tried_only_if_ties_explain_it(tied):
+    cost, x = np.where(np.arange(500) < tied, 1.0, 2.0 + np.arange(500)), 0.5 * (np.arange(500) < tied)
+    data = data_of(l2qp.QP(None, cost, np.ones((1, 500)), [x.sum()], 0, 1, I_y=False))
+    assert Changes().are_affordable(Solution(data, x, np.ones(1), budget=1e12), data) == (tied == 500)
