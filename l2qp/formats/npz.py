@@ -57,6 +57,8 @@ def parse(content: bytes, limit: Limit, relax_integers: bool) -> QP:
             keys = _keys(has_cones=not present.isdisjoint(CONE_KEYS))
             if missing := [key for key in keys if key not in present]:
                 raise FormatError(f"it lacks the array {missing[0]}, so it is not a qpsolvers problem")
+            if "G" in present and "G" not in keys:
+                raise FormatError("it has both G and cone_G, and only one of them can hold the inequalities")
             for key in (*keys, *present.intersection(EXTRA_KEYS)):
                 place = f"the array {key}"
                 found[key] = _array(archive, key, limit)

@@ -95,9 +95,7 @@ def test_a_group_lasso_takes_newton_steps_on_its_multipliers(variation):
     rng, W, intercept = np.random.default_rng(2), cp.Variable((4, 80)), cp.Variable(nonneg=True)
     X, is_plain = rng.normal(size=(70, 320)), variation == "plain"
     fit = X @ cp.vec(W, "F") - X[:, :12].sum(1) - rng.normal(size=70) + (0 if is_plain else intercept - 3)
-    norms = cp.norm(W if is_plain else -2 * W - 0.05, axis=0)
-    problem = cp.Problem(
-        cp.Minimize(cp.sum_squares(fit) + (np.full(80, 40) if is_plain else rng.uniform(9, 30, 80)) @ norms)
-    )
+    penalty = 40 * cp.mixed_norm(W.T) if is_plain else rng.uniform(9, 30, 80) @ cp.norm(-2 * W - 0.05, axis=0)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(fit) + penalty))
     _, result = solve_folded(problem, lambda folded, run: next(methods_for(folded, run)))
     assert [method.name for method in result.methods] == ["multiplier_newton"] and result.iterations < 40

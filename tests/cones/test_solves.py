@@ -131,6 +131,9 @@ def test_files_and_pickles_keep_the_cones(tmp_path):
         assert_solves(stored, l2qp.solve(stored), objective)
     with pytest.raises(KeyError):  # A reader that knows no cones must not get the problem without them.
         qpsolvers.Problem.load(str(tmp_path / "p.npz"))
+    np.savez(tmp_path / "both.npz", **np.load(tmp_path / "p.npz"), G=np.ones((1, 12)))
+    with pytest.raises(l2qp.FormatError, match="both G and cone_G"):
+        l2qp.read(tmp_path / "both.npz")
 
 
 def test_what_cannot_take_cones_says_so(tmp_path):

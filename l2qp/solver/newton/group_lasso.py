@@ -29,7 +29,7 @@ def applies(problem: Composite) -> bool:
     (matrices, f, _, groups), rows = problem, ~problem.is_alone
     if groups is None or matrices.Q.nnz or groups.is_head.any() or (matrices.row_lengths[rows] != 1).any():
         return False
-    (columns, values), price = _entries(problem), groups.cost
+    (columns, values), price = _entries(problem), algebra.restricted(groups.cost, 0.0, np.inf)
     own, some_values = algebra.take(f, columns), spread(values, rows)[groups.some_rows()]
     return bool(
         0 < matrices.m - len(columns) <= len(columns) == len(np.unique(columns))
@@ -75,7 +75,7 @@ class GroupNewton(MultiplierNewton):
         super().__init__(smaller, run)
         owners, centers, prices = np.full(matrices.n, groups.number), np.zeros(matrices.n), np.zeros(matrices.n)
         owners[columns], centers[columns] = groups.owners[~self._kept], algebra.take(g, ~self._kept).center / values
-        prices[columns] = algebra.take(groups.cost, owners[columns]).left * np.abs(values)
+        prices[columns] = algebra.take(groups.cost, owners[columns]).right * np.abs(values)
         self._many = self._norms = PricedNorms(self._own, owners, centers, prices)
         shared = np.bincount(owners)[owners] / np.bincount(owners, 1 / self._plain_tau)[owners]
         self._plain_tau = np.where(prices > 0, shared, self._plain_tau)
