@@ -27,7 +27,8 @@ def _with_cones(problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """What a QP solver gets, and the cones beside it."""
     if not problem.formatted:  # This puts each head before its tail, and negates the equalities.
         problem = ConicSolver.format_constraints(problem, None)
-    (P, q, offset, A, b), sizes, rules = problem.apply_parameters(quad_obj=True), problem.cone_dims, problem.constr_map
+    *quadratic, q, offset, A, b = problem.apply_parameters(quad_obj=problem.P is not None)
+    P, sizes, rules = quadratic[0] if quadratic else None, problem.cone_dims, problem.constr_map
     A, first, last = -A.tocsr(), sizes.zero, sizes.zero + sizes.nonneg
     data = {keys.P: P, keys.Q: q, keys.A: A[:first], keys.B: b[:first], keys.F: A[first:last], keys.G: b[first:last]}
     data |= {CVXPY_CONES: (A[last:], b[last:], sizes.soc), keys.PARAM_PROB: problem, QpSolver.DIMS: sizes}
@@ -62,7 +63,8 @@ class Interface(QpSolver):
         return True
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        data, inverse_data = _with_cones(problem) if problem.cone_dims.soc else super().apply(problem)
+        is_conic = problem.cone_dims.soc or problem.P is None  # There is no P with use_quad_obj=False.
+        data, inverse_data = _with_cones(problem) if is_conic else super().apply(problem)
         data[keys.OFFSET] = inverse_data[keys.OFFSET]
         return data, inverse_data
 

@@ -14,6 +14,7 @@ from l2qp.optimality.lengths import SUM_ROUNDING, longest_length
 from l2qp.optimality.stopping import SHARE
 from l2qp.problem.cones import first_cone_row
 from l2qp.problem.data import Data
+from l2qp.problem.projections import clamp_multipliers
 
 SWEEPS = 4  # Later sweeps find too little to pay for themselves.
 LEVELS = {"full": 0, "bounds": 1, "rows": 2}
@@ -229,6 +230,9 @@ class Presolve:
     def conflict(self) -> Vector | None:
         """Multipliers of the reduced rows that single out one that the bounds put out of reach."""
         row, sign = self._conflict
+        if row < 0 and self.reduced.has_cones and not self.reduced.n:  # Then all that is left of them is constants.
+            violations = clamp_multipliers(self.reduced, self.reduced.b)
+            return violations if violations.any() else None
         if row < 0:
             return None
         y = np.zeros(self.original.m)

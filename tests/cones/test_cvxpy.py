@@ -62,6 +62,12 @@ def test_squares_and_roots_in_other_units(size):
         assert problem.solve(solver=l2qp.PDQPNET) == pytest.approx(best, rel=2e-5) and problem.status == cp.OPTIMAL
 
 
+@pytest.mark.parametrize("atom", [cp.sum_squares, cp.norm1])
+def test_cvxpy_may_be_told_to_write_no_quadratic_objective(atom):
+    problem = cp.Problem(cp.Minimize(atom((x := cp.Variable(3)) - 1)), [cp.sum(x) <= 0])
+    assert problem.solve(solver=l2qp.PDQPNET, use_quad_obj=False) == pytest.approx(3)
+
+
 def test_a_model_without_cones_gets_the_rows_of_a_qp_solver():
     x = cp.Variable(3, nonneg=True)
     problem = cp.Problem(cp.Minimize(cp.norm1(x - 1) + cp.sum_squares(x)), [cp.sum(x) == 1, x[0] <= x[1]])

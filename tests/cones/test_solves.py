@@ -48,6 +48,11 @@ def test_repeated_cones_and_a_cone_with_no_interior():
     assert l2qp.solve(l2qp.QP(**DISC | {"b": [0, 1, 2]})).x == pytest.approx([1, 2], abs=1e-6)
 
 
+@pytest.mark.parametrize(("fixed", "status"), [(0.5, "optimal"), (0.5**0.5, "optimal"), (0.8, "infeasible")])
+def test_a_cone_on_variables_that_are_all_fixed(fixed, status):
+    assert l2qp.solve(l2qp.QP(**DISC, l=fixed, u=fixed)).status == status
+
+
 def test_a_long_cone_keeps_the_factors_sparse():
     n, c = 50_000, np.random.default_rng(0).normal(size=50_000)
     A = sp.eye_array(n + 1, n, k=-1)
