@@ -77,8 +77,8 @@ def production(k: int, products: int = 150, weeks: int = 52, machines: int = 12)
 def antenna(k: int, elements: int = 100) -> cp.Problem:
     """Weights of a linear array with the lowest side lobes. The width of the beam varies."""
     weights, lobes = cp.Variable(elements), cp.Variable()
-    pattern = np.cos(np.outer(np.linspace(0.045, np.pi, 16 * elements), np.arange(elements)))
-    edge = default_rng([k, 3]).uniform(0.45, 0.55)
+    pattern = np.cos(np.outer(np.linspace(0.06, np.pi, 16 * elements), np.arange(elements)))
+    edge = default_rng([k, 3]).uniform(0.85, 0.95)  # Both are wider than the beam would be by itself.
     rules = [cp.sum(weights) == 1, np.cos(0.02 * np.arange(elements)) @ weights >= edge]
     return cp.Problem(cp.Minimize(lobes), [*rules, pattern @ weights <= lobes, pattern @ weights >= -lobes])
 
@@ -100,7 +100,7 @@ def grid_day(k: int, buses: int = 120, hours: int = 48) -> cp.Problem:
 
 
 def freight(k: int, depots: int = 400, goods: int = 10) -> cp.Problem:
-    """Several goods share the roads between depots."""
+    """Several goods share the roads between depots, and pay for overloading one."""
     fixed, roads = default_rng(0), ring_with_chords(depots, 2 * depots, 25)
     roads, wanted = (
         sp.hstack([roads, -roads]),
@@ -109,8 +109,9 @@ def freight(k: int, depots: int = 400, goods: int = 10) -> cp.Problem:
     wanted *= default_rng([k, 5]).uniform(0.85, 1.15, wanted.shape)
     wanted[depots // goods * np.arange(goods), np.arange(goods)] -= wanted.sum(0)
     moved = cp.Variable((roads.shape[1], goods), nonneg=True)
-    cost = fixed.uniform(1, 3, roads.shape[1]) @ cp.sum(moved, axis=1)
-    return cp.Problem(cp.Minimize(cost), [roads @ moved == wanted, cp.sum(moved, axis=1) <= 40])
+    load = cp.sum(moved, axis=1)
+    cost = fixed.uniform(1, 3, roads.shape[1]) @ load + 10 * cp.sum(cp.pos(load - 6))
+    return cp.Problem(cp.Minimize(cost), [roads @ moved == wanted])
 
 
 def retraining(k: int, samples: int = 4000, features: int = 150) -> cp.Problem:
