@@ -11,7 +11,9 @@ from collections.abc import Callable
 import numpy as np
 
 from l2qp.jit import Mask, Vector
+from l2qp.optimality.measure import Evaluator
 from l2qp.problem.data import Data, sharing
+from l2qp.problem.projections import clamp
 from l2qp.reduce import survey
 from l2qp.solver.clock import Stop
 from l2qp.solver.experience import Smoothing
@@ -26,6 +28,7 @@ KEPT_PER_ROW = 5  # Variables, at first, and at most in each further round. A ve
 NEAR_MISSES = 20  # For each that fails, so many are added.
 LARGEST_SHARE = 0.2  # Of the variables. With more, a few rounds cost as much as the whole.
 ROUND_WORK = 50  # For each nonzero, variable and row of the whole problem: to choose, to select and to judge.
+FAR = 0.5  # A start whose violations or gap are this share of their sizes is no guide.
 USUAL_ROUNDS = 3  # From a point that has had as much work.
 
 
@@ -110,9 +113,24 @@ class Sifting(Contender):
         self._columns = _least(holds, int(np.count_nonzero(holds == -np.inf)) + KEPT_PER_ROW * data.m)
         return (x, y) if applies(data) and np.count_nonzero(self._columns) <= LARGEST_SHARE * data.n else None
 
+    def _is_start_far(self) -> bool:
+        """The solution of an unrelated problem can keep every row, and would then take many rounds to leave."""
+        task, data = self._task, self._task.run.data
+        if (point := task.offers().get("previous")) is None:
+            return False
+        primal, primal_size, _, _, P, D = Evaluator(data).measure(*clamp(data, *point))
+        return primal > FAR * primal_size or abs(P - D) > FAR * max(abs(P), abs(D))
+
+    def _wait_for_better_start(self) -> None:
+        self._point, self._trusts_start = None, False
+        self._task.forget_start()
+
     def take_turn(self) -> None:
         run, data = self._task.run, self._task.run.data
         run.use(self.name, "finish")
+        if self._point is None and not self._task.leader and self._is_start_far():
+            self._wait_for_better_start()
+            return
         self._point = self._point or self._begin()
         run.work, self._rounds = run.work + ROUND_WORK * survey.size_of(data), self._rounds + 1
         if self._point is None or not self._columns.any():
@@ -127,8 +145,7 @@ class Sifting(Contender):
             run.stop_if_solved()
             self._add(self._holds(x, _gradient(data, x, y)), data.A.dot(x) - data.b)
         elif status == Status.INFEASIBLE and not self._task.leader and self._task.settled is None:
-            self._point, self._trusts_start = None, False  # The start is no guide, so wait for a better one.
-            self._task.forget_start()
+            self._wait_for_better_start()
         elif status == Status.INFEASIBLE and side.certificate is not None:  # Those that undo the proof are missing.
             (y := np.zeros(data.m))[rows] = side.certificate
             self._add(self._holds(x, -data.A.transposed_dot(y)), np.zeros(data.m))

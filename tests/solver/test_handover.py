@@ -139,6 +139,14 @@ def test_sifting_gives_the_optimum_of_the_whole(kept, monkeypatch):
     assert "sifting" in names(result) and result.objective == pytest.approx(cost[linear_sum_assignment(cost)].sum())
 
 
+def test_sifting_does_not_begin_at_the_solution_of_an_unrelated_problem():
+    solver = l2qp.Solver(qp := assignment()[0])
+    solver.solve()
+    solver.update(c=qp.c[::-1])
+    again, cold = solver.solve(), l2qp.solve(solver.qp)
+    assert (again.status, again.start) == ("optimal", "cold") and again.factorizations <= cold.factorizations
+
+
 def test_sifting_does_not_take_its_own_infeasibility_for_the_problems():
     solver = l2qp.Solver(qp := assignment()[0])
     solver.solve()
