@@ -239,4 +239,4 @@ def test_the_equations_of_a_field_are_not_taken_for_a_network():
 def test_pivoting_from_the_middle_of_a_face_is_tried_only_if_ties_explain_it(tied):
     cost, x = np.where(np.arange(500) < tied, 1.0, 2.0 + np.arange(500)), 0.5 * (np.arange(500) < tied)
     data = data_of(l2qp.QP(None, cost, np.ones((1, 500)), [x.sum()], 0, 1, I_y=False))
-    assert Changes().are_affordable(Solution(data, x, np.ones(1), budget=1e12), data) == (tied == 500)
+    assert Changes().budget_for(Solution(data, x, np.ones(1), budget=1e12), data) == 1e12 * (tied == 500)

@@ -33,6 +33,7 @@ CURVED_ANCHORING, PARTLY_CURVED_ANCHORING = 0.1, 0.35
 # With curved variables and penalties alone, the best x for a given v leaves no error but in the gap, where errors are
 # averaged. Steps with this factor on the weights come near that x.
 LONG_PRIMAL_STEP, CLOSING_STEPS = 0.01, 3
+LONGER_PRIMAL_STEP = 1e-6  # Multipliers keep turning on a ball, which drives the weights of groups far higher.
 
 
 class PrimalDual(Method):
@@ -63,7 +64,7 @@ class PrimalDual(Method):
         self.set_weights(self.first_weights)
         self._is_strongly_convex = bool(np.all(algebra.is_strongly_convex(problem.f)))
         follows_v = self._is_strongly_convex and metric.roles == [Role.PENALTY]
-        self.closing = np.full(1, LONG_PRIMAL_STEP) if follows_v else None
+        self.closing = np.full(1, LONGER_PRIMAL_STEP if problem.groups else LONG_PRIMAL_STEP) if follows_v else None
         self.taken, self.usual_work = 0, USUAL_STEPS * back_end.step_work / self.speed
 
     @property

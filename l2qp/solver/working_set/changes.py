@@ -12,7 +12,7 @@ from l2qp.problem.data import Data
 from l2qp.solver.working_set.regularization import regularization_at
 
 CHEAP_BUDGET = 4e7  # An attempt with no more is made without an estimate.
-LIKELY_SHARE = 0.2  # Of its budget: the most that a dearer attempt may be expected to spend on changes.
+LIKELY_SHARE = 0.2  # Of its budget: what a dearer attempt may spend on changes, which serve no later solve.
 # One change of the working set costs about so many products with the matrices, and its solves so much for each
 # free variable and active row.
 CHANGE_PRODUCTS, CHANGE_SOLVES = 1.5, 100
@@ -48,12 +48,17 @@ class Changes:
     def __init__(self) -> None:
         self._last: tuple[Data, Signs] | None = None
 
-    def are_affordable(self, solution: Solution, data: Data) -> bool:
-        (solved, x, y, budget), last = solution, self._last
+    def budget_for(self, solution: Solution, data: Data) -> float:
+        """What an attempt from this solution may spend. 0 if it is not worth making."""
+        solved, budget = solution.data, solution.budget
         if budget <= CHEAP_BUDGET:
-            return True
+            return budget
         if not (same(solved.Q, data.Q) and same(solved.A, data.A)):  # Newton steps factor large matrices faster.
-            return False
+            return CHEAP_BUDGET if LIKELY_SHARE * budget <= CHEAP_BUDGET else 0.0
+        return budget if self._are_affordable(solution, data) else 0.0
+
+    def _are_affordable(self, solution: Solution, data: Data) -> bool:
+        (solved, x, y, budget), last = solution, self._last
         active = active_set(solved, x, y, solved.Q.dot(x) + solved.c - solved.A.transposed_dot(y))
         self._last = solved, active
         moving = distance(data, solved)

@@ -1,6 +1,7 @@
 """One solve after another by the working-set method, for problems of one shape. Counted work decides everything."""
 
 import contextlib
+import math
 import threading
 
 import numpy as np
@@ -42,6 +43,7 @@ class Engine:
         self.bases = Bases(base)
         self.guesses = Guesses(sum(self.shape), HISTORY_SHARE * settings.memory_limit, prior, by_gradient)
         self.is_warm = prior is not None
+        self.pivot_budget = math.inf  # For the part of the work that serves no later solve.
         self.abandon: threading.Event | None = None
         self.outcome = Outcome()  # Of the last solve.
         self._data, self._needs_regularization = data, False
@@ -122,11 +124,14 @@ class Engine:
         self.guesses.note_new_matrices(data)
         return True
 
+    def _has_budget_left(self) -> bool:
+        return self.outcome.work < self.budget and self.outcome.pivot_work < self.pivot_budget
+
     def _resume(self, ending: Ending, data: Data, point: Point, allowance: Allowance) -> Ending:
         """Give the kernel what it asks for, and look at the clock between slices of its work."""
         base, outcome = self.bases.current, self.outcome
         with contextlib.suppress(Stop):
-            while outcome.work < self.budget and base.supply(ending, data, allowance):
+            while self._has_budget_left() and base.supply(ending, data, allowance):
                 allowance.clock.tick()
                 pause = int(min(self.budget, outcome.work + SLICE))
                 ending = rounds.resume(data, base.space, self.settings.limits, pause, *point)

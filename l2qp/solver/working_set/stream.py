@@ -9,7 +9,7 @@ from l2qp.solver.clock import Stop
 from l2qp.solver.settings import Settings
 from l2qp.solver.working_set.back_off import BackOff
 from l2qp.solver.working_set.base import Base
-from l2qp.solver.working_set.changes import CHEAP_BUDGET, Changes, Solution
+from l2qp.solver.working_set.changes import CHEAP_BUDGET, LIKELY_SHARE, Changes, Solution
 from l2qp.solver.working_set.engine import Engine
 from l2qp.solver.working_set.regularization import regularization_at
 
@@ -55,7 +55,7 @@ class Stream:
         self._solution = None
         if solution and (solution.data.n, solution.data.m) != shape:
             solution = None
-        if solution and not self._expects_success(solution, data):
+        if solution and not (solution := self._with_budget(solution, data)).budget:
             return False
         if self.engine is None or self.engine.shape != shape:
             self.begin_with(None)
@@ -63,11 +63,14 @@ class Stream:
                 self.begin_with(self._new_engine(data, solution, began))
         if self.engine and solution:
             self.engine.take_solution(*solution)
+            self.engine.pivot_budget = max(LIKELY_SHARE * self.engine.budget, CHEAP_BUDGET)
         return self.engine is not None and not self.back_off.skips_turn()
 
-    def _expects_success(self, solution: Solution, data: Data) -> bool:
+    def _with_budget(self, solution: Solution, data: Data) -> Solution:
         """A model, or gradient steps, may well guess better than that solution does."""
-        return self._trained is not None or not data.m or self._changes.are_affordable(solution, data)
+        if self._trained is not None or not data.m:
+            return solution
+        return solution._replace(budget=self._changes.budget_for(solution, data))
 
     def _new_engine(self, data: Data, solution: Solution | None, began: float) -> Engine | None:
         if self._trained and (engine := self._trained(data, self._settings, began)):
