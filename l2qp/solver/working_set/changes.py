@@ -50,15 +50,14 @@ class Changes:
 
     def budget_for(self, solution: Solution, data: Data) -> float:
         """What an attempt from this solution may spend. 0 if it is not worth making."""
-        solved, budget = solution.data, solution.budget
-        if budget <= CHEAP_BUDGET:
+        if (budget := solution.budget) <= CHEAP_BUDGET or self._are_affordable(solution, data):
             return budget
-        if not (same(solved.Q, data.Q) and same(solved.A, data.A)):  # Newton steps factor large matrices faster.
-            return CHEAP_BUDGET if LIKELY_SHARE * budget <= CHEAP_BUDGET else 0.0
-        return budget if self._are_affordable(solution, data) else 0.0
+        return CHEAP_BUDGET if LIKELY_SHARE * budget <= CHEAP_BUDGET else 0.0
 
     def _are_affordable(self, solution: Solution, data: Data) -> bool:
         (solved, x, y, budget), last = solution, self._last
+        if not (same(solved.Q, data.Q) and same(solved.A, data.A)):  # Newton steps factor large matrices faster.
+            return False
         active = active_set(solved, x, y, solved.Q.dot(x) + solved.c - solved.A.transposed_dot(y))
         self._last = solved, active
         moving = distance(data, solved)
