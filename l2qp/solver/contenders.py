@@ -29,7 +29,7 @@ from l2qp.solver.task import Task
 FORECAST_REACH = 7.0
 COUPLED = 10.0  # Times the usual steps, where every error has to travel through a network or along a chain.
 INTERPRETER_WORK = 6e6  # What Python adds to a solve by first-order steps.
-FACE_BUDGET = 2.0  # Of the first-order work so far, for an attempt on the face that the steps are on.
+FACE_BUDGET = 1.0  # Of the first-order work so far, for an attempt on the face that the steps are on.
 FOLDED_STEP = 0.7  # Of the problem's size: the work of a step, as far as can be known before it is folded.
 
 
