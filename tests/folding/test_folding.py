@@ -34,7 +34,8 @@ def shuffled(qp, rng):
 
 def assert_round_trip(qp):
     """A solution, folded, is a fixed point of the proximal maps, and unfolds into a solution."""
-    exact, folding = l2qp.solve(qp, eps_abs=1e-10, eps_rel=1e-10), folding_of(qp)
+    # A slack and its multiplier may each be as large as the root of the gap.
+    exact, folding = l2qp.solve(qp, eps_abs=1e-13, eps_rel=1e-13), folding_of(qp)
     (matrices, f, g, _), (x, v) = folding.problem, folding.fold(exact.x, exact.y)
     new_x = proximal_point(f, Shape(), x - matrices.Q.dot(x) - matrices.A.transposed_dot(v), 1.0)
     new_v = proximal_slope(g, Shape(), v + matrices.A.dot(x), 1.0)
