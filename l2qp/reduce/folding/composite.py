@@ -134,6 +134,10 @@ class Groups(NamedTuple):
     cost: Costs
     number: int
 
+    @property
+    def is_tail(self) -> Mask:
+        return (self.owners >= 0) & ~self.is_head
+
     def only(self, rows: Any) -> "Groups":
         return self._replace(owners=self.owners[rows], is_head=self.is_head[rows])
 
@@ -141,7 +145,7 @@ class Groups(NamedTuple):
         """With a row for each group, and a 1 for each row of its tail."""
 
         def build() -> Csr:
-            is_tail = (self.owners >= 0) & ~self.is_head
+            is_tail = self.is_tail
             indptr, indices = np.append(0, is_tail.cumsum()).astype(np.int32), self.owners[is_tail].astype(np.int32)
             return Csr(indptr, indices, np.ones(len(indices)), self.number).transposed()
 

@@ -36,7 +36,7 @@ def plan_groups(matrices: Matrices, groups: Groups, threads: int) -> GroupPlan:
     m, size, tiles = matrices.m, padded(groups.number), -(-groups.number // TILE)
 
     def find() -> tuple[Runs, Runs]:
-        owners = np.where(groups.is_head | (groups.owners < 0), size, groups.owners).astype(np.int32)
+        owners = np.where(groups.is_tail, groups.owners, size).astype(np.int32)
         return find_runs(groups.tails(matrices)), find_runs(
             Csr(np.arange(m + 1, dtype=np.int32), owners, np.ones(m), size + 1)
         )

@@ -25,7 +25,7 @@ class TensorGroups:
             tensor(groups.owners[heads]),
             tensor(groups.owners.clip(0)),
         )
-        self._is_tail = tensor((groups.owners >= 0) & ~groups.is_head).reshape((-1, 1) if is_batch else -1)
+        self._is_tail = tensor(groups.is_tail).reshape((-1, 1) if is_batch else -1)
         self._one = tensor(np.ones(()))
         self._cost, self._shape = Costs(*(tensor(np.array(field, float)) for field in cost)), shape_of_all(cost)
 
