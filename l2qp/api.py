@@ -12,7 +12,7 @@ from l2qp.hosts.problems import as_qp, as_qps
 from l2qp.jit.kernels import load_all, now
 from l2qp.learn.model import Model, resolve, without_use
 from l2qp.learn.report import Report, hurts
-from l2qp.problem.qp import QP, data_of, refuse_cones, wrap
+from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.reduce.softening import Penalty, Softening
 from l2qp.reduce.squares import undisguised
 from l2qp.session import Session, given_start, parse_options
@@ -58,8 +58,8 @@ def _as_solved(problems: Iterator[QP], soft: Penalty | None) -> Iterator[QP]:
     """As the methods will meet them."""
     lift = undisguised if soft is None else Softening(soft).lift
     for qp in problems:
-        if soft is not None:
-            refuse_cones(data_of(qp), "the option soft")
+        if soft is not None and data_of(qp).has_cones:
+            raise ProblemError("the option soft cannot take second-order cones; write the slack variables into them")
         yield wrap(lift(data_of(qp)), qp.constant, qp.maximize)
 
 

@@ -99,11 +99,7 @@ class Solver:
 
 
 def _with_new_cones(data: Data, old: Data, sizes: Any, has_new_kinds: bool) -> Data:
-    cones = (
-        old.cones
-        if sizes is None and data.m == old.m
-        else as_cones(np.diff(old.cones) if sizes is None else sizes, data.m)
-    )
+    cones = as_cones(np.diff(old.cones) if sizes is None else sizes, data.m)
     if cones[-1] < old.cones[-1] and not has_new_kinds:
         raise ProblemError("the new cones take fewer rows, so I_y must say what the others become")
     return with_cones(data, cones)

@@ -14,6 +14,7 @@ from l2qp.problem.data import Data
 from l2qp.solver import conclusion, methods
 from l2qp.solver.clock import Stop
 from l2qp.solver.contenders import Contest
+from l2qp.solver.rescaling import Rescale
 from l2qp.solver.result import Result, Status
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
@@ -115,11 +116,31 @@ def follow(task: Task, routes: tuple[Route, ...]) -> Result | None:
 
 
 def solve(task: Task) -> Result:
+    """A problem with cones may have to begin again in other units."""
+    start, steps = "", None
+    while True:
+        try:
+            result = _solve(task)
+        except Rescale as change:
+            assert task.rescaling
+            start, steps = (task.run.start, task.run.iterations) if steps is None else (start, steps)
+            task.carried.previous = task.carried.experience = None
+            task.rescaling.adopt(change.units)
+            task = task.in_units(change.start)
+        else:
+            result.start = start or result.start
+            if task.rescaling and task.carried.has_own_model and steps == result.iterations:
+                task.carried.rescaling = None  # Other units have only confirmed the answer. The model knows these.
+            return result
+
+
+def _solve(task: Task) -> Result:
     carried = task.carried
     try:
         result, carried.solved = follow(task, ROUTES), None
     except Stop as stop:
-        result = task.result(conclude(task.run, stop.status))
+        status = conclude(task.run, stop.status)
+        result = task.result(task.rescaling.review(task.run, status) if task.rescaling else status)
         carried.solved = task.data if result.status == Status.OPTIMAL else None
         if carried.solved and carried.stream and not task.data.has_cones:
             cold_work = task.experience.cold_work

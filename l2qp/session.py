@@ -26,7 +26,7 @@ from l2qp.linalg.sparse import Csr, same
 from l2qp.machine.devices import fallback_note
 from l2qp.problem.data import Data
 from l2qp.problem.qp import QP
-from l2qp.reduce.squares import squares_in
+from l2qp.reduce.squares import Squares, squares_in
 from l2qp.relaxing.nearest import Nearest
 from l2qp.relaxing.soft import SoftRows
 from l2qp.solver.disguised import solve_disguised
@@ -94,6 +94,7 @@ class Session:
         )
         self._working_settings, self._device_note = settings, ""  # They change if the GPU fails.
         self._last: Data | None = None
+        self._squares: Squares | None = None
         self._soft_rows = None if settings.soft is None else SoftRows(settings.soft)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -115,15 +116,16 @@ class Session:
             return self._solve_with_cones(qp, began, start, hint)
         if self._soft_rows is None:
             return self._solve(qp, began, start, hint)
-        self.carried.shown_variables = qp.n
+        self.carried.show = lambda x: x[: qp.n]
         return self._soft_rows.solve(qp, began, start, lambda *task: self._as_posed.solve(*task), self._solve)
 
     def _solve_with_cones(self, qp: QP, began: float, start: Point | None, hint: Vector | None) -> Result:
         refuse_relaxing(self.settings, "this problem has second-order cones, so write the slack variables into it")
-        if (squares := squares_in(qp._data)) is None:
+        squares = self._squares = squares_in(qp._data, self._squares)
+        if squares is None:
             return self._solve(qp, began, start, hint)
         longer = None if hint is None else np.append(hint, np.full(squares.data.n - qp.n, np.nan))
-        self.carried.shown_variables = qp.n
+        self.carried.show = squares.unfolded_x
         try:
             return solve_disguised(
                 qp,
@@ -135,7 +137,7 @@ class Session:
                 as_posed=lambda posed, point: self._as_posed._solve(posed, began, point),
             )
         finally:
-            self.carried.shown_variables = None
+            self.carried.show = np.asarray
 
     @functools.cached_property
     def _as_posed(self) -> "Session":
@@ -147,10 +149,8 @@ class Session:
         old, self.settings = self.settings, settings
         self._working_settings = dataclasses.replace(settings, device=self._working_settings.device)
         if settings.soft != old.soft:
-            self._soft_rows, self.carried.shown_variables = (
-                None if settings.soft is None else SoftRows(settings.soft),
-                None,
-            )
+            self._soft_rows = None if settings.soft is None else SoftRows(settings.soft)
+            self.carried.show = np.asarray
         if "_as_posed" in vars(self):
             self._as_posed.change_settings(settings.without_relaxing())
         if self.carried.stream:
@@ -166,10 +166,11 @@ class Session:
         if not self._is_sequence and carried.stream and last and not (same(data.Q, last.Q) and same(data.A, last.A)):
             carried.stream.forget()
         self._last, task = data, Task(qp, self._working_settings, began, carried, start)
+        task = task.with_last_units() if data.has_cones else task
         if self.model and carried.has_own_model:  # Then a lone solve is spared the set-up too.
             carried.bench = take_bench(self.model)
         try:
-            if hint is not None and task.is_best_start(point := completed(data, hint)):
+            if hint is not None and task.is_best_start(point := task.fold(completed(data, hint))):
                 task.given = point
             result = routes.solve(task)
         except BaseException as error:
@@ -183,6 +184,7 @@ class Session:
             result.start_note = joined_notes(result.start_note, "the given values were not the best start")
         result.device_note = self._device_note
         carried.previous = result if self._is_sequence else None
+        result = task.rescaling.as_posed(result) if task.rescaling else result
         if self.settings.nearest and result.status == Status.INFEASIBLE:
             return self._nearest.move(result, qp, began)
         return result

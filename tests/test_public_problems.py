@@ -18,7 +18,11 @@ def optima(folder):
 
 
 def test_every_file_reads(public_data):
-    paths = [path for path in public_data.glob("*/*") if path.suffix != ".csv" and path.parent.name != "families"]
+    paths = [
+        path
+        for path in public_data.glob("*/*")
+        if path.suffix != ".csv" and path.parent.name not in ("families", "cones")
+    ]
     assert paths and all(l2qp.read(path, relax_integers=True).n > 0 for path in paths)
 
 

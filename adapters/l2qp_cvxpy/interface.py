@@ -110,8 +110,10 @@ def _registered() -> Interface:
     return solvers[NAME]
 
 
-def _solve_by(method: str, problem: Any, *arguments: Any, **options: Any) -> Any:
-    return problem.solve(*arguments, **({} if arguments else {"solver": PDQPNET}) | options, algorithm=method)
+def _solve_by(method: str, problem: Any, solver: Any = None, *arguments: Any, **options: Any) -> Any:
+    """The other solvers of a `solver_path` come through here too, and must not get the option."""
+    is_ours = solver is None or isinstance(solver, Interface) or str(solver).upper() == NAME
+    return problem.solve(solver or PDQPNET, *arguments, **options, **{"algorithm": method} if is_ours else {})
 
 
 PDQPNET = _registered()

@@ -71,7 +71,7 @@ def invert(result: Result, conversion: Conversion, inverse_data: Any) -> Solutio
         return failure_solution(keys.SOLVER_ERROR, statistics)
     if status == keys.UNBOUNDED:
         return failure_solution(status, statistics)
-    equalities, inequalities = conversion.duals(result.x, result.y, result.certificate)
+    equalities, inequalities = conversion.duals(result.y, result.z, result.certificate)
     duals = get_dual_values(equalities.copy(), extract_dual_value, inverse_data[Solver.EQ_CONSTR])
     duals |= get_dual_values(inequalities.copy(), extract_dual_value, inverse_data[Solver.NEQ_CONSTR])
     if status == keys.INFEASIBLE:

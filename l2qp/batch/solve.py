@@ -21,6 +21,7 @@ from l2qp.routes import is_small
 from l2qp.session import Session, parse_options
 from l2qp.solver.clock import Clock
 from l2qp.solver.pdqp.selection import torch_device
+from l2qp.solver.rescaling import needs_other_units
 from l2qp.solver.result import Result
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings, check_choice, refuse_callback
@@ -126,7 +127,8 @@ class Batch:
             for qp in qps
         ]
         for place, status in solve_together(runs, lambda ready: predicted_starts(self._model, ready, device), device):
-            self._deliver(members[place], runs[place].result(status))
+            if not needs_other_units(runs[place], status):  # Otherwise it is left to a session.
+                self._deliver(members[place], runs[place].result(status))
 
     def _over_threads(self, members: list[int]) -> None:
         """Each thread has a fixed share, so the results do not depend on timing."""

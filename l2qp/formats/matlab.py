@@ -15,6 +15,10 @@ from l2qp.inputs.arrays import as_matrix, as_vector
 from l2qp.problem.qp import QP, as_cost
 
 KEYS = ("P", "q", "r", "A", "l", "u")
+SEDUMI = (
+    "it holds a cone program in SeDuMi's form (A or At, b, c and K), and l2qp reads only P, q, r, A, l and u. "
+    "Load it with scipy.io.loadmat, and give its second-order cones to l2qp.QP(..., cones=...)"
+)
 HEADER, COMPRESSED, CHUNK = 128, 15, 2**20
 
 
@@ -45,7 +49,10 @@ def _check_elements(content: bytes, limit: Limit) -> None:
 def parse(content: bytes, limit: Limit, relax_integers: bool) -> QP:
     _check_elements(content, limit)
     try:
-        for name, shape, kind in scipy.io.whosmat(io.BytesIO(content)):
+        listed = scipy.io.whosmat(io.BytesIO(content))
+        if {"K", "b", "c"} <= (names := {name for name, _, _ in listed}) and not names >= {*KEYS}:
+            raise FormatError(SEDUMI)
+        for name, shape, kind in listed:
             if name in KEYS:
                 dense = 0 if kind == "sparse" and name in ("P", "A") else 8 * math.prod(shape)
                 limit.check(max(dense, BYTES_PER_VARIABLE * max(shape)), f"the shape {shape} of {name}")

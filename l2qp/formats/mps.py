@@ -5,6 +5,7 @@ problem: it skips entries in unknown rows without an error, and drops coefficien
 """
 
 import math
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -31,6 +32,7 @@ QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
 UNSUPPORTED = {"CSECTION": "conic constraints", "SOS": "special ordered sets", "INDICATORS": "indicator constraints"}
 VALUED_BOUNDS, BARE_BOUNDS = ("UP", "LO", "FX", "LI", "UI", "SC", "SI"), ("FR", "MI", "PL", "BV")
 OBJECTIVE = -1
+SENSE_COMMENT = re.compile(r"\s*\*\s*SENSE\s*:\s*MAX", re.IGNORECASE)  # As a first line, it is all that PuLP writes.
 
 Entries = dict[tuple[int, int], float]
 
@@ -47,21 +49,23 @@ def _fixed_fields(text: str) -> list[str]:
 
 
 def parse(content: bytes, limit: Limit, relax_integers: bool) -> QP:
-    lines = [(number, text) for number, text in numbered_lines(content) if not text.startswith("*")]
+    lines = list(numbered_lines(content))
+    maximize = bool(lines and SENSE_COMMENT.match(lines[0][1]))
+    lines = [(number, text) for number, text in lines if not text.startswith("*")]
     limit.check(BYTES_PER_ENTRY * len(lines), "its number of lines")
     errors = []
     for split in (str.split, _fixed_fields):
         try:
-            return _Reader(relax_integers).read(lines, split)
+            return _Reader(relax_integers, maximize).read(lines, split)
         except LineError as error:
             errors.append(error)
     raise FormatError(str(max(errors, key=lambda error: error.line)))
 
 
 class _Reader:
-    def __init__(self, relax_integers: bool) -> None:
+    def __init__(self, relax_integers: bool, maximize: bool) -> None:
         self.relax_integers, self.line = relax_integers, 0
-        self.maximize = self.in_integers = False
+        self.maximize, self.in_integers = maximize, False
         self.objective: str | None = None
         self.rows: dict[str, int] = {}
         self.kinds: list[str] = []

@@ -55,14 +55,16 @@ def _fill_defined(data: Data, x: Vector) -> bool:
 def _multipliers(data: Data, x: Vector) -> Vector:
     """Of the rows that x touches, by least squares on the gradient of the variables that touch no bound."""
     A, y, least = data.A.scipy(), np.zeros(data.m), TOUCHING * np.abs(x).max()
-    linear, first = _heads_as_rows(data, x), data.linear_rows
+    linear = _heads_as_rows(data, x)
     rows = ~linear.I_y | (A @ x - linear.b <= TOUCHING * (abs(A) @ (np.abs(x) + least)))
-    rows[first:] = np.repeat(rows[head_rows(data.cones, data.m)], np.diff(data.cones))
+    if data.has_cones:
+        rows[data.linear_rows :] = np.repeat(rows[head_rows(data.cones, data.m)], np.diff(data.cones))
     free = np.minimum(x - data.l, data.u - x) > TOUCHING * (np.abs(x) + least)
     if rows.any() and free.any():
         gradient = (data.Q.dot(x) + data.c)[free]
         touched = A[rows][:, free].T
         y[rows] = sp.linalg.lsmr(touched, gradient, atol=1e-12, btol=1e-12, maxiter=LEAST_SQUARES_STEPS)[0]
-    heads = head_rows(data.cones, data.m)
-    y[heads] = np.maximum(y[heads], tail_norms(data.cones, y))
+    if data.has_cones:
+        heads = head_rows(data.cones, data.m)
+        y[heads] = np.maximum(y[heads], tail_norms(data.cones, y))
     return y

@@ -40,9 +40,15 @@ class Conversion:
         self._presolve = Presolve(stacked, level="bounds")
         self.qp = wrap(self._presolve.reduced, float(data[keys.OFFSET]))
 
-    def duals(self, x: Vector, y: Vector, farkas: Vector | None) -> tuple[Vector, Vector]:
+    def duals(self, y: Vector, z: Vector, farkas: Vector | None) -> tuple[Vector, Vector]:
         """The multipliers of the equalities and of the inequalities and cones, or the proof that they cannot be met."""
-        y = self._presolve.recover(x, y)[1] if farkas is None else self._presolve.recover_farkas(farkas)
+        presolve = self._presolve
+        if farkas is not None:
+            y = presolve.recover_farkas(farkas)
+        elif presolve.changed:  # From z, as y may have lost what is left where the rows of a cone cancel.
+            kept, y, A = y, np.zeros(presolve.original.m), presolve.original.A
+            rows = presolve.reduction.owners[2 * np.arange(len(z)) + (z < 0)]
+            y[presolve.rows], y[rows[rows >= 0]] = kept, z[rows >= 0] / A.values[A.indptr[rows[rows >= 0]]]
         return y[self._inequalities : self._linear_rows], np.append(y[: self._inequalities], y[self._linear_rows :])
 
 

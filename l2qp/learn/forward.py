@@ -9,7 +9,7 @@ from l2qp.jit.simd import clip, load, splat32, sqrt, store, times
 from l2qp.learn.frame import COST, LOWER, UPPER, Frame
 from l2qp.learn.shapes import HIDDEN, MLPS, WIDTH
 from l2qp.linalg.sparse import Csr, entries
-from l2qp.problem.cones import TINY_SQUARE, rows_of
+from l2qp.problem.cones import TINY_SQUARE, projected_norm, rows_of
 from l2qp.problem.data import Data
 
 HALVES = HIDDEN // WIDTH
@@ -83,7 +83,7 @@ def _project_on_cones(data: Data, frame: Frame, Y: Table32) -> None:
             squares = squares + value * value
         center, norm = splat32(frame.y[head] / frame.y_unit), sqrt(squares)
         top = load(Y, head) + center
-        length = clip((top + norm) * splat32(0.5), splat32(0.0), norm)
+        length = projected_norm(top, norm)
         store(Y, head, clip(top, length, splat32(np.inf)) - center)
         for i in range(head + 1, end):
             center = splat32(frame.y[i] / frame.y_unit)

@@ -49,7 +49,13 @@ class Factoring:
         return self._clock.call(5 * work, call)
 
     def run(self, plan: Plan | None) -> tuple[Factors, Plan] | None:
-        """Without a plan, it makes one."""
+        """Without a plan, it makes one. None if that takes too much work or memory."""
+        try:
+            return self._factor(plan)
+        except MemoryError:
+            return None
+
+    def _factor(self, plan: Plan | None) -> tuple[Factors, Plan] | None:
         Q, A, order = self._Q, self._A, plan.order if plan else None
         if plan and plan.needs_pivoting:
             K = symbolic.kkt_matrix(Q, A)[0]

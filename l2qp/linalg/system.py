@@ -60,7 +60,7 @@ class System(ABC):
 
     @abstractmethod
     def factor(self, shifts: Vector) -> bool:
-        """False means that they are too small for this precision."""
+        """False means that they are too small for this precision, or that there is no memory for the factors."""
 
     @abstractmethod
     def solve(self, side: Vector, tolerance: float) -> tuple[Vector, float]:
@@ -149,7 +149,17 @@ class Direct(System):
             )
         return self._ldl
 
+    def reserve(self) -> bool:
+        """Whether there is memory for the factors. If not, they count as infinitely dear from now on."""
+        try:
+            return self.factor_work < math.inf and self.factors is not None
+        except MemoryError:
+            self.factor_work = math.inf
+            return False
+
     def factor(self, shifts: Vector) -> bool:
+        if not self.reserve():
+            return False
         self.shifts = self.factors.shifts[:] = shifts
         self.meter.factorizations += 1
         self.meter.work += self.factor_work

@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Vector, helper, lean_kernel, portable, subroutine
+from l2qp.jit import Vector, helper, lean_kernel, portable, subroutine, unsigned
 from l2qp.linalg.sparse import Csr, diagonal, entries, multiply_transposed
 from l2qp.optimality.lengths import rounding_length
 from l2qp.optimality.residuals import is_near, violation
 from l2qp.optimality.stopping import ROUNDING, SHARE, UNDERFLOW, Terms, Tolerance, allowed_for, fill_terms, new_terms
-from l2qp.optimality.tangents import cancel_in_heads
-from l2qp.problem.cones import cone_of_rows, head_rows, rows_of, tail, tail_norm, tail_norms
+from l2qp.optimality.tangents import cone_entries, sum_cone_rows
+from l2qp.problem.cones import cone_of_rows, first_cone_row, head_rows, rows_of, tail, tail_norm, tail_norms
 from l2qp.problem.data import Data
+from l2qp.problem.rotated import rotated_rows, with_u_and_v_rows
 
 Total = Callable[[Any], Any]  # Completes a sum over rows, where other processes hold further ones.
 
@@ -64,12 +65,30 @@ def fill_widths(data: Data, y: Vector, eps: Tolerance, share: float, out: Vector
             out[head], out[i] = out[head] + (abs(y[i]) / y[head] * out[i] if y[i] else 0.0), 0.0
 
 
+@subroutine
+def _add_cone(data: Data, y: Vector, head: int, end: int, terms: Terms) -> None:
+    """Its rows are summed before they join the others, so that what is left where they cancel keeps its digits.
+
+    Rounding can hide that y is outside the cone, so its head is raised to be sure, unless it lies exactly on an edge.
+    """
+    A, sums, sizes, norm, count = data.A, terms.Qx, terms.cut_Qx, tail_norm(y, head, end), 0
+    for i in tail(head, end):
+        count += y[i] != 0.0
+    top = norm if count == 1 and y[head] <= (1 + ROUNDING) * norm else (1 + 2 * ROUNDING) * y[head]
+    sum_cone_rows(A, head, end, top, y, sums, sizes)
+    for p in cone_entries(A, head, end):
+        j = unsigned(A.indices[p])
+        terms.allowed[j] += sums[j]
+        terms.Aty[j] += abs(sums[j]) if p < A.indptr[head + 1] else sizes[j]
+        sums[j] = sizes[j] = 0.0  # So each column counts once.
+
+
 @lean_kernel
 def _combine_rows(data: Data, y: Vector, eps: Tolerance, terms: Terms) -> Contradiction:
     """Without the bounds. It writes Aᵀy into `terms.allowed`, and its terms into `terms.Aty`."""
-    multiply_transposed(data.A, y, terms.allowed)
-    fill_terms(data.A, y, np.inf, terms.Aty)
-    cancel_in_heads(data, y, ROUNDING / TOLERANCE, terms.Aty, terms.Qx, terms.cut_Qx)
+    linear = y[: first_cone_row(data.cones, len(y))]
+    multiply_transposed(data.A, linear, terms.allowed)
+    fill_terms(data.A, linear, np.inf, terms.Aty)
     length, value, size, allowance = rounding_length(data, eps.absolute), 0.0, 0.0, 0.0
     for i in range(len(y)):
         if y[i]:
@@ -78,6 +97,7 @@ def _combine_rows(data: Data, y: Vector, eps: Tolerance, terms: Terms) -> Contra
             allowance += abs(y[i]) * row_allowance(data, i, eps, length)
     for k in range(len(data.cones) - 1):
         head, end = rows_of(data.cones, len(y), k)
+        _add_cone(data, y, head, end, terms)
         value = value if tail_norm(y, head, end) <= (1 + ROUNDING) * y[head] else -np.inf
     return Contradiction(value, size, allowance)
 
@@ -138,9 +158,9 @@ def within_recession_cone(data: Data, direction: Vector) -> Vector:
     return np.where(blocked, 0.0, direction)
 
 
-def row_departures(data: Data, direction: Vector) -> Vector:
-    """A cone has its departure at its head."""
-    moves, heads = data.A.dot(direction), head_rows(data.cones, data.m)
+def row_departures(data: Data, moves: Vector) -> Vector:
+    """Given A times a direction. A cone has its departure at its head."""
+    heads = head_rows(data.cones, data.m)
     departures = np.where(data.b > -np.inf, np.abs(violation(moves, 0.0, data.I_y)), 0.0)
     departures[data.linear_rows :] = 0.0
     departures[heads] = np.maximum(tail_norms(data.cones, moves) - moves[heads], 0.0)
@@ -150,8 +170,6 @@ def row_departures(data: Data, direction: Vector) -> Vector:
 def _stays_in_cones(data: Data, moves: Vector, errors: Vector) -> bool:
     """The error of a head excuses only the largest entry of its tail. Near a parabola it would excuse far too much."""
     heads, sizes = head_rows(data.cones, data.m), np.abs(moves)
-    if not len(heads):
-        return True
     sizes[heads] = 0.0
     first = data.linear_rows
     largest = first + np.lexsort((-sizes[first:], cone_of_rows(data.cones, data.m)[first:]))[heads - first]
@@ -161,17 +179,24 @@ def _stays_in_cones(data: Data, moves: Vector, errors: Vector) -> bool:
     return bool(((main - errors[largest] <= top + errors[heads]) & has_room).all())
 
 
+def _keeps_u_and_v(data: Data, direction: Vector) -> bool:
+    """Neither of them may fall, however little that is beside the growth of the other."""
+    rows = rotated_rows(data)
+    A, places = with_u_and_v_rows(data.A, *rows), np.concatenate(rows)
+    return bool((A.dot(direction) >= -TOLERANCE * _magnitudes(A).dot(np.abs(direction)))[places].all())
+
+
 def proves_descent(data: Data, direction: Vector, eps: Tolerance) -> bool:
     """Whether the objective falls without end along the direction, and faster than rounding in c could explain."""
     size = np.abs(direction)
     rounding = MARGIN * np.abs(data.c) + rounding_length(data, eps.absolute) * np.abs(diagonal(data.Q)[0])
     Qd, Q_terms = data.Q.dot(direction), _magnitudes(data.Q).dot(size)
-    errors, rows = TOLERANCE * _magnitudes(data.A).dot(size), data.linear_rows
+    moves, errors, rows = data.A.dot(direction), TOLERANCE * _magnitudes(data.A).dot(size), data.linear_rows
     return bool(
         np.array_equal(direction, within_recession_cone(data, direction))
         and -(data.c * direction).sum() > (rounding * size).sum()
         and (direction * Qd).sum() <= CURVATURE * (size * Q_terms).sum()
         and (np.abs(Qd) <= TOLERANCE * Q_terms).all()
-        and (row_departures(data, direction)[:rows] <= errors[:rows]).all()
-        and _stays_in_cones(data, data.A.dot(direction), errors)
+        and (row_departures(data, moves)[:rows] <= errors[:rows]).all()
+        and (not data.has_cones or (_stays_in_cones(data, moves, errors) and _keeps_u_and_v(data, direction)))
     )

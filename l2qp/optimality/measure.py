@@ -8,7 +8,7 @@ from l2qp.jit import Vector, helper, lean_kernel, unchecked
 from l2qp.optimality.lengths import is_adrift
 from l2qp.optimality.products import Products, fill_products, gradient_at, new_products
 from l2qp.optimality.residuals import Residuals, absorbed, bound_value, excess, is_near, relative, violation
-from l2qp.optimality.stopping import Terms, Tolerance, kkt_excess, new_terms
+from l2qp.optimality.stopping import Terms, Tolerance, kkt_excess, new_terms, violation_excess
 from l2qp.problem.cones import first_cone_row, rows_of, tail_distance
 from l2qp.problem.data import Data
 
@@ -152,3 +152,34 @@ class Evaluator:
     def gradient(self) -> Vector:
         """Qx + c − Aᵀy at the last point."""
         return self.products.Qx + self.data.c - self.products.Aty
+
+
+class EvaluatorInUnits(Evaluator):
+    """For the `posed` problem with x times D, and with its rows over E and its objective over a `unit`.
+
+    The rows and the residuals must pass as posed too. But where the variables are in very unlike units, rounding in the
+    terms of one can exceed all of the dual residual's size. So that one must pass as posed only if it is absolute.
+    """
+
+    def __init__(self, data: Data, posed: Data, D: Vector, E: Vector, unit: float) -> None:
+        super().__init__(data)
+        self._posed, self._D, self._E, self._unit = posed, D, E, unit
+
+    def _violation(self, x: Vector, eps: Tolerance) -> float:
+        (Qx, Aty, Ax), D, E = self.products, self._D, self._E
+        products = Products(Qx * D * self._unit, Aty * D * self._unit, Ax * E)
+        return violation_excess(self._posed, x / D, np.zeros(len(E)), products, eps)
+
+    def judge(self, x: Vector, y: Vector, z: Vector, eps: Tolerance, strict: bool) -> Verdict:
+        own = super().judge(x, y, z, eps, strict)
+        primal, primal_size, *others = residuals_of(self.data, x, y, self.products, self._D, self._E)
+        posed = Residuals(primal, primal_size, *(self._unit * value for value in others))
+        if eps.relative:
+            posed = posed._replace(dual=own.measured.dual_residual, dual_size=0.0)
+        residual = max(own.residual_excess, posed.excess(eps.absolute, eps.relative))
+        kkt = max(own.kkt_excess, self._violation(x, eps)) if residual == 1 else np.inf
+        measured = Measured(own.measured.objective, *posed.relative())
+        return Verdict(measured, residual, kkt, own.is_adrift, own.inexactness if kkt == 1 else np.inf)
+
+    def passes_at(self, x: Vector, y: Vector, eps: Tolerance) -> bool:
+        return super().passes_at(x, y, eps) and self._violation(x, eps) <= 1

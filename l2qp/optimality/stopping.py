@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Vector, helper, lean_kernel, subroutine, unchecked, unsigned, vectorized
-from l2qp.linalg.sparse import Csr, diagonal_entry, entries, fill, largest_entry, run_end
+from l2qp.jit import Vector, helper, lean_kernel, portable, subroutine, unchecked, unsigned, vectorized
+from l2qp.linalg.sparse import Csr, diagonal_entry, entries, fill, run_end
 from l2qp.optimality.lengths import HEADROOM, reach
 from l2qp.optimality.products import Products
 from l2qp.optimality.tangents import RowSizes, cancel_in_heads, combine_rows, cone_entries, row_sizes, tangent_sizes
@@ -55,6 +55,7 @@ class Unit(NamedTuple):
     size: float  # At most 1.
     noise: float  # The error that its large entries leave in those that vanish.
     reach: float  # No entry counts as larger.
+    is_exceeded: bool  # Whether some entry is.
 
 
 @helper
@@ -68,8 +69,8 @@ def allowed_for(eps: Tolerance, size: float) -> float:
     return eps.absolute * min(size, 1.0) + eps.relative * size
 
 
-@helper
-def _cancellation(eps: Tolerance) -> float:
+@portable
+def cancellation(eps: Tolerance) -> float:
     """The share of its terms to which a sum is held when they are far above its size: at most twice the digits."""
     return max(eps.relative**2, ROUNDING)
 
@@ -101,10 +102,10 @@ def fill_terms(matrix: Csr, v: Vector, most: float, out: Vector) -> None:
 
 
 @helper
-def _unit(largest: float, least: float, eps: Tolerance) -> Unit:
+def _unit(largest: float, least: float, is_exceeded: bool, eps: Tolerance) -> Unit:
     size = min(max(max(largest, least), UNDERFLOW), 1.0)
     noise = min(ROUNDING * largest, (eps.absolute + eps.relative) * max(least, 1.0))
-    return Unit(size=size, noise=_cancellation(eps) * size + noise, reach=largest)
+    return Unit(size=size, noise=cancellation(eps) * size + noise, reach=largest, is_exceeded=is_exceeded)
 
 
 @subroutine
@@ -114,14 +115,14 @@ def _length_unit(data: Data, x: Vector, y: Vector, products: Products, eps: Tole
     for j in range(len(x)):
         largest = max(largest, abs(x[j]))
         least = least_size(least_size(least, data.l[j]), data.u[j])
-    largest = reach(data, x, y, products, largest)
+    size, largest = largest, reach(data, x, y, products, largest)
     enough = 1.0 if ROUNDING * largest > eps.absolute + eps.relative else largest if largest < 1.0 else np.inf
     for matrix, side in ((data.Q, data.c), (data.A, data.b)):
         for i in range(len(side)):
             if least > enough and side[i] != 0.0:  # A shorter one would change nothing.
                 for p in entries(matrix, i):
                     least = least_size(least, side[i] / matrix.values[p])
-    return _unit(largest, least, eps)
+    return _unit(largest, least, size > largest, eps)
 
 
 @subroutine
@@ -135,7 +136,7 @@ def _price_unit(data: Data, Qx: Vector, Aty_terms: Vector, length: float, eps: T
         if least <= largest:  # A smaller one would change nothing.
             break
         least = least_size(least, data.Q.values[p] * length)
-    return _unit(largest, least, eps)
+    return _unit(largest, least, False, eps)
 
 
 @subroutine
@@ -168,7 +169,7 @@ def _columns(
         slope, all_terms = products.Qx[j] + data.c[j], abs(data.c[j]) + terms.Aty[j] + terms.Qx[j]
         size = abs(slope) + terms.Aty[j] + curved_share * cut_Qx[j] + (0.0 if data.c[j] else SHARE * price.size)
         forgiven = eps.resolution * max(diagonal_entry(data.Q, j), least_curvature) if eps.resolution else 0.0
-        terms.allowed[j] = allowed_for(eps, size) + _cancellation(eps) * all_terms + price.noise + forgiven + UNDERFLOW
+        terms.allowed[j] = allowed_for(eps, size) + cancellation(eps) * all_terms + price.noise + forgiven + UNDERFLOW
         gradient, extent = slope - products.Aty[j], min(abs(x[j]), cut)
         to_bound = max((x[j] - data.l[j] if gradient > 0 else data.u[j] - x[j]) - eps.resolution, 0.0)
         worst = max(worst, abs(gradient) * min(to_bound / length.size, 1.0) / terms.allowed[j])
@@ -180,7 +181,7 @@ def _columns(
         curvature += cut_Qx[j] * extent
         objective += (0.5 * products.Qx[j] + data.c[j]) * x[j]
     allowed = allowed_for(eps, min(slopes, max(abs(objective), SHARE * all_slopes)))
-    return worst, gap, allowed + _cancellation(eps) * (all_slopes + curvature + price.size * length.size) + UNDERFLOW
+    return worst, gap, allowed + cancellation(eps) * (all_slopes + curvature + price.size * length.size) + UNDERFLOW
 
 
 @helper
@@ -192,15 +193,19 @@ def _rounding_beyond(data: Data, i: int, x: Vector, reach: float) -> float:
 
 
 @helper
+def _noise(row: RowSizes, length: Unit, eps: Tolerance) -> float:
+    noise = max(cancellation(eps), eps.row_precision) * row.terms
+    return noise + (np.sqrt(row.smallest * row.largest) * length.noise if row.largest else 0.0) + UNDERFLOW
+
+
+@helper
 def _allowed_miss(row: RowSizes, has_side: bool, length: Unit, eps: Tolerance) -> float:
     size = min(abs(row.cut_sum) + SHARE * row.cut_terms, row.side + SHARE * row.terms)
     if not row.largest:  # An empty row has no units, and its side is often the rounding of some other sum.
         size = SHARE
     elif not has_side:
         size += min(SHARE * row.smallest * length.size, 1.0)
-    noise = max(_cancellation(eps), eps.row_precision) * row.terms
-    noise += np.sqrt(row.smallest * row.largest) * length.noise if row.largest else 0.0
-    return allowed_for(eps, size) + noise + UNDERFLOW
+    return allowed_for(eps, size) + _noise(row, length, eps)
 
 
 @subroutine
@@ -208,11 +213,13 @@ def _rows(
     data: Data, x: Vector, y: Vector, Ax: Vector, gradients: Vector, length: Unit, eps: Tolerance
 ) -> tuple[float, float]:
     """The worst excess, and the rows' part of the gap, given the gradient that each column may have."""
-    worst, gap, is_adrift = 0.0, 0.0, largest_entry(x) > length.reach
+    worst = gap = 0.0
     for i in range(first_cone_row(data.cones, len(y))):
         b = data.b[i]
         slack = Ax[i] - b
-        if is_adrift and b > -np.inf:  # Far enough out, rounding hides a violation. That counts against the point.
+        if (
+            length.is_exceeded and b > -np.inf
+        ):  # Far enough out, rounding hides a violation. That counts against the point.
             hidden = _rounding_beyond(data, i, x, length.reach)
             slack = slack - hidden if data.I_y[i] else abs(slack) + hidden
         if data.I_y[i] and slack >= 0.0 and y[i] == 0.0:
@@ -241,13 +248,12 @@ def _cones(
     The rows that the multipliers make must be tight, each by its own size, in the root mean square. On a curved
     boundary no step lands on the right face, so the worst of many lags long after the objective has settled.
     """
-    squares, priced = 0.0, 0
-    worst, gap, is_adrift, s, scratch = 0.0, 0.0, largest_entry(x) > length.reach, terms.slacks, terms.Qx
+    worst, gap, squares, priced, s, scratch = 0.0, 0.0, 0.0, 0, terms.slacks, terms.Qx
     for k in range(len(data.cones) - 1):
         (head, end), hidden = rows_of(data.cones, len(y), k), 0.0
         for i in range(head, end):
             s[i] = Ax[i] - data.b[i]
-            hidden += _rounding_beyond(data, i, x, length.reach) if is_adrift else 0.0
+            hidden += _rounding_beyond(data, i, x, length.reach) if length.is_exceeded else 0.0
         norm, price = tail_norm(s, head, end), y[head]
         slack = s[head] - norm - hidden
         if slack >= 0.0 and price == 0.0:
@@ -255,7 +261,11 @@ def _cones(
         row, all_terms, all_sides = tangent_sizes(data, k, x, s, norm, length.reach, scratch)
         forgiven = eps.row_precision * all_terms + eps.resolution * row.largest
         allowed = _allowed_miss(row, row.side > SHARE * all_sides, length, eps)
-        worst = max(worst, (-slack - forgiven) / allowed)
+        if eps.resolution and s[head] <= forgiven + _noise(row, length, eps):  # It leaves no room that rounding shows.
+            worst = max(worst, (-slack - forgiven) / allowed)
+        else:
+            own = allowed_for(eps, norm) + _noise(row, length, eps)
+            worst = max(worst, (-slack - eps.row_precision * all_terms) / min(allowed, own))
         if price > 0.0:
             miss = abs(slack) + norm + tail_dot(y, s, head, end) / price - forgiven
             gap += price * max(miss, 0.0)
@@ -306,6 +316,8 @@ def kkt_parts(
     worst_column, column_gap, allowed_gap = _columns(data, x, products, terms, length, eps)
     worst_row, row_gap = _rows(data, x, y, products.Ax, terms.allowed, length, eps)
     worst_cone, cone_gap = _cones(data, x, y, products.Ax, terms, length, eps)
+    if len(data.cones) > 1 and eps.resolution >= eps.absolute:  # The last resort. A square is then off by as much.
+        allowed_gap += eps.resolution**2
     return max(worst_column, worst_row, worst_cone), column_gap / allowed_gap, (row_gap + cone_gap) / allowed_gap
 
 
@@ -314,6 +326,14 @@ def kkt_parts(
 def kkt_excess(data: Data, x: Vector, y: Vector, products: Products, terms: Terms, eps: Tolerance) -> float:
     """By how many times the point misses the test. At most 1 passes."""
     fill_terms(data.A, y, np.inf, terms.Aty)
-    cancel_in_heads(data, y, _cancellation(eps) / (eps.absolute + eps.relative), terms.Aty, terms.Qx, terms.cut_Qx)
+    cancel_in_heads(data, y, cancellation(eps) / (eps.absolute + eps.relative), terms.Aty, terms.Qx, terms.cut_Qx)
     worst, column_gap, row_gap = kkt_parts(data, x, y, products, terms, eps)
     return max(worst, column_gap + row_gap) if column_gap + row_gap < np.inf else np.inf
+
+
+@unchecked
+@lean_kernel
+def violation_excess(data: Data, x: Vector, no_multipliers: Vector, products: Products, eps: Tolerance) -> float:
+    """By how many times the worst of the linear rows is violated beyond what the test allows."""
+    length = _length_unit(data, x, no_multipliers, products, eps)
+    return _rows(data, x, no_multipliers, products.Ax, x[:0], length, eps)[0]

@@ -31,17 +31,26 @@ def cone_entries(A: Csr, head: int, end: int) -> range:
 
 
 @helper
+def _side_alone(side: float) -> RowSizes:
+    return RowSizes(abs(side), abs(side), 0.0, 0.0, np.inf, 0.0)
+
+
+@helper
+def _with_term(row: RowSizes, entry: float, size: float, value: float, reach: float) -> RowSizes:
+    """With one more entry, which had this size before anything cancelled, times a value of x."""
+    cut = min(reach, 1.0)
+    terms, cut_term = row.terms + abs(entry) * min(abs(value), reach), entry * min(max(value, -cut), cut)
+    smallest, largest = min(row.smallest, size), max(row.largest, size)
+    return RowSizes(row.side, terms, row.cut_sum + cut_term, row.cut_terms + abs(cut_term), smallest, largest)
+
+
+@helper
 def row_sizes(data: Data, i: int, x: Vector, reach: float) -> RowSizes:
     """No entry of x counts as larger than `reach`."""
-    terms, cut_sum, cut_terms, smallest, largest, cut = abs(data.b[i]), 0.0, 0.0, np.inf, 0.0, min(reach, 1.0)
-    for p in entries(data.A, i):
-        value, a = x[unsigned(data.A.indices[p])], data.A.values[p]
-        cut_term = a * min(max(value, -cut), cut)
-        terms += abs(a) * min(abs(value), reach)
-        cut_sum += cut_term
-        cut_terms += abs(cut_term)
-        smallest, largest = min(smallest, abs(a)), max(largest, abs(a))
-    return RowSizes(abs(data.b[i]), terms, cut_sum, cut_terms, smallest, largest)
+    row, A = _side_alone(data.b[i]), data.A
+    for p in entries(A, i):
+        row = _with_term(row, A.values[p], abs(A.values[p]), x[unsigned(A.indices[p])], reach)
+    return row
 
 
 @subroutine
@@ -69,33 +78,34 @@ def tangent_sizes(
     for i in tail(head, end):
         side += factor * slacks[i] * data.b[i]
         all_sides += abs(factor * slacks[i] * data.b[i])
-    terms, cut_sum, cut_terms, smallest, largest, cut = abs(side), 0.0, 0.0, np.inf, 0.0, min(reach, 1.0)
+    row = _side_alone(side)
     for i in range(head, end):
         weight = 1.0 if i == head else abs(factor * slacks[i])
         for p in entries(A, i):
             j = unsigned(A.indices[p])
-            a, scratch[j], extent = scratch[j], 0.0, min(abs(x[j]), reach)  # So each column counts once.
-            cut_term = a * min(max(x[j], -cut), cut)
-            all_terms += weight * abs(A.values[p]) * extent
-            terms += abs(a) * extent
-            cut_sum += cut_term
-            cut_terms += abs(cut_term)
-            smallest, largest = min(smallest, abs(A.values[p])), max(largest, abs(A.values[p]))
-    return RowSizes(abs(side), terms, cut_sum, cut_terms, smallest, largest), all_terms + all_sides, all_sides
+            row, scratch[j] = _with_term(row, scratch[j], abs(A.values[p]), x[j], reach), 0.0  # So it counts once.
+            all_terms += weight * abs(A.values[p]) * min(abs(x[j]), reach)
+    return row, all_terms + all_sides, all_sides
+
+
+@subroutine
+def sum_cone_rows(A: Csr, head: int, end: int, top: float, y: Vector, sums: Vector, sizes: Vector) -> None:
+    """A cone's part of Aᵀy and of |A|ᵀ|y|, with `top` for its head's y. Only the columns of the cone are written."""
+    for p in cone_entries(A, head, end):
+        sums[unsigned(A.indices[p])] = sizes[unsigned(A.indices[p])] = 0.0
+    for i in range(head, end):
+        for p in entries(A, i):
+            term = (top if i == head else y[i]) * A.values[p]
+            sums[unsigned(A.indices[p])] += term
+            sizes[unsigned(A.indices[p])] += abs(term)
 
 
 @subroutine
 def cancel_in_heads(data: Data, y: Vector, kept: float, terms: Vector, sums: Vector, sizes: Vector) -> None:
     """From |A|ᵀ|y| in `terms`, take what cancels between a cone's head and its tail, but for the share `kept`."""
-    A = data.A
     for k in range(len(data.cones) - 1):
         head, end = rows_of(data.cones, len(y), k)
-        for p in cone_entries(A, head, end):
-            sums[unsigned(A.indices[p])] = sizes[unsigned(A.indices[p])] = 0.0
-        for i in range(head, end):
-            for p in entries(A, i):
-                sums[unsigned(A.indices[p])] += y[i] * A.values[p]
-                sizes[unsigned(A.indices[p])] += abs(y[i] * A.values[p])
-        for p in entries(A, head):
-            j = unsigned(A.indices[p])
+        sum_cone_rows(data.A, head, end, y[head], y, sums, sizes)
+        for p in entries(data.A, head):
+            j = unsigned(data.A.indices[p])
             terms[j] = max(terms[j] - sizes[j], 0.0) + max(abs(sums[j]), kept * sizes[j])

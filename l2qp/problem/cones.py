@@ -13,6 +13,7 @@ from l2qp.inputs.arrays import as_vector
 from l2qp.jit import Indices, Vector, helper, lean_kernel, portable, unchecked, unsigned
 
 NO_CONES = np.zeros(1, np.int32)
+HALF = np.float32(0.5)  # It widens nothing that it multiplies.
 TINY_SQUARE = 1e-24  # The network adds it under a norm's root. Single precision can still divide by that root, cubed.
 
 
@@ -80,7 +81,7 @@ def projected_norm(head: Any, norm: Any) -> Any:
 
     The same line serves NumPy, PyTorch and the packs of a kernel.
     """
-    return ((head + norm) * 0.5).clip(norm * 0.0, norm)
+    return ((head + norm) * HALF).clip(norm - norm, norm)
 
 
 @helper

@@ -199,11 +199,6 @@ def with_cone_rows(data: Data, G: Csr, h: Vector, cones: Indices) -> Data:
     return with_cones(data._replace(A=A, b=np.append(data.b, -h), I_y=I_y), cones)
 
 
-def refuse_cones(data: Data, who: str) -> None:
-    if data.has_cones:
-        raise ProblemError(f"{who} cannot take second-order cones, and this problem has {len(data.cones) - 1}")
-
-
 def data_of(qp: QP) -> Data:
     return qp._data
 

@@ -42,8 +42,12 @@ class Prepared:
         self.scaling: Scaling
         self.scaled: Data
         self.memory: Memory
-        earlier = earlier if earlier and same_cones(data.cones, earlier.original.cones) else None
-        if earlier and data.Q is earlier.presolve.reduced.Q and data.A is earlier.presolve.reduced.A:
+        if (
+            earlier
+            and data.Q is earlier.presolve.reduced.Q
+            and data.A is earlier.presolve.reduced.A
+            and same_cones(data.cones, earlier.scaled.cones)
+        ):
             self.scaling, self.memory = earlier.scaling, earlier.memory
             self.scaled = self.scaling.apply_to_vectors(data, earlier.scaled.Q, earlier.scaled.A)
             return

@@ -37,7 +37,8 @@ def conclude(run: Run, status: Status, solve: Solve) -> Status:
     except Stop as stop:
         return stop.status
     if status == Status.NUMERICAL_ERROR:
-        run.settle(resolution=run.settings.eps_abs)
+        # With cones, other units are tried before the last resort.
+        run.settle(resolution=0.0 if run.data.has_cones else run.settings.eps_abs)
         if not (run.solved or run.depth) and _proves_slight_contradiction(run):
             return Status.INFEASIBLE
     return Status.OPTIMAL if run.solved else status

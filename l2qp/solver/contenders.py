@@ -12,7 +12,7 @@ from l2qp.solver.clock import Stop
 from l2qp.solver.handover import Contender, run_cheapest
 from l2qp.solver.loop import Loop, Outcome
 from l2qp.solver.method import USUAL_STEPS, Method
-from l2qp.solver.newton.finish import Finish
+from l2qp.solver.newton.finish import KINDS_OF_RETRY, Finish
 from l2qp.solver.newton.policy import CLOSE, step_work
 from l2qp.solver.newton.systems import least_interior_work
 from l2qp.solver.once import once
@@ -21,7 +21,7 @@ from l2qp.solver.plain import PATIENCE, Plain
 from l2qp.solver.proofs.search import Watch
 from l2qp.solver.repairs import stop_if_indefinite
 from l2qp.solver.result import Status
-from l2qp.solver.run import Run
+from l2qp.solver.run import Excess, Run
 from l2qp.solver.start import cold_start
 from l2qp.solver.task import Task
 
@@ -30,6 +30,7 @@ FORECAST_REACH = 7.0
 COUPLED = 10.0  # Times the usual steps, where every error has to travel through a network or along a chain.
 INTERPRETER_WORK = 6e6  # What Python adds to a solve by first-order steps.
 FACE_BUDGET = 1.0  # Of the first-order work so far, for an attempt on the face that the steps are on.
+LEAST_GAIN = 0.3  # Of the error, for a doubling of the steps to have paid.
 FOLDED_STEP = 0.7  # Of the problem's size: the work of a step, as far as can be known before it is folded.
 
 
@@ -47,6 +48,10 @@ class Iterating(Contender):
 
     @abstractmethod
     def _first_estimate(self) -> float: ...
+
+    def _review_units(self) -> None:
+        if self._task.rescaling and self.loop and self._task.run.iterations >= USUAL_STEPS:
+            self._task.rescaling.while_slow(self._task.run, self.loop.point)
 
     def expected_work(self) -> float:
         """At least what has been spent, so that a method that keeps promising the end is left at last."""
@@ -97,6 +102,7 @@ class FoldedSteps(Iterating):
             run.settle()
             self.loop = self._method = None
         run.stop_if_solved()
+        self._review_units()
 
     def _begin(self, method: Method) -> Loop:
         from l2qp.solver.folded import started
@@ -118,6 +124,7 @@ class PlainSteps(Iterating):
     def __init__(self, task: Task, folded: FoldedSteps | None) -> None:
         super().__init__(task)
         self._folded, self._face_due = folded, 0.0
+        self._reviewed, self._review_due = Excess(), math.inf
 
     def expected_work(self) -> float:
         return math.inf if self._folded and not self._folded.is_out else super().expected_work()
@@ -160,6 +167,16 @@ class PlainSteps(Iterating):
                 task.finish.active_set((x, -v), run.weight, budget=FACE_BUDGET * spent, trusted=error < CLOSE)
                 loop.take_up_better_point()
         run.stop_if_solved()
+        self._review_units()
+        if run.best and run.iterations >= self._review_due:
+            self.is_out |= not run.best.excess.beats(self._reviewed, LEAST_GAIN)
+            self._reviewed, self._review_due = run.best.excess, 2 * run.iterations
+
+    def become_last_hope(self) -> None:
+        """Newton steps have failed in every way. These now go on only while each doubling of the steps pays."""
+        run = self._task.run
+        if run.best and self._review_due == math.inf:
+            self._reviewed, self._review_due = run.best.excess, run.iterations + max(run.iterations, USUAL_STEPS)
 
 
 class NewtonSteps(Contender):
@@ -177,7 +194,9 @@ class NewtonSteps(Contender):
         return least_interior_work(self._task.data)
 
     def expected_work(self) -> float:
-        """Each failure makes the next attempt wait for more first-order work."""
+        """Each failure makes the next attempt wait for more first-order work, unless attempts cost next to nothing."""
+        if self._cost is not None and self._cost < INTERPRETER_WORK and 0 < self._failures <= KINDS_OF_RETRY:
+            return self._cost
         if self._failures:
             return math.inf if self._plain.is_out else self.spent * (1 + self._failures)
         task = self._task
@@ -192,6 +211,9 @@ class NewtonSteps(Contender):
             self._cost = task.finish.interior_work()
             return
         start, finish = task.start(), task.finish
+        if not finish.has_room():
+            self._cost = math.inf
+            return
         if not self._failures:
             is_warm = finish.interior_point_near(start, task.experience.smoothing)
             if not is_warm and task.favorite and not task.leader:
@@ -207,12 +229,18 @@ class NewtonSteps(Contender):
     def _after_failure(self) -> None:
         """That suggests that there is no solution. The plain steps have the better means to prove it, and to go on."""
         task, run, self._failures = self._task, self._task.run, self._failures + 1
+        if task.rescaling:
+            task.rescaling.after_failure(run, task.finish.last_point)
         if self._folded:
             self._folded.is_out = True
         was_near = run.best is not None and run.best.excess.residual <= 1  # Then it is worth another attempt first.
         if not (task.proofs.searched or (was_near and self._failures == 1)):
             stop_if_indefinite(run)
             task.proofs.search(_solve_auxiliary)
+        if task.rescaling and task.rescaling.has_run_away:
+            raise Stop(Status.NUMERICAL_ERROR)
+        if self._failures > KINDS_OF_RETRY:
+            self._plain.become_last_hope()
         if loop := self._plain.loop:
             loop.take_up_better_point()
 

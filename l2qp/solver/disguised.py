@@ -52,6 +52,7 @@ def solve_disguised(
         run.settle()
     if inner.status in (Status.OPTIMAL, Status.NUMERICAL_ERROR) and not run.solved:
         return _followed_by(inner, as_posed(qp, point))
+    run.solved &= inner.status == Status.OPTIMAL  # The other cones may be in units that this test cannot see.
     run.certificate = _certificate(squares, inner)
     result = run.result(inner.status)
     seconds = result.times["total"] - inner.times["total"]

@@ -107,8 +107,12 @@ class Loop:
         method.take_short_cuts(self._merit / self._cold_merit)
         return Outcome.STALLED if has_stalled else Outcome.GOES_ON
 
+    def point(self) -> tuple[Vector, Vector]:
+        """The method's last one, for the original problem."""
+        return self._reduction.unfold(*self.method.point())
+
     def _offer(self) -> Judged:
-        self._last, self._has_new_point = self.run.offer(*self._reduction.unfold(*self.method.point())), False
+        self._last, self._has_new_point = self.run.offer(*self.point()), False
         self.run.record(self.method.phase, [self._last.measured])
         return self._last
 

@@ -60,7 +60,7 @@ def _show(task: Task, result: Result) -> None:
     if task.settings.verbose:
         Log().whole(task.data, task.settings, result)
     if callback := task.settings.callback:
-        asks_to_stop(callback, result.history[0], NAME, lambda: result.x[: task.carried.shown_variables])
+        asks_to_stop(callback, result.history[0], NAME, lambda: task.carried.show(result.x))
 
 
 def last_solution(task: Task) -> None:
@@ -87,4 +87,6 @@ def active_set_from_start(task: Task) -> None:
 
 @np.errstate(all="ignore")  # Diverging iterates overflow, and the checks notice.
 def cheapest(task: Task) -> None:
+    if task.rescaling and not task.has_near_start:
+        task.rescaling.before_steps(task.run)
     Contest(task).run()

@@ -53,7 +53,7 @@ def convexified(data: Data, meter: Meter) -> Data | None:
         return None
     weights = np.maximum(main, DIAGONAL_FLOOR * main.max())
     system = Direct(*Scaling(np.sqrt(weights), np.empty(0)).apply_to_matrices(data.Q, allocate(0, n)), meter)
-    if system.factor_work == np.inf:
+    if not system.reserve():
         return None
     shift = next((shift for shift in SHIFTS if system.factor(np.full(n, shift))), SHIFTS[0])
     if shift == SHIFTS[0]:

@@ -69,6 +69,7 @@ class Run:
         self._strict = strict
         self.data, self.settings, self.clock = data, settings, clock
         self._constant, self._sense = constant, -1.0 if maximize else 1.0
+        self.unit = 1.0  # Of the objective of `data`.
         self.tick, self.call = clock.tick, clock.call
         self.iterations = self.factorizations = 0
         self.work = 0.0  # In multiply-adds on sparse data, about a nanosecond each. It is counted, never timed.
@@ -76,6 +77,7 @@ class Run:
         self.device = "cpu"
         self.certificate: Vector | None = None
         self.best: Judged | None = None
+        self._best_step: Judged | None = None  # The best point but for the starts.
         self.solved = False
         self.resolved: Judged | None = None  # The best point that misses the strict test by rounding alone.
         self.depth = 0  # Of side problems.
@@ -86,7 +88,7 @@ class Run:
         self.may_repair = True
         self.history: list[Check] = []
         self._new_evaluator, self._evaluator = evaluator, evaluator(data)
-        self.shown_variables = data.n  # To a callback. Those after them are the slacks of soft rows.
+        self.show: Callable[[Vector], Vector] = lambda x: x  # To a callback, as the caller posed the problem.
         self._efforts: dict[str, Effort] = {}
         self._method, self._method_began = "", (0, 0.0)  # With the iterations and the seconds by then.
         self._callback, self._last_x = settings.callback, data.c
@@ -110,6 +112,8 @@ class Run:
         judged = Judged(x, y, z, verdict.measured, excess, verdict.is_adrift, verdict.inexactness)
         if best is None or judged.rank < best.rank:
             self.best, self.solved = judged, excess.kkt <= 1
+        if self.iterations and (self._best_step is None or judged.rank < self._best_step.rank):
+            self._best_step = judged
         is_candidate = (
             excess.residual <= 1 and not self.solved and not (self.resolved and self.resolved.excess <= excess)
         )
@@ -136,12 +140,12 @@ class Run:
             self._evaluator.measure(best.x, best.y)
             self.solved = self._passes_at(best, resolution)
 
-    def replace_data(self, data: Data) -> None:
-        self.data, self._evaluator = data, self._new_evaluator(data)
+    def replace_data(self, data: Data, evaluator: Evaluator | None = None) -> None:
+        self.data, self._evaluator = data, evaluator or self._new_evaluator(data)
         self.forget_best()
 
     def forget_best(self) -> None:
-        self.best, self.resolved, self.solved = None, None, False
+        self.best, self._best_step, self.resolved, self.solved = None, None, None, False
 
     def note(self, text: str) -> None:
         self.start_note = joined_notes(self.start_note, text)
@@ -178,7 +182,7 @@ class Run:
             self.iterations += iterations
             if len(history) == HISTORY_ROWS:
                 del history[1::2]
-            objective = self._sense * (objective + self._constant)
+            objective = self._sense * (self.unit * objective + self._constant)
             history.append(Check(self.iterations, seconds, phase, objective, primal, dual, gap))
             if self._log:
                 self._log.row(history[-1], self._method)
@@ -188,7 +192,7 @@ class Run:
     def _call_back(self, check: Check, x: Callable[[], Vector]) -> None:
         """A request to stop takes effect at the next look at the limits, so the point of this check is not lost."""
         assert self._callback
-        if asks_to_stop(self._callback, check, self._method, lambda: x()[: self.shown_variables]):
+        if asks_to_stop(self._callback, check, self._method, lambda: self.show(x())):
             self._callback, self.clock.is_interrupted = None, True
 
     def stop_if_solved(self) -> None:
@@ -241,6 +245,9 @@ class Run:
         best, proven = self.best, {Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}
         if self.solved and status not in proven:
             status = Status.OPTIMAL
+        # The relative residuals flatter a cold start, at which both objectives vanish.
+        if (step := self._best_step) and self.start == "cold" and not (self.solved or status in proven):
+            best = step if step.measured.primal_residual < best.measured.primal_residual and not best.y.any() else best
         self.use(phase=self.clock.phase)
         held = active_set(data, best.x, best.y, best.z)
         result = Result(
@@ -248,7 +255,7 @@ class Run:
             x=best.x,
             y=best.y,
             z=best.z,
-            objective=self._sense * proven.get(status, best.measured.objective + self._constant),
+            objective=self._sense * proven.get(status, self.unit * best.measured.objective + self._constant),
             iterations=self.iterations,
             factorizations=self.factorizations,
             primal_residual=best.measured.primal_residual,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from l2qp.jit import Signs
+from l2qp.jit import Signs, Vector
 from l2qp.jit.kernels import load_cached
 from l2qp.linalg.sparse import same
 from l2qp.optimality.stopping import is_refined
@@ -25,6 +25,7 @@ from l2qp.solver.newton.finish import Finish
 from l2qp.solver.once import once
 from l2qp.solver.primal_weight import default_weight
 from l2qp.solver.proofs.search import Proofs, check_sides
+from l2qp.solver.rescaling import Rescaling
 from l2qp.solver.result import Result, Status
 from l2qp.solver.run import Run
 from l2qp.solver.settings import Settings
@@ -56,7 +57,8 @@ class Carried:
     solved: Data | None = None  # The problem of `previous`, unless the working-set method solved it.
     experience: Experience | None = None
     has_own_model: bool = False  # Whether `predict` was trained on problems like these.
-    shown_variables: int | None = None  # To a callback, if not all.
+    show: Callable[[Vector], Vector] = np.asarray  # Gives a callback the x of the problem that the caller posed.
+    rescaling: Rescaling | None = None  # Of the last problem with cones.
     bench: Bench = field(default_factory=Bench)
     abandon: threading.Event | None = None  # Another thread sets it to end the solve.
 
@@ -65,6 +67,7 @@ class Task:
     """`began` is when the call began, and `given` is the caller's own start."""
 
     leader: Loop | None = None  # The loop that ran last.
+    rescaling: Rescaling | None = None  # If its units may change.
     _run: Run | None = None
     _prepared: Prepared | None = None
     _offers: list[Start] | None = None
@@ -85,6 +88,26 @@ class Task:
         task._run, task._prepared, task._offers = run, prepared, offers
         return task
 
+    def with_last_units(self) -> "Task":
+        """For a problem with cones, whose units may then change."""
+        self.rescaling = self.carried.rescaling = Rescaling(self.data, self.carried.rescaling)
+        return self.in_units(self.given and self.fold(self.given)) if self.rescaling.units else self
+
+    def fold(self, point: Point) -> Point:
+        """From the problem as it was posed."""
+        return self.rescaling.units.fold(*point) if self.rescaling and self.rescaling.units else point
+
+    def in_units(self, given: Point | None) -> "Task":
+        """The same solve, with the same run, of the problem in the present units of its rescaling."""
+        run, carried, rescaling = self.run, self.carried, self.rescaling
+        assert rescaling and rescaling.units
+        data, D, carried.bench.prepared = rescaling.data(), rescaling.units.D, self._prepared or carried.bench.prepared
+        task = Task(wrap(data, self.qp.constant, self.qp.maximize), self.settings, self.began, carried, given)
+        task._run, task.rescaling = run, rescaling
+        run.replace_data(data, rescaling.evaluator(data))
+        run.show, run.unit, run.widths = lambda x: carried.show(x / D), rescaling.units.objective, None
+        return task
+
     @property
     def run(self) -> Run:
         if self._run is None:
@@ -93,7 +116,7 @@ class Task:
             data = sharing(self.data, last.original) if last else self.data
             clock = Clock(self.settings.time_limit, self.began, self.carried.abandon)
             self._run = Run(data, self.settings, clock, self.qp.constant, self.qp.maximize)
-            self._run.shown_variables = self.carried.shown_variables or data.n
+            self._run.show = self.carried.show
         return self._run
 
     @once
@@ -160,7 +183,7 @@ class Task:
 
     @once
     def finish(self) -> Finish:
-        return Finish(self.prepared, self.run, lambda x, y: self.proofs.try_rays(x, y, x))
+        return Finish(self.prepared, self.run, lambda x, y: self.proofs.try_rays(x, y, x), rescaling=self.rescaling)
 
     @once
     def first_start(self) -> Start:

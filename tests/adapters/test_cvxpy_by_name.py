@@ -86,3 +86,11 @@ def test_values_that_l2qp_left_are_not_the_users_and_poor_ones_lose():
     for each, expected in ((problem, "previous"), (model(), "cold")):
         each.variables()[0].value = np.full(8, 1e3)
         assert start_of(each) == expected and "not the best" in each.solver_stats.extra_stats.start_note
+
+
+def test_a_method_does_not_reach_the_other_solvers_of_a_path():
+    x, path = cp.Variable(), [l2qp.PDQPNET, "CLARABEL"]
+    assert abs(cp.Problem(cp.Maximize(cp.log(x)), [x <= 1]).solve(method="pdqp", solver_path=path)) < 1e-6
+    problem = cp.Problem(cp.Minimize(cp.abs(x - 1)))
+    problem.solve(method="pdqp", polish=False, solver_path=path)
+    assert problem.solver_stats.extra_stats.methods[0].name == "pdqp"

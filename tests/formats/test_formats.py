@@ -295,3 +295,24 @@ def test_other_programs_read_what_is_written(read, tmp_path):
     assert highs.getObjectiveValue() == pytest.approx(9.125)
     x = qpsolvers.solve_problem(qpsolvers.Problem.load(tmp_path / "out.npz"), "l2qp").x
     assert x == pytest.approx(l2qp.solve(qp).x)
+
+
+@pytest.mark.parametrize(
+    ("first", "sense", "best"),
+    [
+        ("*SENSE:Maximize", "", 4),
+        ("*SENSE:Minimize", "", 0),
+        ("*SENSE:Maximize", "OBJSENSE\n MIN\n", 0),
+        ("* a note\n*SENSE:Maximize", "", 0),
+    ],
+)
+def test_a_first_comment_gives_the_sense_unless_a_section_does(first, sense, best, tmp_path):
+    rest = "ROWS\n N OBJ\n L most\nCOLUMNS\n x most 1 OBJ 1\nRHS\n RHS most 4\nENDATA\n"
+    (tmp_path / "p.mps").write_text(f"{first}\nNAME p\n{sense}{rest}")
+    assert l2qp.solve(l2qp.read(tmp_path / "p.mps")).objective == pytest.approx(best)
+
+
+def test_a_sedumi_file_is_named_as_one(tmp_path):
+    scipy.io.savemat(tmp_path / "p.mat", {"At": np.eye(2), "b": [1, 1], "c": [1, 1], "K": {"l": 2}})
+    with pytest.raises(l2qp.FormatError, match="SeDuMi's form"):
+        l2qp.read(tmp_path / "p.mat")

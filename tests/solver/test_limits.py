@@ -147,3 +147,21 @@ except Stop:
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["stopped", "ended"] and not done.stderr
+
+
+@pytest.mark.parametrize("method", ["auto", "interior_point"])
+def test_a_solve_goes_on_without_factors_that_do_not_fit_in_memory(method, monkeypatch):
+    def no_memory(*arguments):
+        raise MemoryError
+
+    qp = l2qp.families.svm(300, 20)[0]
+    best = l2qp.solve(qp).objective
+    monkeypatch.setattr(ldl, "allocate", no_memory)
+    result = l2qp.solve(qp, method=method)
+    assert result.status == "optimal" and result.objective == pytest.approx(best, rel=1e-5)
+
+
+def test_a_tolerance_below_rounding_is_soon_given_up():
+    qp, _ = planted(3, 5, 4, rank=2)
+    result = l2qp.solve(qp, eps_abs=1e-30, eps_rel=0)
+    assert result.status == "numerical_error" and result.iterations < 5000

@@ -32,12 +32,13 @@ def fold_heads(problem: Composite) -> Fold | None:
     columns[places[:, 0]], entries[places[:, 0]] = lone, values[:, 0]
     has_tail = np.diff(groups.tails(matrices).indptr)[groups.owners] > 0
     rows = np.flatnonzero(groups.is_head & has_tail & (matrices.row_lengths == (columns >= 0)))
-    cost = _head_costs(problem, rows, columns[rows], entries[rows])[1]
-    rows = rows[np.broadcast_to((cost.high >= 0) & (algebra.slope_range(cost)[1] >= 0), len(rows))]
-    if not len(rows):
+    own, cost, sides = _head_costs(problem, rows, columns[rows], entries[rows])
+    folds = np.broadcast_to((cost.high >= 0) & (algebra.slope_range(cost)[1] >= 0), len(rows))
+    if not folds.any():
         return None
+    rows, own, cost, sides = rows[folds], take(own, folds), take(cost, folds), np.broadcast_to(sides, len(rows))[folds]
     columns, entries, owners = columns[rows], entries[rows], groups.owners[rows]
-    (own, cost, sides), is_variable = _head_costs(problem, rows, columns, entries), columns >= 0
+    is_variable = columns >= 0
     kept_rows, kept_columns = without(matrices.m, rows), without(matrices.n, columns[is_variable])
     folded = problem._replace(groups=groups._replace(cost=put(groups.cost, groups.number, owners, cost)))
     folded = folded.select(kept_rows, kept_columns, "heads")

@@ -31,21 +31,18 @@ class ConePairs(NamedTuple):
     target: Vector  # What ds + dz is to be.
     earlier_target: Vector
     room: Vector
-    scale: Vector  # These four have an entry for each cone.
+    degree: Vector  # These five have an entry for each cone. It gets the μ of so many pairs.
+    scale: Vector
     stretch: Vector
     radius: Vector  # The geometric mean of the eigenvalues of λ.
     overshoot: Vector  # The last step was so many times as long as the cone allows, or else this is 1.
 
 
-def new_cone_pairs(offsets: Indices, y: Vector, Ax: Vector, b: Vector) -> ConePairs:
-    first = len(b) - offsets[-1]
+def new_cone_pairs(offsets: Indices, y: Vector, Ax: Vector, b: Vector, power: float) -> ConePairs:
+    """The degree of a cone is the length of its tail to this power."""
+    first, degrees = len(b) - offsets[-1], np.maximum(offsets[1:] - offsets[:-1] - 1, 1) ** power
     for_rows, for_cones = np.empty((9, offsets[-1])), np.empty((4, len(offsets) - 1))
-    return ConePairs(offsets, y[first:], Ax[first:], b[first:], *for_rows, *for_cones)
-
-
-def degree(offsets: Indices) -> int:
-    """The sum of `_degree`."""
-    return int(np.maximum(np.diff(offsets) - 1, 1).sum()) if len(offsets) > 1 else 0
+    return ConePairs._make((offsets, y[first:], Ax[first:], b[first:], *for_rows, degrees, *for_cones))
 
 
 @helper
@@ -56,12 +53,6 @@ def count(cones: ConePairs) -> int:
 @helper
 def _span(cones: ConePairs, k: int) -> tuple[int, int]:
     return cones.offsets[unsigned(k)], cones.offsets[unsigned(k + 1)]
-
-
-@helper
-def _degree(head: int, end: int) -> int:
-    """A cone gets the μ of so many pairs. With less, a long one is pressed to its boundary, and blocks the steps."""
-    return max(end - head - 1, 1)
 
 
 @helper
@@ -77,7 +68,7 @@ def _radius(v: Vector, head: int, end: int) -> float:
 
 @helper
 def _apply(cones: ConePairs, head: int, end: int, scale: float, stretch: float, v: Vector, out: Vector) -> None:
-    """out = Wv, or W⁻¹v given the inverses of the two numbers. It may be v."""
+    """out = Wv, for a W with these two numbers. It may be v."""
     along = tail_dot(cones.edge, v, head, end)
     longer, shorter = 0.5 * (v[head] + along) * stretch, 0.5 * (v[head] - along) / stretch
     out[head] = scale * (longer + shorter)
@@ -111,7 +102,7 @@ def center(cones: ConePairs, weight: float, mu: float) -> None:
         cones.s[i] = cones.values[i] - cones.level[i]
     for k in range(count(cones)):
         head, end = _span(cones, k)
-        _smooth(cones.s, cones.z, head, end, weight, mu * _degree(head, end))
+        _smooth(cones.s, cones.z, head, end, weight, mu * cones.degree[k])
 
 
 @subroutine
@@ -217,9 +208,7 @@ def aim(cones: ConePairs, mu: float) -> None:
     ds, dz, wanted = cones.ds, cones.dz, cones.room
     for k in range(count(cones)):
         head, end = _span(cones, k)
-        wanted[head] = (
-            mu * _degree(head, end) - (ds[head] * dz[head] + tail_dot(ds, dz, head, end)) / cones.overshoot[k]
-        )
+        wanted[head] = mu * cones.degree[k] - (ds[head] * dz[head] + tail_dot(ds, dz, head, end)) / cones.overshoot[k]
         cones.target[head] = -cones.scaled[head]
         for i in tail(head, end):
             wanted[i], cones.target[i] = -(ds[head] * dz[i] + dz[head] * ds[i]) / cones.overshoot[k], -cones.scaled[i]
@@ -238,7 +227,7 @@ def recenter(cones: ConePairs, primal: float, dual: float, least: float, most: f
             s, z = point[i] + primal * cones.ds[i], point[i] + dual * cones.dz[i]
             top, product[i] = top + s * z, s_head * z + z_head * s
         norm = tail_norm(product, head, end)
-        low, high = least * _degree(head, end), most * _degree(head, end)
+        low, high = least * cones.degree[k], most * cones.degree[k]
         upper = max(min(max(top + norm, low), high) - (top + norm), -high)
         lower = max(min(max(top - norm, low), high) - (top - norm), -high)
         product[head] = 0.5 * (upper + lower)

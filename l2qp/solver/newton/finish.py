@@ -18,8 +18,11 @@ from l2qp.solver.newton.cancelling import without_cancelling
 from l2qp.solver.newton.interior_point import InteriorPoint
 from l2qp.solver.newton.systems import Systems
 from l2qp.solver.primal_weight import default_weight
+from l2qp.solver.rescaling import Rescaling
 from l2qp.solver.run import Excess, Judged, Run
 from l2qp.solver.start import Point, Start, cold_start
+
+KINDS_OF_RETRY = 4
 
 
 class Finish:
@@ -31,12 +34,15 @@ class Finish:
         run: Run,
         watch: Callable[[Vector, Vector], None] | None = None,
         watches_all: bool = False,
+        rescaling: Rescaling | None = None,
     ) -> None:
-        self._watches_all = watches_all
+        self._watches_all, self._rescaling = watches_all, rescaling
         self.prepared, self.data, self.run, self._watch = prepared, prepared.scaled, run, watch
         self._systems = Systems(prepared, run)
         self.knows_face = not count_inequalities(self.data)
         self._refines = is_refined(self.data)
+        self.last_point: Point | None = None  # Of the original problem: where an interior-point attempt has failed.
+        self._cone_power = policy.CONE_POWERS[0]
 
     @functools.cached_property
     def _flat(self) -> Mask:
@@ -48,6 +54,11 @@ class Finish:
     def interior_work(self) -> float:
         """Of a usual attempt. This analyses the Newton system."""
         return policy.INTERIOR_STEPS * self._systems.whole().step_work(3)
+
+    def has_room(self) -> bool:
+        """For the factors of interior-point steps."""
+        self.run.use()
+        return self._systems.whole_for_many_steps().reserve()
 
     def active_set_from(self, start: Start, weight: float) -> None:
         """From a start that is likely to be on the right face."""
@@ -74,7 +85,11 @@ class Finish:
         return True
 
     def interior_point_from_nothing(self, weight: float | None = None) -> None:
-        self._attempt(cold_start(self.prepared).point, weight or default_weight(self.data), 0.0, bold=True)
+        has_long_cones = self.data.has_cones and np.diff(self.data.cones).max() > policy.LONG_CONE
+        for self._cone_power in policy.CONE_POWERS[: 1 + has_long_cones]:
+            self._attempt(cold_start(self.prepared).point, weight or default_weight(self.data), 0.0, bold=True)
+            if self.run.best and self.run.best.excess.residual <= 1:
+                return
 
     def careful_interior_point(self) -> None:
         self._attempt(cold_start(self.prepared).point, 1.0, policy.WIDE_SMOOTHING)
@@ -84,7 +99,7 @@ class Finish:
         if failures % 2:
             self._attempt(point, weight, policy.WIDE_SMOOTHING * failures**2)
         else:
-            prepared = self.prepared.rescaled(self.run.clock.tick) if failures % 4 == 2 else self.prepared
+            prepared = self.prepared.rescaled(self.run.clock.tick) if failures % KINDS_OF_RETRY == 2 else self.prepared
             smoothing = policy.WIDE_SMOOTHING * (failures - 1) ** 3
             Finish(prepared, self.run)._attempt(cold_start(prepared).point, default_weight(prepared.scaled), smoothing)
 
@@ -141,10 +156,10 @@ class Finish:
 
     def _new_attempt(self, start: Point, weight: float, smoothing: float, bold: bool) -> InteriorPoint | None:
         """None if the factors would not fit."""
-        self.run.use()
-        system, tolerance = self._systems.whole_for_many_steps(), self.run.settings.tolerance
-        fits = system.factor_work < math.inf
-        return InteriorPoint(self.prepared, system, start, weight, smoothing, bold, tolerance) if fits else None
+        if not self.has_room():
+            return None
+        system, tolerance = self._systems.whole(), self.run.settings.tolerance
+        return InteriorPoint(self.prepared, system, start, weight, smoothing, bold, tolerance, self._cone_power)
 
     def _attempt(self, start: Point, weight: float, smoothing: float, bold: bool = False) -> None:
         if newton := self._new_attempt(start, weight, smoothing, bold):
@@ -164,6 +179,8 @@ class Finish:
                 )
                 if progress.steps == 1 and progress.shortest < least_length:
                     return progress
+                if self._rescaling and progress.steps >= policy.STALL_STEPS and not run.solved:
+                    self._rescaling.while_slow(run, lambda: self.prepared.to_original(*newton.point()))
                 solved_at = min(solved_at, run.work) if run.solved else math.inf
                 if not self._is_done() and (run.solved or progress.is_face_due()):
                     affordable = policy.ACTIVE_STEPS * policy.CHEAP_STEP if run.solved else budget
@@ -177,6 +194,7 @@ class Finish:
         if progress.steps and not run.solved:  # The face may be known by now.
             self.active_set(newton.point(), weight, budget, face=newton.face())
         run.settle()
+        self.last_point = None if run.solved else self.prepared.to_original(*newton.point())
         return progress
 
     def _advance(self, newton: InteriorPoint, count: int, progress: policy.InteriorPointProgress) -> None:

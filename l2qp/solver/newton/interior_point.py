@@ -368,6 +368,7 @@ class InteriorPoint:
         smoothing: float,
         bold: bool,
         tolerance: Tolerance,
+        cone_power: float,
     ) -> None:
         self._data, self._scaling, self._system = prepared.scaled, prepared.scaling, system
         self._control = Control(
@@ -382,7 +383,7 @@ class InteriorPoint:
             dual=ProximalTerm(size=FIRST_REGULARIZATION, floor=LEAST_REGULARIZATION),
             progress=Progress(least_excess=np.inf),
         )
-        self._state = pairs.new_state(self._data)
+        self._state = pairs.new_state(self._data, cone_power)
         np.concatenate(start, out=self._state.start)
         self.is_broken = False
 

@@ -48,7 +48,7 @@ class State(NamedTuple):
     bounds: int  # The number of pairs that belong to bounds.
     size: int  # The number of pairs.
     cones: ConePairs
-    degree: int  # The gap is so many times μ.
+    degree: float  # The gap is so many times μ.
     point: Vector  # [x; y]
     values: Vector  # [x; Ax]
     products: Products  # Its Ax is the end of `values`.
@@ -63,7 +63,7 @@ class State(NamedTuple):
     shares: Vector  # Of the primal proximal term, for each variable.
 
 
-def new_state(data: Data) -> State:
+def new_state(data: Data, cone_power: float) -> State:
     n, m = len(data.c), len(data.b)
     pairs = Pairs(np.empty(2 * n + m, np.int32), *np.empty((len(Pairs._fields) - 1, 2 * n + m)))
     bounds, size = _list_sides(data, pairs)
@@ -72,8 +72,8 @@ def new_state(data: Data) -> State:
     side, step = np.zeros(extra + n + m), np.empty(extra + n + m)
     products = Products(Qx=np.empty(n), Aty=np.empty(n), Ax=values[n:])
     vectors = start, best, residual, side, step, side[extra:], step[extra:], earlier_step, np.ones(n)
-    cones = new_cone_pairs(data.cones, point[n:], values[n:], data.b)
-    return State(pairs, bounds, size, cones, size + cone_pairs.degree(data.cones), point, values, products, *vectors)
+    cones = new_cone_pairs(data.cones, point[n:], values[n:], data.b, cone_power)
+    return State(pairs, bounds, size, cones, size + float(cones.degree.sum()), point, values, products, *vectors)
 
 
 @unchecked

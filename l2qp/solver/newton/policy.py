@@ -30,6 +30,10 @@ STEPS_BETWEEN_VERDICTS = 3
 MUCH_SMALLER = 0.1  # Multipliers that shrink to this share without their cancelling parts get a verdict of their own.
 ROUNDING_FALL, ROUNDING_STEPS = 1e-10, 2  # After this fall of the gap, so many steps without progress are at rounding.
 
+# A cone's degree is the length of its tail to the first power, or a long one is pressed to its boundary and blocks the
+# steps. But that also drives its head far out. So where an attempt fails, the next takes the second.
+CONE_POWERS, LONG_CONE = (1.0, 0.5), 100
+
 REFINING_SHARE, LEAST_REFINING = 0.1, 2e5
 CHEAP_STEP, MAX_REFINEMENTS = 5e6, 3  # An answer is refined until exact only by so many steps that cost less than this.
 

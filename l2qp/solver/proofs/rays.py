@@ -96,7 +96,7 @@ def _least_norm(matrix: Csr, side: Vector, run: Run, may_factor: bool) -> Vector
     n = matrix.columns
     if may_factor:
         system = Direct(allocate(n, n), matrix, run)
-        if system.factor_work < np.inf and system.factor(np.repeat([1.0, -1e-13], [n, matrix.rows])):
+        if system.factor(np.repeat([1.0, -1e-13], [n, matrix.rows])):
             return system.solve(np.concatenate([np.zeros(n), side]), 0.0)[0][:n]
 
     def product(v: Vector) -> Vector:

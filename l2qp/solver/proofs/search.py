@@ -151,7 +151,9 @@ class Proofs:
             return
         dx = certificates.within_recession_cone(data, move)
         if (data.c * dx).sum() < 0:
-            error = max(np.abs(data.Q.dot(dx)).max(), certificates.row_departures(data, dx).max(initial=0.0))
+            error = max(
+                np.abs(data.Q.dot(dx)).max(), certificates.row_departures(data, data.A.dot(dx)).max(initial=0.0)
+            )
             if error <= PROMISING * np.abs(dx).max():
                 self._try_direction(dx)
 

@@ -19,8 +19,6 @@ def settled_in(members: list[Prepared], points: list[Point]) -> Signs | None:
     """
     if len(points) < LEAST_MEMBERS or len({(member.original.n, member.original.m) for member in members}) > 1:
         return None
-    if members[0].original.has_cones:  # Sifting takes none.
-        return None
     margins = []
     for member, point in zip(members, points, strict=False):
         data, (x, y) = member.original, member.to_original(*point)
