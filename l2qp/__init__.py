@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from l2qp.hosts.problems import as_qp
     from l2qp.learn.model import Model, load_model
     from l2qp.learn.report import Report
+    from l2qp.parametric.family import Parametric
     from l2qp.plots import plot_convergence, plot_training
     from l2qp.problem.qp import QP
     from l2qp.resolver import Solver
@@ -34,6 +35,7 @@ __all__ = [
     "Model",
     "ModelError",
     "OptionError",
+    "Parametric",
     "ProblemError",
     "QPLayer",
     "Report",
@@ -61,6 +63,7 @@ _HOMES = {
     "l2qp.plots": ("plot_convergence", "plot_training"),
     "l2qp.sharded": ("solve_sharded",),
     "l2qp.batch.layer": ("QPLayer",),
+    "l2qp.parametric.family": ("Parametric",),
     "l2qp.resolver": ("Solver",),
     "l2qp.formats.paths": ("read",),
     "l2qp.learn.model": ("Model", "load_model"),

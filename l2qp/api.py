@@ -118,8 +118,8 @@ def train(
     from l2qp.learn.training.base import REPORT_SOLVES, Training
     from l2qp.learn.training.plan import Plan
 
-    soft = parse_settings(options, inspect.signature(train).parameters).soft
-    settings = parse_settings(options := options | {"soft": None, "nearest": False})
+    settings = parse_settings(options, inspect.signature(train).parameters)
+    soft, settings = settings.soft, settings.without_relaxing()
     refuse_callback(settings, "train")
     arguments = time_limit, steps, seed, device, resolve(model), validation, specialize, layers, learning_rate
     plan = Plan(*arguments, batch_size, path, verbose, settings)

@@ -30,6 +30,7 @@ EPILOG = (
 FILES = ".qps, .mps, .qplib, .mat or .npz files, gzipped or not, or folders of them"
 SOLVE_OPTIONS = ("eps_abs", "eps_rel", "max_iter", "method", "polish", "device", "backend", "threads")
 WITH_KERNELS = (
+    "l2qp.parametric.family",
     "l2qp.batch.layer_solutions",
     "l2qp.hosts.ranges",
     "l2qp.solver.folded",

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 # What other solvers call an option or an argument, where spelling alone would suggest nothing or the wrong thing.
 FOREIGN_NAMES = {
-    "eps_abs": ("tol", "eps", "tolerance"),
+    "eps_abs": ("tol", "tolerance"),
     "time_limit": ("timeout",),
     "c": ("q", "f"),
     "Q": ("P", "Px", "Px_idx", "H"),

@@ -9,6 +9,8 @@ import numpy as np
 
 from l2qp import routes
 from l2qp.hosts.completion import completed
+from l2qp.hosts.conversion import Converted
+from l2qp.hosts.parametric import Members
 from l2qp.inputs.arrays import as_vector
 from l2qp.jit import Vector
 from l2qp.learn.model import (
@@ -30,6 +32,7 @@ from l2qp.reduce.squares import Squares, squares_in
 from l2qp.relaxing.nearest import Nearest
 from l2qp.relaxing.soft import SoftRows
 from l2qp.solver.disguised import solve_disguised
+from l2qp.solver.peer_options import PEER_NAMES
 from l2qp.solver.result import Result, Status, joined_notes
 from l2qp.solver.settings import Settings, parse_settings, refuse_relaxing
 from l2qp.solver.start import Point
@@ -40,8 +43,9 @@ from l2qp.solver.working_set.stream import Stream
 def parse_options(options: dict[str, Any]) -> tuple[Settings, Model | None]:
     others = options.copy()
     model = others.pop("model", "default")
-    try:  # A callback must not be kept alive by the cache.
-        settings = parse_settings(others, ["model"]) if "callback" in others else _known_settings(**others)
+    try:  # A callback must not be kept alive by the cache, and a warning must not be lost in it.
+        is_plain = "callback" not in others and PEER_NAMES.isdisjoint(others)
+        settings = _known_settings(**others) if is_plain else parse_settings(others, ["model"])
     except TypeError:  # A value cannot be hashed.
         settings = parse_settings(others, ["model"])
     return settings, resolve(model)
@@ -105,6 +109,13 @@ class Session:
     def hessian(self) -> Csr | None:
         """The last Q, which need not be checked again."""
         return self._last.Q if self._last else None
+
+    def member_of(self, members: Members, theta: Vector) -> Converted:
+        """A model that was trained on single problems may know the rows that their own values gave them."""
+        member, sets = members.at(theta), active_sets_of(self.model)
+        if sets and not sets.fits(member.qp._data) and sets.fits((other := members.family.by_values(theta)).qp._data):
+            return other
+        return member
 
     def solve(self, qp: QP, began: float, start: Point | None = None, hint: Vector | None = None) -> Result:
         """`began` is when the call began.

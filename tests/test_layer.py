@@ -119,7 +119,7 @@ def test_an_unsolved_or_malformed_member_raises():
     with pytest.raises(l2qp.ProblemError, match="batch axes"):
         layer(torch.stack([Q, Q]), torch.zeros(3, 2))
     with pytest.raises(l2qp.OptionError, match="eps_abs"):
-        l2qp.QPLayer(eps=1e-3)
+        l2qp.QPLayer(tol=1e-3)
 
 
 @pytest.mark.parametrize("layout", ["coo", "csr", "batched"])

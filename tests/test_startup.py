@@ -162,8 +162,8 @@ def test_a_loop_has_every_kernel_of_a_solve_after_its_first(first_solve):
     """One kernel counts as not cached, since a complete cache is loaded whole in any case."""
     incomplete = "import l2qp.solver.pdqp.cpu.kernel as k; k.advance.cache.exists = lambda: False"
     out, _ = output(f"{ALL}\n{incomplete}\n{first_solve}\nprint(missing())")
-    for_large_problems = ["l2qp.reduce.folding.parallel"]
-    assert out == str(["l2qp.batch.derivatives", "l2qp.hosts.ranges", *for_large_problems])
+    for_other_calls = ["batch.derivatives", "hosts.leaves", "hosts.ranges", "solver.working_set.members"]
+    assert out == str(sorted(f"l2qp.{name}" for name in (*for_other_calls, "reduce.folding.parallel")))
 
 
 def test_a_small_program_for_osqp_imports_and_loads_only_what_it_needs():

@@ -6,34 +6,20 @@ import sys
 import warnings
 from typing import Any
 
-import cvxpy.settings as keys
 from cvxpy import Problem
 from cvxpy.constraints import SOC, NonNeg, Zero
 from cvxpy.error import SolverError
-from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 
-from l2qp.version import CVXPY_CONES, METHODS
 from l2qp.version import CVXPY_NAME as NAME
+from l2qp.version import METHODS
+from l2qp_cvxpy.data import inverse_data_of, matrices_of
 
 CITATION = """@misc{pdqpnet,
   author = {Yang and others},
   title = {An Efficient Unsupervised Framework for Convex Quadratic Programs via Deep Unrolling},
 }
 """
-
-
-def _with_cones(problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """What a QP solver gets, and the cones beside it."""
-    if not problem.formatted:  # This puts each head before its tail, and negates the equalities.
-        problem = ConicSolver.format_constraints(problem, None)
-    *quadratic, q, offset, A, b = problem.apply_parameters(quad_obj=problem.P is not None)
-    P, sizes, rules = quadratic[0] if quadratic else None, problem.cone_dims, problem.constr_map
-    A, first, last = -A.tocsr(), sizes.zero, sizes.zero + sizes.nonneg
-    data = {keys.P: P, keys.Q: q, keys.A: A[:first], keys.B: b[:first], keys.F: A[first:last], keys.G: b[first:last]}
-    data |= {CVXPY_CONES: (A[last:], b[last:], sizes.soc), keys.PARAM_PROB: problem, QpSolver.DIMS: sizes}
-    inverse_data = {QpSolver.VAR_ID: problem.x.id, keys.OFFSET: offset, QpSolver.DIMS: sizes}
-    return data, inverse_data | {QpSolver.EQ_CONSTR: rules[Zero], QpSolver.NEQ_CONSTR: rules[NonNeg] + rules[SOC]}
 
 
 class Interface(QpSolver):
@@ -63,10 +49,8 @@ class Interface(QpSolver):
         return True
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        is_conic = problem.cone_dims.soc or problem.P is None  # There is no P with use_quad_obj=False.
-        data, inverse_data = _with_cones(problem) if is_conic else super().apply(problem)
-        data[keys.OFFSET] = inverse_data[keys.OFFSET]
-        return data, inverse_data
+        data = _solves().apply(self, problem) if problem.parameters else matrices_of(self, problem)
+        return data, inverse_data_of(problem)
 
     def solve_via_data(
         self, data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None

@@ -39,18 +39,25 @@ def _caller(data: dict[str, Any]) -> tuple[cp.Problem | None, Any]:
     return None, None
 
 
+def _is_as_left(variable: Any) -> bool:
+    """A quick look, which does for most Variables."""
+    value = getattr(variable, "_value", False)
+    return value is None or (type(value) is np.ndarray and (value + 0.0).tobytes("F") == getattr(variable, LEFT, None))
+
+
 class Variables:
     """Where each of a problem's real Variables is in x. `note` says why, if that could not be found out."""
 
     def __init__(self, data: dict[str, Any]) -> None:
-        self.problem: cp.Problem | None = None
+        self.has_parameters = False
         self.note, self._places = "", list[tuple[cp.Variable, slice]]()
         with self._noting_failure():
-            self.problem, chain = _caller(data)
-            if self.problem is None:
+            problem, chain = _caller(data)
+            if problem is None:
                 return
+            self.has_parameters = bool(problem.parameters())
             program, renamed = data[keys.PARAM_PROB], chain.compose_var_id_map()
-            for variable in self.problem.variables():
+            for variable in problem.variables():
                 inner = renamed.get(variable.id, [variable.id])[0]
                 if (first := program.var_id_to_col.get(inner)) is not None and not variable.is_complex():
                     self._places.append((variable, slice(first, first + program.id_to_var[inner].size)))
@@ -64,6 +71,8 @@ class Variables:
 
     def set_by_user(self, n: int) -> Vector | None:
         """x, with NaN where there is no value. None if all the values are those that l2qp left."""
+        if all(_is_as_left(variable) for variable, _ in self._places):
+            return None
         x, is_new = np.full(n, np.nan), False
         with self._noting_failure():
             lower_value = importlib.import_module("cvxpy.reductions.cvx_attr2constr").lower_value

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from l2qp.jit import Vector
+from l2qp.linalg.sparse import without_zeros
 from l2qp.problem.cones import head_rows, tail_norms
 from l2qp.problem.data import Data
 from l2qp.problem.projections import clamp
@@ -36,7 +37,7 @@ def _heads_as_rows(data: Data, x: Vector) -> Data:
 
 def _fill_defined(data: Data, x: Vector) -> bool:
     """Where one variable of a row is unknown, the row bounds it, and its own cost then places it. In place."""
-    A, unknown = data.A.scipy(), np.isnan(x)
+    A, unknown = without_zeros(data.A).scipy(), np.isnan(x)
     part = A[:, unknown]
     rows = np.flatnonzero((np.diff(part.indptr) == 1) & np.isfinite(data.b))
     columns, a = np.flatnonzero(unknown)[part.indices[part.indptr[rows]]], part.data[part.indptr[rows]]

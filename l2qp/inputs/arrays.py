@@ -34,7 +34,7 @@ def _from_torch(value: Any) -> Any:
     return sp.coo_array((value.values().numpy(), tuple(value.indices().numpy())), shape=tuple(value.shape))
 
 
-def _numbers(value: Any, name: str) -> np.ndarray:
+def as_numbers(value: Any, name: str) -> np.ndarray:
     """A dense float64 array, which may still be the caller's own."""
     if type(value) is np.ndarray and value.dtype == FLOAT:
         return value
@@ -73,7 +73,7 @@ def _describe(value: float) -> str:
 def as_vector(value: Any, name: str, size: int | None = None, meaning: str = "", limit: bool = False) -> Vector:
     """A copy as a flat vector of `size` entries. A `limit` may be infinite, and one number stands for all entries."""
     if not (type(value) is np.ndarray and value.dtype is FLOAT and value.ndim == 1):
-        value = _flattened(_numbers(value, name), name, size if limit else None)
+        value = _flattened(as_numbers(value, name), name, size if limit else None)
     if size is not None and len(value) != size:
         raise ProblemError(f"{name} has {len(value)} entries, but {size} are needed: {meaning}")
     vector = value.copy()
@@ -192,7 +192,7 @@ def as_matrix(value: Any, name: str, n: int) -> Csr:
         return value
     sparse = type(value) in COMPRESSED or (type(value) is not np.ndarray and sp.issparse(value := _from_torch(value)))
     if not (sparse := sparse and len(value.shape) == 2):
-        value = _numbers(value, name)
+        value = as_numbers(value, name)
         if value.ndim < 2:
             value = value.reshape((1, -1) if value.size else (0, n))
     shape = value.shape

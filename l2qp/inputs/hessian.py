@@ -40,18 +40,21 @@ def as_hessian(
         np.negative(Q.values, out=Q.values)
     if known and same(Q, known):
         return known
-    main = np.empty(n)
     if not _is_symmetric(Q, np.empty(n, np.int32)):
         Q = _symmetric(Q, name, symmetrize)
         if known and same(Q, known):
             return known
-    name = f"the negative of {name}, which is maximised," if negate else name
-    j, largest, dominant = _survey(Q, main)
+    check_convex(Q, f"the negative of {name}, which is maximised," if negate else name)
+    return Q
+
+
+def check_convex(Q: Csr, name: str) -> None:
+    """Of a symmetric matrix."""
+    j, largest, dominant = _survey(Q, main := np.empty(Q.columns))
     if main[j] < -NEGATIVE_DIAGONAL * largest:
         raise _not_convex(name, f"its diagonal entry {j} is {main[j]:.3g}")
     if not dominant:
         _check_spectrum(Q, main, largest, name)
-    return Q
 
 
 @unchecked

@@ -9,7 +9,7 @@ import numpy as np
 from l2qp.jit import Vector, Vector32, WideIndices, helper, kernel, lean_kernel
 from l2qp.learn.frame import Frame, frame_at
 from l2qp.linalg.meter import Unlimited
-from l2qp.linalg.sparse import diagonal_entry, entries
+from l2qp.linalg.sparse import Csr, diagonal_entry, entries
 from l2qp.linalg.system import Direct
 from l2qp.problem.data import Data
 from l2qp.problem.projections import project
@@ -25,14 +25,22 @@ LEAST_SPREAD = 1e-4  # Relative to the centre, where the solutions hardly vary.
 ORDER_USES = 100  # Factorisations, over which the search for a good order is spread.
 
 
+@helper
+def _count_nonzeros(matrix: Csr, row: int) -> int:
+    count = 0
+    for p in entries(matrix, row):
+        count += matrix.values[p] != 0.0
+    return count
+
+
 @kernel
 def row_lengths(data: Data) -> WideIndices:
     """Of the rows of Q and of A, plus one, with a minus sign on equalities."""
     n, lengths = len(data.c), np.empty(len(data.c) + len(data.b), np.int64)
     for j in range(n):
-        lengths[j] = data.Q.indptr[j + 1] - data.Q.indptr[j] + 1
+        lengths[j] = _count_nonzeros(data.Q, j) + 1
     for i in range(len(data.b)):
-        lengths[n + i] = (data.A.indptr[i + 1] - data.A.indptr[i] + 1) * (1 if data.I_y[i] else -1)
+        lengths[n + i] = (_count_nonzeros(data.A, i) + 1) * (1 if data.I_y[i] else -1)
     return lengths
 
 

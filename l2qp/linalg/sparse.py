@@ -83,6 +83,11 @@ def from_scipy(matrix: sp.csr_array) -> Csr:
     return Csr(indptr, indices, matrix.data, matrix.shape[1])
 
 
+def without_zeros(matrix: Csr) -> Csr:
+    """A family keeps an entry in its pattern while it passes through zero."""
+    return matrix if matrix.values.all() else from_scipy(matrix.scipy().copy())
+
+
 def stack(top: Csr, bottom: Csr) -> Csr:
     """The rows of `top` above those of `bottom`."""
     if not top.rows or not bottom.rows:

@@ -26,7 +26,7 @@ def longest_length(data: Data) -> float:
     for i in range(len(data.b)):
         if length < LONGEST and 0.0 < abs(data.b[i]) < np.inf:
             for p in entries(data.A, i):
-                length = max(length, abs(data.b[i] / data.A.values[p]))
+                length = max(length, abs(data.b[i] / data.A.values[p])) if data.A.values[p] else length
     return min(length, LONGEST)
 
 
@@ -65,7 +65,8 @@ def reach(data: Data, x: Vector, y: Vector, products: Products, largest: float) 
         holds_back = y[i] != 0.0 and abs(products.Ax[i] - b) < TOUCHING * abs(b)
         if b > 0.0 or not data.I_y[i] or holds_back:
             for p in entries(data.A, i):
-                forced = max(forced, min(abs(b / data.A.values[p]), abs(x[unsigned(data.A.indices[p])])))
+                if data.A.values[p]:
+                    forced = max(forced, min(abs(b / data.A.values[p]), abs(x[unsigned(data.A.indices[p])])))
             if forced >= enough:
                 return largest
     return HEADROOM * forced if forced else min(largest, 1.0)

@@ -40,7 +40,7 @@ def _with_term(row: RowSizes, entry: float, size: float, value: float, reach: fl
     """With one more entry, which had this size before anything cancelled, times a value of x."""
     cut = min(reach, 1.0)
     terms, cut_term = row.terms + abs(entry) * min(abs(value), reach), entry * min(max(value, -cut), cut)
-    smallest, largest = min(row.smallest, size), max(row.largest, size)
+    smallest, largest = min(row.smallest, size) if size else row.smallest, max(row.largest, size)
     return RowSizes(row.side, terms, row.cut_sum + cut_term, row.cut_terms + abs(cut_term), smallest, largest)
 
 

@@ -57,7 +57,7 @@ def _sweep(data: Data, reduction: Reduction, slack: float, bounds_only: bool) ->
                 if fixing and l[j] == u[j]:
                     rest -= A.values[p] * l[j]
                     terms += abs(A.values[p] * l[j])
-                else:
+                elif A.values[p]:
                     live, entry = live + 1, signed(p)
                     if live > 1:
                         break

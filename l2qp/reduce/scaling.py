@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from l2qp.jit import Table, Vector, helper, lean_kernel, unchecked, unsigned
-from l2qp.linalg.sparse import Csr, diagonal, entries
+from l2qp.linalg.sparse import Csr, diagonal, entries, without_zeros
 from l2qp.problem.cones import head_rows, share_largest
 from l2qp.problem.data import Data
 
@@ -167,7 +167,7 @@ def geometric_scaling(data: Data, tick: Callable[[], None] = lambda: None) -> Sc
 
     Equilibration keeps a trace of the units that it starts from. This does not, but it heeds negligible entries too.
     """
-    A, curvature = data.A, diagonal(data.Q)[0]
+    A, curvature = without_zeros(data.A), diagonal(data.Q)[0]
     curved, lengths = curvature > 0, np.diff(A.indptr)
     log_Q = np.log(curvature, out=np.zeros(data.n), where=curved)
     ones, logs = A._replace(values=np.ones(A.nnz)), A._replace(values=np.log(np.abs(A.values)))

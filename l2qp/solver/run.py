@@ -22,6 +22,7 @@ from l2qp.solver.result import Check, Effort, Result, Status, joined_notes
 from l2qp.solver.settings import Settings
 
 SETUP_WORK, SETUP_PER_ENTRY = 2e6, 100
+FAR_NEARER = 0.01  # Of the violation at a cold start, for a point to be the better answer whatever its gap.
 HISTORY_ROWS = 4096  # A longer history is thinned to every other row.
 
 
@@ -247,7 +248,8 @@ class Run:
             status = Status.OPTIMAL
         # The relative residuals flatter a cold start, at which both objectives vanish.
         if (step := self._best_step) and self.start == "cold" and not (self.solved or status in proven):
-            best = step if step.measured.primal_residual < best.measured.primal_residual and not best.y.any() else best
+            is_nearer = step.measured.primal_residual < FAR_NEARER * best.measured.primal_residual
+            best = step if is_nearer and not best.y.any() else best
         self.use(phase=self.clock.phase)
         held = active_set(data, best.x, best.y, best.z)
         result = Result(

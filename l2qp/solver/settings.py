@@ -13,6 +13,7 @@ from l2qp.machine.cores import available_threads
 from l2qp.machine.devices import check_device
 from l2qp.optimality.stopping import ROUNDING, Tolerance
 from l2qp.reduce.softening import Penalty
+from l2qp.solver.peer_options import LIMITS, PEER_NAMES, TOLERANCES, translated
 from l2qp.version import METHODS
 
 BACKENDS = ("auto", "numba", "torch")
@@ -126,10 +127,12 @@ def parse_settings(options: dict[str, Any], others: Iterable[str] = ()) -> Setti
         check_choice("method", options.setdefault("method", algorithm), METHODS)
         if options["method"] != algorithm:
             raise OptionError(f"method and algorithm are one option, but are {options['method']!r} and {algorithm!r}")
-    for name in options:
-        if name not in NAMES:
+    for name, value in options.items():
+        if name in TOLERANCES or name in LIMITS:
+            check_number(name, value, finite=name == "max_iters" or name in TOLERANCES)
+        elif name not in NAMES and name not in PEER_NAMES:
             raise unknown_name("option", name, [*NAMES, "algorithm", *others])
-    return Settings(**options)
+    return Settings(**options if PEER_NAMES.isdisjoint(options) else translated(options, Settings.eps_abs))
 
 
 def refuse_relaxing(settings: Settings, advice: str) -> None:

@@ -104,7 +104,7 @@ def test_a_cvxpy_without_an_internal_name_loses_the_start_alone(monkeypatch):
     ("removal", "outcome"),
     [
         ("sys.modules['cvxpy.reductions.solvers.defines'] = None", "optimal"),
-        ("del cp.reductions.solvers.utilities.get_dual_values", "does not work with this version of cvxpy"),
+        ("del cp.reductions.solution.failure_solution", "does not work with this version of cvxpy"),
         ("del cp.reductions.solvers.qp_solvers.qp_solver.QpSolver", "does not work with this version of cvxpy"),
     ],
 )

@@ -84,7 +84,7 @@ def test_least_squares_with_a_start(matrix):
 def test_errors_become_the_hosts_own_with_their_message():
     problem = random_problem(0, matrix=sp.csc_matrix)
     with pytest.raises(qpsolvers.ParamError, match="did you mean 'max_iter'"):
-        qpsolvers.solve_problem(problem, "l2qp", max_iters=3)
+        qpsolvers.solve_problem(problem, "l2qp", max_itre=3)
     with pytest.raises(qpsolvers.ProblemError, match="initvals has 7 entries, but 8"):
         qpsolvers.solve_problem(problem, "l2qp", initvals=np.ones(7))
     problem.h[2] = np.nan

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from l2qp.jit import Mask, Vector
 from l2qp.linalg.runs import Runs, find_runs, product, tile_work
-from l2qp.linalg.sparse import Csr, allocate, diagonal, stack
+from l2qp.linalg.sparse import Csr, allocate, diagonal, stack, without_zeros
 from l2qp.problem.cones import cone_of_rows, head_rows
 from l2qp.problem.costs import Costs
 from l2qp.problem.data import Data
@@ -226,13 +226,13 @@ def composite_of(data: Data, given: Matrices) -> Composite:
     """`given` holds the matrices of `data`. The curvature of a variable that Q ties to no other goes into its cost."""
 
     def split() -> tuple[Vector, Matrices]:
-        main = diagonal(data.Q)[0]
-        is_coupled = np.diff(data.Q.indptr) > (main != 0)
-        coupled_part = data.Q.select(is_coupled, np.ones(data.n, bool))
+        main, Q = diagonal(data.Q)[0], without_zeros(data.Q)
+        is_coupled = np.diff(Q.indptr) > (main != 0)
+        coupled_part = Q.select(is_coupled, np.ones(data.n, bool))
         indptr = np.zeros(data.n + 1, np.int32)
         indptr[1:][is_coupled] = coupled_part.indptr[1:]
         coupled = coupled_part._replace(indptr=np.maximum.accumulate(indptr))
-        return np.where(is_coupled, 0.0, np.maximum(main, 0.0)), Matrices(coupled, data.A)
+        return np.where(is_coupled, 0.0, np.maximum(main, 0.0)), Matrices(coupled, without_zeros(data.A))
 
     curvature, matrices = given.derived("split", split)
     f = quadratic(data.c, curvature, data.l, data.u)

@@ -111,6 +111,13 @@ class Engine:
             bases.review(guesses.history, self.outcome.pivot_work, data, self._allowance(began))
         return point
 
+    def note_problem(self, data: Data) -> None:
+        """The kernel has gone on to this one by itself, and has kept the present base up to date."""
+        last, self._data = self._data, data
+        if not (same(data.Q, last.Q) and same(data.A, last.A)):
+            self.bases.others = []
+            self.guesses.note_new_matrices(data)
+
     def _allowance(self, began: float) -> Allowance:
         clock = Clock(self.settings.time_limit, began, self.abandon)
         return Allowance(clock, work=self.budget, bytes=(1 - HISTORY_SHARE) * self.settings.memory_limit)

@@ -91,30 +91,37 @@ def _solve(
     return ending
 
 
+@subroutine
+def write_summary(data: Data, w: Workspace, ending: int, is_cold: bool, k: int, out: Answers) -> None:
+    """Of member k, with its active set."""
+    outcome = w.outcome
+    mark_exactly_active(data, out.x[k], out.y[k], out.z[k], out.active_rows[k], out.active_bounds[k])
+    summary = Summary(
+        ending=float(ending),
+        is_cold=1.0 * is_cold,
+        changes=float(outcome.changes),
+        factorizations=float(outcome.factorizations),
+        objective=outcome.objective,
+        primal_residual=outcome.primal_residual,
+        dual_residual=outcome.dual_residual,
+        gap=outcome.gap,
+    )
+    write_row(summary, out.summaries[k])
+
+
 @unchecked
 @lean_kernel
 def _solve_slice(
     stack: DenseStack, buffers: Buffers, w: Workspace, limits: Limits, budget: int, first: int, last: int, out: Answers
 ) -> int:
     """Returns the member to go on with, or `last` if most failed. Those that share Q and A start from each other."""
-    work, failures, is_cold, outcome = 0, 0, True, w.outcome
+    work, failures, is_cold = 0, 0, True
     for k in range(first, last):
         ending = Ending.FAILED.value
         if take_member(stack, k, buffers, not is_cold, True):
             ending = _solve(buffers.data, w, limits, budget, is_cold, out.x[k], out.y[k], out.z[k])
-            mark_exactly_active(buffers.data, out.x[k], out.y[k], out.z[k], out.active_rows[k], out.active_bounds[k])
-            work += outcome.work
-        summary = Summary(
-            ending=float(ending),
-            is_cold=1.0 * is_cold,
-            changes=float(outcome.changes),
-            factorizations=float(outcome.factorizations),
-            objective=outcome.objective,
-            primal_residual=outcome.primal_residual,
-            dual_residual=outcome.dual_residual,
-            gap=outcome.gap,
-        )
-        write_row(summary, out.summaries[k])
+            work += w.outcome.work
+        write_summary(buffers.data, w, ending, is_cold, k, out)
         failures += ending != Ending.SOLVED
         is_cold = ending != Ending.SOLVED or not shares_matrices(stack)
         if work >= SLICE:

@@ -1,0 +1,1 @@
+"""A cvxpy problem with Parameters as a family: compiled once, and then solved without cvxpy."""

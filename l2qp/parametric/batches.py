@@ -1,0 +1,149 @@
+"""A batch of a family's members: in shares for the threads, and in chunks that bound the memory."""
+
+import dataclasses
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from l2qp import routes
+from l2qp.errors import ProblemError
+from l2qp.hosts.leaves import Batch, Picks
+from l2qp.hosts.parametric import Member, Members
+from l2qp.jit.kernels import now
+from l2qp.session import Session
+from l2qp.solver.result import Result, Status
+from l2qp.solver.working_set import members as compiled
+from l2qp.solver.working_set.results import NAME, result_of
+from l2qp.solver.working_set.stack import Summary, new_answers
+
+CHUNK_ENTRIES = 2_000_000  # Of the tables of the members that a thread has in hand.
+NO_SOLUTION = (Status.INFEASIBLE, Status.UNBOUNDED)
+ARRAYS = ("x", "y", "z", "active_rows", "active_bounds")  # Of a `Result`.
+
+
+class Lane(NamedTuple):
+    """What one thread keeps from batch to batch."""
+
+    members: Members
+    session: Session
+
+
+class Chunk(NamedTuple):
+    """Its tables may be sparse. `others` has the results of a session, without the arrays that are in the tables."""
+
+    first: int
+    arrays: list[Any]
+    multipliers: Any
+    summaries: np.ndarray
+    others: dict[int, Result]
+    seconds: float  # For each member that has no result there.
+
+
+def _dense(table: Any) -> np.ndarray:
+    return table.toarray() if sp.issparse(table) else table
+
+
+class Results(Sequence[Result]):
+    """Of a batch. Each is made when it is read."""
+
+    def __init__(self, size: int, variables: list[Picks], maximize: bool, is_packed: bool) -> None:
+        self._variables, self._sense, self._is_packed = variables, -1.0 if maximize else 1.0, is_packed
+        self.status, self.objective = np.empty(size, object), np.empty(size)
+        self.status.fill(Status.OPTIMAL)
+        self.values = tuple(_table_for(picks, size) for picks in variables)
+        self._chunks: list[Chunk] = []
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __getitem__(self, member: Any) -> Any:
+        if isinstance(k := range(len(self))[member], range):
+            return [self[one] for one in k]
+        chunk = next(chunk for chunk in self._chunks if 0 <= k - chunk.first < len(chunk.summaries))
+        x, y, z, rows, bounds = arrays = [_dense(table[[k - chunk.first]])[0] for table in chunk.arrays]
+        if other := chunk.others.get(k - chunk.first):
+            return other if len(other.x) else dataclasses.replace(other, **dict(zip(ARRAYS, arrays, strict=True)))
+        summary = Summary._make(chunk.summaries[k - chunk.first].tolist())._replace(objective=float(self.objective[k]))
+        return result_of((x, y, z), (rows, bounds), summary, None, "previous", "", 1.0, chunk.seconds)
+
+    def pick_multipliers(self, picks: Picks) -> np.ndarray:
+        picked = _table_for(picks, len(self))
+        for chunk in self._chunks:
+            picked[chunk.first : chunk.first + len(chunk.summaries)] = picks.take(_dense(chunk.multipliers))
+        picked[(self.status == NO_SOLUTION[0]) | (self.status == NO_SOLUTION[1])] = np.nan
+        return picked
+
+    def add(self, first: int, tables: compiled.Tables, others: dict[int, Result], seconds: float) -> None:
+        *arrays, summaries = tables.answers
+        own = slice(first, first + len(summaries))
+        self.objective[own] = self._sense * Summary._make(summaries.T).objective
+        for table, picks in zip(self.values, self._variables, strict=True):
+            table[own] = picks.take(tables.answers.x)
+        for k, result in others.items():
+            self.status[first + k], self.objective[first + k] = result.status, result.objective
+            for table in self.values if result.status in NO_SOLUTION else ():
+                table[first + k] = np.nan
+        *arrays, multipliers = map(self._packed, (*arrays, tables.multipliers))
+        self._chunks.append(Chunk(first, arrays, multipliers, summaries, others, seconds))
+
+    def _packed(self, table: np.ndarray) -> Any:
+        """Most multipliers are zero."""
+        is_smaller = self._is_packed and np.count_nonzero(table) * (table.itemsize + 4) < table.nbytes
+        return sp.csr_array(table) if is_smaller else table
+
+
+def _table_for(picks: Picks, size: int) -> np.ndarray:
+    return np.empty((size, *picks.places.shape), float if picks.imaginary is None else complex)
+
+
+def chunk_size(members: Members) -> int:
+    family = members.family
+    return max(CHUNK_ENTRIES // (family.c.shape[1] + 2 * sum(family.A.shape)), 1)
+
+
+def solve_share(
+    lane: Lane, batch: Batch, share: range, results: Results, advance: Callable[[int], Any], abandon: threading.Event
+) -> None:
+    size, (rows, n) = chunk_size(lane.members), lane.members.family.A.shape
+    for first in range(share.start, share.stop, size):
+        count, others, k, seconds = min(size, share.stop - first), dict[int, Result](), 0, 0.0
+        answers, thetas = new_answers(count, n, lane.members.rows), batch.thetas(range(first, first + count))
+        tables = compiled.Tables(thetas, answers, np.empty((count, rows)))
+        while k < count:
+            if abandon.is_set():
+                return
+            member, others[k] = _solve_one(lane, tables, k, first + k)
+            began = now()
+            end = _solve_following(lane, member, others[k], tables, k + 1) if isinstance(member, Member) else k + 1
+            advance(end - k)
+            k, seconds = end, seconds + now() - began
+        results.add(first, tables, others, seconds / max(count - len(others), 1))
+
+
+def _solve_one(lane: Lane, tables: compiled.Tables, k: int, number: int) -> tuple[Any, Result]:
+    began, (members, session) = now(), lane
+    try:
+        member = session.member_of(members, tables.thetas[k].copy())
+    except ProblemError as error:
+        raise ProblemError(f"member {number}: {error}") from None
+    result = session.solve(member.qp, began)
+    tables.multipliers[k] = member.multipliers(result.y, result.z)
+    fits, arrays = len(result.y) == members.rows, tables.answers[: len(ARRAYS)]
+    for name, table in zip(ARRAYS, arrays, strict=True):
+        table[k] = getattr(result, name) if fits or name == "x" else 0
+    if fits:
+        vars(result := Result(**vars(result))).update(dict.fromkeys(ARRAYS, ()))
+    return member, result
+
+
+def _solve_following(lane: Lane, member: Member, result: Result, tables: compiled.Tables, first: int) -> int:
+    """Without Python, if the working-set method alone has solved the one before."""
+    members, session = lane
+    stream, has_plain_Q = session.carried.stream, members.is_convex or not len(member.maps.Q.places)
+    is_ready = result.status == Status.OPTIMAL and [method.name for method in result.methods] == [NAME]
+    if stream and stream.engine and is_ready and has_plain_Q and routes.allows_stack(session.settings):
+        return compiled.go_on(stream.engine, member, first, tables)
+    return first
