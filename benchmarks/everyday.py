@@ -26,13 +26,13 @@ from l2qp.learn.training.parts.network import NetworkPart
 from l2qp.learn.training.trials import Scored, pilot_points, trial
 from l2qp.problem.qp import data_of
 from l2qp.reduce.prepared import Prepared
-from l2qp.solver.clock import Clock
+from l2qp.solver.iterating.plain import Plain
+from l2qp.solver.memory import Setup
 from l2qp.solver.pdqp.selection import build_steps
-from l2qp.solver.plain import Plain
-from l2qp.solver.run import Run
+from l2qp.solver.run.clock import Clock
+from l2qp.solver.run.record import Run
+from l2qp.solver.run.start import Start
 from l2qp.solver.settings import Settings
-from l2qp.solver.start import Start
-from l2qp.solver.task import Bench
 
 LIMIT, TOLERANCE, MEMBERS, EARLIER, TRAINING_MEMBERS, TRAINING_SECONDS = 60.0, 1e-5, 3, 3, 30, 60
 PEERS = {"PIQP": {}, "HIGHS": {}, "CLARABEL": {}, "SCS": {"eps_abs": 1e-6, "eps_rel": 1e-6}}
@@ -113,7 +113,7 @@ def compare_starts(
         pilot_points(members, len(members), math.inf),
         np.array([vector_data(one.original) for one in members]),
     )
-    way, works, bench = predictor_of(model), [], Bench()
+    way, works, setup = predictor_of(model), [], Setup()
     path, layers = (
         min(
             (one for one in scores if one.predictor.unrolled == unrolled), key=lambda one: (one.work, one.error)
@@ -135,11 +135,11 @@ def compare_starts(
         stepped, cost = after_plain_steps(member, offers[2][0], costs[3] - costs[2])
         works.append(
             [
-                trial(member, Settings(), one, bench=bench)[0].work + cost
+                trial(member, Settings(), one, setup=setup)[0].work + cost
                 for one, cost in (*offers, (stepped, cost + costs[2]))
             ]
         )
-    mean, *others = np.sum(works[1:], 0)  # The first only set up the bench.
+    mean, *others = np.sum(works[1:], 0)  # The first only made the set-up.
     return [float(work / mean) for work in others]
 
 

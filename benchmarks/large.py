@@ -25,10 +25,10 @@ from benchmarks.tables import DOCS, duration, keep, kept, publish
 from benchmarks.yardstick import EPS, solve_each, solve_once
 from l2qp.jit.kernels import now
 from l2qp.linalg.runs import entries_in_runs
-from l2qp.solver.folded import cold_point, primal_dual_steps
+from l2qp.solver.iterating.folded import cold_point, primal_dual_steps
 from l2qp.solver.pdqp import schedule
 from l2qp.solver.settings import Settings
-from l2qp.solver.task import Carried, Task
+from l2qp.solver.task import Task
 
 LIMIT, MEMBERS, TIMED_STEPS = 60.0, 2, 100
 PEERS = {"PIQP": "piqp", "Clarabel": "clarabel", "SCS": "scs", "OSQP": "osqp"}
@@ -117,9 +117,10 @@ def tools() -> None:
 
 def step_figures(qp: l2qp.QP, threads: int) -> tuple[float, float]:
     """The seconds of a step, and the bytes that it must move. Rows in runs need no entries read."""
-    task = Task(qp, Settings(threads=threads), now(), Carried())
-    steps, matrices = primal_dual_steps(task.folding.problem, task.run, None), task.folding.problem.matrices
-    steps.load(*cold_point(task.folding.problem))
+    task = Task(qp, Settings(threads=threads), now())
+    problem = task.fold_problem().problem
+    steps, matrices = primal_dual_steps(problem, task.run, None), problem.matrices
+    steps.load(*cold_point(problem))
     seconds = []
     for _ in range(5):
         began = perf_counter()

@@ -33,7 +33,7 @@ WITH_KERNELS = (
     "l2qp.parametric.family",
     "l2qp.batch.layer_solutions",
     "l2qp.hosts.ranges",
-    "l2qp.solver.folded",
+    "l2qp.solver.iterating.folded",
 )  # Between them, they import every kernel.
 SUMMARY = ("status", "objective", "iterations", "factorizations", "primal_residual", "dual_residual", "gap", "start")
 

@@ -11,6 +11,9 @@ if TYPE_CHECKING:
 
 FLOOR = 1e-16  # A residual of 0 has no place on a logarithmic axis.
 
+# Of the stages that have a loss. Only models of earlier releases have the last two.
+STYLES = {"path": "^--", "whole": "s--", "residuals": "v--", "weights": "d--", "schedule": "d--", "narrow": "d--"}
+
 
 def _new_axes() -> Any:
     try:
@@ -44,9 +47,7 @@ def plot_training(model: "Model", ax: Any = None) -> Any:
     ax.set(xlabel="seconds of training", ylim=(0, None))
     ax.set_ylabel("solver work / cold start's (validation)", color="C0")
     right = ax.twinx()
-    for stage, style in zip(
-        ("path", "whole", "residuals", "schedule", "narrow"), ("^--", "s--", "v--", "d--", "d--"), strict=True
-    ):
+    for stage, style in STYLES.items():
         if losses := [c for c in model.history if c.stage == stage]:
             right.plot([c.seconds for c in losses], [c.loss for c in losses], style, color="C1", label=stage)
     if right.lines:

@@ -19,25 +19,25 @@ from l2qp.learn.model import (
     learned_of,
     predicted_start,
     resolve,
-    return_bench,
+    return_setup,
     starts_solves,
-    take_bench,
+    take_setup,
     trained_engine,
 )
-from l2qp.linalg.sparse import Csr, same
+from l2qp.linalg.sparse import Csr
 from l2qp.machine.devices import fallback_note
 from l2qp.problem.data import Data
-from l2qp.problem.qp import QP
-from l2qp.reduce.squares import Squares, squares_in
+from l2qp.problem.qp import QP, wrap
+from l2qp.reduce.squares import squares_in
+from l2qp.relaxing.disguised import solve_disguised
 from l2qp.relaxing.nearest import Nearest
 from l2qp.relaxing.soft import SoftRows
-from l2qp.solver.disguised import solve_disguised
+from l2qp.solver.memory import Memory, Setup
 from l2qp.solver.peer_options import PEER_NAMES
 from l2qp.solver.result import Result, Status, joined_notes
+from l2qp.solver.run.start import Point
 from l2qp.solver.settings import Settings, parse_settings, refuse_relaxing
-from l2qp.solver.start import Point
-from l2qp.solver.task import Bench, Carried, Task
-from l2qp.solver.working_set.stream import Stream
+from l2qp.solver.task import Context, Task
 
 
 def parse_options(options: dict[str, Any]) -> tuple[Settings, Model | None]:
@@ -69,8 +69,6 @@ class Session:
     """
     Parameters
     ----------
-    previous
-        A result from elsewhere, as a candidate for the first start.
     is_sequence
         Whether each problem follows on from the last. In a batch it does not, and only equal matrices count.
     abandon
@@ -82,23 +80,20 @@ class Session:
         settings: Settings,
         model: Model | None,
         *,
-        previous: Result | None = None,
         is_sequence: bool = True,
         abandon: threading.Event | None = None,
     ) -> None:
-        self.settings, self.model, self._is_sequence = settings, model, is_sequence
-        trained = functools.partial(trained_engine, model) if active_sets_of(model) else None
-        self.carried = Carried(
-            stream=Stream(settings, trained, abandon) if settings.allows_working_set else None,
+        self.settings, self.model, self.memory = settings, model, Memory(is_sequence)
+        self._context = Context(
+            self.memory,
+            may_pivot=settings.allows_working_set,
             predict=functools.partial(predicted_start, model) if model else None,
-            learned=learned_of(model),
-            previous=previous,
             has_own_model=starts_solves(model),
+            learned=learned_of(model),
+            trained_engine=functools.partial(trained_engine, model) if active_sets_of(model) else None,
             abandon=abandon,
         )
         self._working_settings, self._device_note = settings, ""  # They change if the GPU fails.
-        self._last: Data | None = None
-        self._squares: Squares | None = None
         self._soft_rows = None if settings.soft is None else SoftRows(settings.soft)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -108,7 +103,7 @@ class Session:
     @property
     def hessian(self) -> Csr | None:
         """The last Q, which need not be checked again."""
-        return self._last.Q if self._last else None
+        return self.memory.posed.Q if self.memory.posed else None
 
     def member_of(self, members: Members, theta: Vector) -> Converted:
         """A model that was trained on single problems may know the rows that their own values gave them."""
@@ -127,16 +122,16 @@ class Session:
             return self._solve_with_cones(qp, began, start, hint)
         if self._soft_rows is None:
             return self._solve(qp, began, start, hint)
-        self.carried.show = lambda x: x[: qp.n]
+        self._context.show = lambda x: x[: qp.n]
         return self._soft_rows.solve(qp, began, start, lambda *task: self._as_posed.solve(*task), self._solve)
 
     def _solve_with_cones(self, qp: QP, began: float, start: Point | None, hint: Vector | None) -> Result:
         refuse_relaxing(self.settings, "this problem has second-order cones, so write the slack variables into it")
-        squares = self._squares = squares_in(qp._data, self._squares)
+        squares = self.memory.squares = squares_in(qp._data, self.memory.squares)
         if squares is None:
             return self._solve(qp, began, start, hint)
         longer = None if hint is None else np.append(hint, np.full(squares.data.n - qp.n, np.nan))
-        self.carried.show = squares.unfolded_x
+        self._context.show = squares.unfolded_x
         try:
             return solve_disguised(
                 qp,
@@ -148,12 +143,12 @@ class Session:
                 as_posed=lambda posed, point: self._as_posed._solve(posed, began, point),
             )
         finally:
-            self.carried.show = np.asarray
+            self._context.show = np.asarray
 
     @functools.cached_property
     def _as_posed(self) -> "Session":
         """For a problem that is usually solved in another form, which this session keeps its own memory for."""
-        return Session(self.settings.without_relaxing(), self.model, abandon=self.carried.abandon)
+        return Session(self.settings.without_relaxing(), self.model, abandon=self._context.abandon)
 
     def change_settings(self, settings: Settings) -> None:
         """What has been learned is kept. The choice of methods and the device must stay the same."""
@@ -161,40 +156,40 @@ class Session:
         self._working_settings = dataclasses.replace(settings, device=self._working_settings.device)
         if settings.soft != old.soft:
             self._soft_rows = None if settings.soft is None else SoftRows(settings.soft)
-            self.carried.show = np.asarray
+            self._context.show = np.asarray
         if "_as_posed" in vars(self):
             self._as_posed.change_settings(settings.without_relaxing())
-        if self.carried.stream:
-            self.carried.stream.change_settings(settings)
+        if self.memory.engine:
+            self.memory.engine.settings = settings
         vars(self).pop("_nearest", None)
 
     @functools.cached_property
     def _nearest(self) -> Nearest:
-        return Nearest(self.settings, lambda settings: Session(settings, None, abandon=self.carried.abandon).solve)
+        return Nearest(self.settings, lambda settings: Session(settings, None, abandon=self._context.abandon).solve)
 
     def _solve(self, qp: QP, began: float, start: Point | None, hint: Vector | None = None) -> Result:
-        data, last, carried = qp._data, self._last, self.carried
-        if not self._is_sequence and carried.stream and last and not (same(data.Q, last.Q) and same(data.A, last.A)):
-            carried.stream.forget()
-        self._last, task = data, Task(qp, self._working_settings, began, carried, start)
+        memory, has_own_model = self.memory, self._context.has_own_model
+        if (data := memory.admit(qp._data)) is not qp._data:
+            qp = wrap(data, qp._constant, qp._maximize)
+        if self.model and has_own_model:  # Then a lone solve is spared the set-up too.
+            memory.setup = take_setup(self.model)
+        task = Task(qp, self._working_settings, began, self._context, start)
         task = task.with_last_units() if data.has_cones else task
-        if self.model and carried.has_own_model:  # Then a lone solve is spared the set-up too.
-            carried.bench = take_bench(self.model)
         try:
             if hint is not None and task.is_best_start(point := task.fold(completed(data, hint))):
                 task.given = point
             result = routes.solve(task)
         except BaseException as error:
-            carried.bench = Bench()  # After Ctrl-C, one of its factorisations may still be running.
+            memory.setup = Setup()  # After Ctrl-C, one of its factorisations may still be running.
             self._device_note = fallback_note(error, task.settings.device)
             self._working_settings = dataclasses.replace(self.settings, device="cpu")
             return self._solve(qp, began, start, hint)
-        if self.model and carried.has_own_model:
-            return_bench(self.model, carried.bench)
+        memory.trim(self.settings.memory_limit)
+        if self.model and has_own_model:
+            return_setup(self.model, memory.setup)
         if hint is not None and task.given is None:
             result.start_note = joined_notes(result.start_note, "the given values were not the best start")
         result.device_note = self._device_note
-        carried.previous = result if self._is_sequence else None
         result = task.rescaling.as_posed(result) if task.rescaling else result
         if self.settings.nearest and result.status == Status.INFEASIBLE:
             return self._nearest.move(result, qp, began)

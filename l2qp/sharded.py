@@ -12,7 +12,7 @@ from l2qp.machine.devices import reporting_failure
 from l2qp.problem.qp import data_of
 from l2qp.session import given_start
 from l2qp.solver.result import Result
-from l2qp.solver.run import Run
+from l2qp.solver.run.record import Run
 from l2qp.solver.settings import parse_settings, refuse_callback, refuse_relaxing
 from l2qp.solver.shards import ShardEvaluator, SharedClock, solver_for
 

@@ -13,7 +13,7 @@ from l2qp.learn.model import predictor_of
 from l2qp.learn.network import PdqpNet
 from l2qp.learn.training.descent import Descent
 from l2qp.machine import devices
-from l2qp.solver.loop import Loop
+from l2qp.solver.iterating.loop import Loop
 from l2qp.solver.pdqp import selection
 from l2qp.solver.pdqp.primal_dual import PrimalDual
 from tests.folding import models

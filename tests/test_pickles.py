@@ -68,7 +68,7 @@ def test_what_a_later_release_pickled_in_the_middle_of_a_stream():
 def test_a_solver_with_soft_rows_and_a_model_for_folded_problems():
     stored = pickle.loads(gzip.decompress((DATA / "pickles-0.4.0.pkl.gz").read_bytes()))
     assert [*stored["solver"].solve().x, *stored["result"].x] == pytest.approx([2, 2])
-    assert stored["result"].active_rows.tolist() == [True, True] and "learned schedule" in repr(stored["model"])
+    assert stored["result"].active_rows.tolist() == [True, True] and "learned weights" in repr(stored["model"])
 
 
 def test_a_stored_result_gets_its_active_set(old):

@@ -1,7 +1,8 @@
 import collections
 import copy
+import gc
 import pickle
-from types import SimpleNamespace
+import tracemalloc
 
 import cvxpy as cp
 import numpy as np
@@ -11,9 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import l2qp
-from l2qp.linalg import lu, orderings, system
+from l2qp.linalg import lu, system
+from l2qp.linalg.analysis import orderings
 from l2qp.reduce import prepared
-from l2qp.solver.experience import Experience
+from l2qp.solver.ledger import EXPLORING, Account
 from tests.reference import assert_optimal, changed, planted, seeds
 
 PARTS = ("c", "b", "l", "u", "Q", "A")
@@ -162,11 +164,39 @@ def test_new_values_keep_the_ordering_and_the_pivots(monkeypatch):
     assert not calls["minimum_degree"] and 0 < calls["factor"] < 20
 
 
-def test_a_start_that_costs_more_than_none_is_offered_ever_more_rarely():
-    starts, offered = Experience(), []
-    starts.note_solution(SimpleNamespace(start="cold", whole_work=10))
-    for work in [20] * 9 + [5] * 11:
-        offered.append(not starts.previous_starts.skips_turn())
-        if offered[-1]:
-            starts.note_solution(SimpleNamespace(start="previous", whole_work=work))
-    assert offered[0] and sum(offered[:9]) < 5 and all(offered[-5:])
+def test_a_way_that_loses_gets_a_small_share_of_the_work_and_comes_back_when_it_pays():
+    account, taken = Account(), []
+    for cost in [2.0] * 1000 + [0.5] * 100:
+        taken.append(account.is_open)
+        account.note(cost) if account.is_open else account.note_unused()
+    assert taken[:3] == [True, True, False] and sum(taken[:1000]) <= 2 + 1000 * EXPLORING and all(taken[-40:])
+
+
+def test_pivoting_is_left_where_it_costs_more_than_newton_steps():
+    """The prices of a battery move on by an hour, and so does every active constraint."""
+    hours, rng = 48, np.random.default_rng(0)
+    (charged, taken), price = (cp.Variable(hours, bounds=[0, 1]) for _ in range(2)), cp.Parameter(hours)
+    level, bought, load = cp.Variable(hours + 1, bounds=[0, 4]), cp.Variable(hours, nonneg=True), cp.Parameter(hours)
+    rules = [bought == load + charged - taken, level[0] == 2, cp.diff(level) == 0.95 * charged - taken / 0.95]
+    family = l2qp.Parametric(cp.Problem(cp.Minimize(price @ bought + 30 * cp.max(bought)), rules), [price, load])
+    loads = 1 + 0.3 * np.sin(np.arange(120) * np.pi / 12) + 0.03 * rng.normal(size=120)
+    prices = 40 * loads**2 * rng.lognormal(0, 0.2, 120)
+    results = [family.solve(prices[k : k + hours], loads[k : k + hours]).result for k in range(60)]
+    assert sum(result.methods[0].name == "working_set" for result in results[20:]) <= 8
+
+
+@pytest.mark.parametrize("limit", [0, 400_000, 1_500_000])
+def test_the_memory_limit_counts_all_that_is_kept(limit):
+    line, rng = sp.diags([-1.0, 2, -1], [-1, 0, 1], (40, 40)), np.random.default_rng(0)
+    A = sp.random(200, 1600, 0.003, random_state=0)
+    qp = l2qp.QP(sp.kronsum(line, line) + 0.01 * sp.eye(1600), np.ones(1600), A, -np.ones(200), l=-1, u=1)
+    for _ in range(2):  # The first round loads the kernels.
+        tracemalloc.start()
+        solver = l2qp.Solver(qp, memory_limit=limit, model=None)
+        for _ in range(4):
+            solver.update(c=rng.normal(size=qp.n))
+            assert solver.solve().status == "optimal"
+        gc.collect()
+        kept = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+    assert kept <= limit + 100 * (qp.n + qp.m)

@@ -186,7 +186,7 @@ def test_qpsolvers_knows_the_name_in_either_order(imports):
 
 def test_no_time_limit_pays_for_compiling(monkeypatch):
     from l2qp.jit import kernels
-    from l2qp.solver import plain
+    from l2qp.solver.iterating import plain
 
     def prepare(*arguments, original=plain.prepare):
         with kernels._loading.stop():

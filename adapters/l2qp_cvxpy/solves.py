@@ -85,8 +85,10 @@ class Kept:
         ):
             session.change_settings(settings)  # A new callback is no reason to forget anything.
         if session is None or not warm_start or session.settings is not settings or session.model is not model:
-            previous = session.carried.previous if session and warm_start else None
-            self.session = session = Session(settings, model, previous=previous)
+            self.session = Session(settings, model)
+            if session and warm_start:
+                self.session.memory.inherit(session.memory)
+            return self.session
         return session
 
 

@@ -14,7 +14,7 @@ from l2qp.hosts.stack import DenseStack, canonical_stack
 from l2qp.learn.model import Model
 from l2qp.problem.data import Data
 from l2qp.problem.qp import checked_data, wrap
-from l2qp.routes import is_small
+from l2qp.solver.plan.pivoting import is_small
 from l2qp.solver.result import Status
 from l2qp.solver.settings import Settings
 from l2qp.solver.working_set.stack import is_answered, new_answers

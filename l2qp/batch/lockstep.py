@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from typing import cast
 
 import numpy as np
 import torch
@@ -9,16 +10,17 @@ import torch
 from l2qp import routes
 from l2qp.jit import Vector
 from l2qp.reduce.prepared import Prepared
-from l2qp.solver.clock import Stop
-from l2qp.solver.contenders import Contest
+from l2qp.solver.iterating.plain import Plain, prepare
 from l2qp.solver.method import Merit, Method
 from l2qp.solver.pdqp.primal_dual import PrimalDual
 from l2qp.solver.pdqp.selection import schedule_for
 from l2qp.solver.pdqp.torch.steps import TensorSteps
-from l2qp.solver.plain import Plain, prepare
+from l2qp.solver.plan.contest import Contest
+from l2qp.solver.plan.steps import PlainSteps
 from l2qp.solver.result import Status
-from l2qp.solver.run import Run
-from l2qp.solver.start import Start, cold_start
+from l2qp.solver.run.clock import Stop
+from l2qp.solver.run.record import Run
+from l2qp.solver.run.start import Start, cold_start
 from l2qp.solver.task import Task
 
 Offers = Callable[[list[tuple[Prepared, Run]]], list[list[Start]]]
@@ -42,17 +44,20 @@ def solve_together(runs: list[Run], offers: Offers, device: torch.device) -> Ite
     groups: dict[int, list[Member]] = defaultdict(list)  # Presolve may leave different matrices.
     for (k, (prepared, run)), starts in zip(ready.items(), offered, strict=True):
         try:
-            routes.follow(task := Task.around(run, prepared, starts), routes.SHORT_CUTS)
-            contest = Contest(task)
+            contest = Contest(task := Task.around(run, prepared, starts))
             with np.errstate(all="ignore"):
-                contest.run(until=contest.plain)
+                contest.run(until=PlainSteps)
                 task.start()
             run.allowance()
-            groups[id(prepared.memory)].append((k, task, contest))
+            groups[id(prepared.analysis)].append((k, task, contest))
         except Stop as stop:
             yield k, routes.conclude(run, stop.status)
     for members in groups.values():
         yield from _advance(runs, members, device)
+
+
+def _steps_of(contest: Contest) -> PlainSteps:
+    return cast(PlainSteps, contest.entered[PlainSteps])
 
 
 class Column(Method):
@@ -73,7 +78,7 @@ class Column(Method):
 
 
 def _advance(runs: list[Run], members: list[Member], device: torch.device) -> Iterator[tuple[int, Status]]:
-    lead, plains = runs[members[0][0]], {k: Plain(task.prepared) for k, task, _ in members}
+    lead, plains = runs[members[0][0]], {k: Plain(task.prepare()) for k, task, _ in members}
     problem, metric = plains[members[0][0]].problem, plains[members[0][0]].metric(lead)
 
     def batch_of(chosen: Iterable[int]) -> PrimalDual:
@@ -82,11 +87,15 @@ def _advance(runs: list[Run], members: list[Member], device: torch.device) -> It
         return schedule_for(lead.settings, problem.matrices)(problem, metric, back_end, lead, weights)
 
     steps, active = batch_of(plains), {}
-    colds = steps.load_all([cold_start(task.prepared).point for _, task, _ in members])
+    colds = steps.load_all([cold_start(task.prepare()).point for _, task, _ in members])
     merits = steps.load_all([(start.x, -start.y) for start in (task.start() for _, task, _ in members)])
     for index, (k, _, contest) in enumerate(members):
         runs[k].device, column = str(device), Column(steps, index)
-        active[k] = contest, contest.plain.begin(plains[k], column, merits[index].whole, colds[index].whole), column
+        active[k] = (
+            contest,
+            _steps_of(contest).begin(plains[k], column, merits[index].whole, colds[index].whole),
+            column,
+        )
     while active:
         count = max(1, min(steps.next_count(), *(runs[k].settings.max_iter - runs[k].iterations for k in active)))
         for k in active:
@@ -96,9 +105,9 @@ def _advance(runs: list[Run], members: list[Member], device: torch.device) -> It
             try:
                 with np.errstate(all="ignore"):
                     column.weight, before = weights[column.index], runs[k].work
-                    contest.plain.act_on(loop.check(merits[column.index], steps.count_steps(runs[k], count)))
-                    contest.plain.spent += runs[k].work - before
-                    contest.run(until=contest.plain)
+                    _steps_of(contest).act_on(loop.check(merits[column.index], steps.count_steps(runs[k], count)))
+                    _steps_of(contest).spent += runs[k].work - before
+                    contest.run(until=PlainSteps)
                     runs[k].allowance()
             except Stop as stop:
                 loop.offer_last()

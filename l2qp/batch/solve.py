@@ -17,13 +17,13 @@ from l2qp.problem.cones import same_cones
 from l2qp.problem.data import Data
 from l2qp.problem.qp import QP, data_of
 from l2qp.reduce.squares import squares_in
-from l2qp.routes import is_small
 from l2qp.session import Session, parse_options
-from l2qp.solver.clock import Clock
 from l2qp.solver.pdqp.selection import torch_device
-from l2qp.solver.rescaling import needs_other_units
+from l2qp.solver.plan.pivoting import is_small
 from l2qp.solver.result import Result
-from l2qp.solver.run import Run
+from l2qp.solver.run.clock import Clock
+from l2qp.solver.run.record import Run
+from l2qp.solver.run.rescaling import needs_other_units
 from l2qp.solver.settings import Settings, check_choice, refuse_callback
 
 RECENT_GROUPS = 8  # A problem is compared with the matrices of this many groups before it begins a new one.

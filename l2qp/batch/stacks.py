@@ -6,14 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from l2qp import routes
 from l2qp.hosts.stack import DenseStack
 from l2qp.jit.kernels import now
 from l2qp.learn.model import Model, active_sets_of
 from l2qp.problem.qp import QP
+from l2qp.solver.plan import pivoting
 from l2qp.solver.result import Result
+from l2qp.solver.run.start import NO_PREDICTION
 from l2qp.solver.settings import Settings
-from l2qp.solver.start import NO_PREDICTION
 from l2qp.solver.working_set.base import DENSE_SHARE
 from l2qp.solver.working_set.engine import SOLVED
 from l2qp.solver.working_set.results import result_of
@@ -46,21 +46,21 @@ def in_shares(
 
 
 def can_stack(settings: Settings, model: Model | None) -> bool:
-    return routes.allows_stack(settings) and not active_sets_of(model)
+    return pivoting.allows_stack(settings) and not active_sets_of(model)
 
 
 def is_worth_stacking(stack: DenseStack, size: int) -> bool:
     n = stack.c.shape[1]
-    if not n or len(stack.I_y) > routes.SMALL_ROWS:
+    if not n or len(stack.I_y) > pivoting.SMALL_ROWS:
         return False
-    if n <= routes.TINY_VARIABLES:
+    if n <= pivoting.TINY_VARIABLES:
         return True
-    return size > 1 and n <= routes.SMALL_VARIABLES and np.count_nonzero(stack.Q[0]) >= DENSE_SHARE * n * n
+    return size > 1 and n <= pivoting.SMALL_VARIABLES and np.count_nonzero(stack.Q[0]) >= DENSE_SHARE * n * n
 
 
 def solve_stack(stack: DenseStack, size: int, settings: Settings) -> Answers:
     n, m = stack.c.shape[1], len(stack.I_y)
-    answers, budget = new_answers(size, n, m), routes.cold_budget(n, n * (n + m))
+    answers, budget = new_answers(size, n, m), pivoting.cold_budget(n, n * (n + m))
     if size == 1:
         solve_members(stack, range(1), settings.limits, budget, answers)
         return answers

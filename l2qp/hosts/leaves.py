@@ -134,7 +134,7 @@ class Parameters:
             raise ProblemError(f"one value is needed for each Parameter ({names}), but {len(values)} were given")
         parts = [
             value.ravel()
-            if type(value) is np.ndarray and value.shape == shape and value.dtype is FLOAT
+            if type(value) is np.ndarray and value.shape == shape and value.dtype == FLOAT
             else leaf.entries(value)
             for value, shape, leaf in zip(values, self._plain_shapes, self.leaves, strict=True)
         ]

@@ -101,7 +101,7 @@ def numba_type(annotation: Any) -> Any:
 def layout(kind: Any) -> Any:
     """All that compiled code takes for granted about a type."""
     if isinstance(kind, Record | Struct):
-        return [(name, layout(part)) for name, part in kind.members.items()]
+        return kind.name, [(name, layout(part)) for name, part in kind.members.items()]
     return str(kind), getattr(kind, "fields", ())
 
 

@@ -13,15 +13,15 @@ from l2qp.linalg.sparse import same
 from l2qp.problem.data import Data
 from l2qp.reduce.prepared import Prepared
 from l2qp.reduce.presolve import Presolve
-from l2qp.routes import warm_budget
-from l2qp.solver.clock import Clock
+from l2qp.solver.plan.pivoting import WARM_BUDGET
+from l2qp.solver.run.clock import Clock
 from l2qp.solver.settings import Settings
 from l2qp.solver.working_set.base import Allowance, Base
 from l2qp.solver.working_set.engine import Engine
 from l2qp.solver.working_set.gradient_guess import gradient_guess_work
 from l2qp.solver.working_set.guesses import Prior
 from l2qp.solver.working_set.history import WIDTH, distances, scales_of, sketch_of
-from l2qp.solver.working_set.workspace import Regularization, copied, size_in_bytes
+from l2qp.solver.working_set.kernel.workspace import Regularization, copied, size_in_bytes
 
 GUESSES = ("usual", "nearest", "network", "descent")
 PREFIX = "sets_"  # Of its arrays in a model file.
@@ -101,7 +101,7 @@ class ActiveSets:
         base.move_to(self.point)
         prior = Prior(predict, self._members, beats_nearest=self.guess == "network")
         by_gradient = self.guess == "descent" and gradient_guess_work(data) < np.inf
-        return Engine(data, settings, base, warm_budget(self.budget), prior, by_gradient)
+        return Engine(data, settings, base, WARM_BUDGET * self.budget, prior, by_gradient)
 
     def _members(self) -> tuple[Table32, np.ndarray] | None:
         if self.guess not in ("nearest", "network"):

@@ -24,15 +24,15 @@ from l2qp.problem.projections import guessed_active_set
 from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.reduce.prepared import Prepared
 from l2qp.reduce.squares import Squares, squares_in
-from l2qp.solver.clock import Clock, Stop
+from l2qp.solver.iterating.plain import prepare
 from l2qp.solver.learned import Learned
+from l2qp.solver.memory import Setup
 from l2qp.solver.pdqp.selection import torch_device
-from l2qp.solver.plain import prepare
 from l2qp.solver.result import joined_notes
-from l2qp.solver.run import Run
+from l2qp.solver.run.clock import Clock, Stop
+from l2qp.solver.run.record import Run
+from l2qp.solver.run.start import NO_PREDICTION, Start, cold_start
 from l2qp.solver.settings import Settings, check_number
-from l2qp.solver.start import NO_PREDICTION, Start, cold_start
-from l2qp.solver.task import Bench
 from l2qp.solver.working_set.engine import Engine
 
 GENERAL_MODEL = Path(__file__).with_name("general.safetensors")
@@ -42,7 +42,7 @@ LEAST_NONZEROS = 500  # Without the finish.
 LEAST_NONZEROS_WITH_FINISH = 200_000
 LEAST_DENSITY_WITH_FINISH = 20  # Entries of A per variable or row; sparser problems usually factor cheaply.
 MOST_VECTOR_ENTRIES = 500_000  # Past this the channels would take more memory than the solve itself.
-NO_LAYERS = "the model has no schedule for this problem, so it fell back to the general model"
+NO_WEIGHTS = "the model has no weights for this problem, so it fell back to the general model"
 DID_NOT_PAY = "the model saved no work in its validation, so the general model stood in"
 GUESSED_FROM = {
     "usual": "the usual one",
@@ -66,7 +66,10 @@ class Prediction:
 
 
 class Model:
-    """A trained PDQP-Net, from `l2qp.train` or `l2qp.load_model`. It never changes, and threads can share it.
+    """A trained PDQP-Net, from `l2qp.train` or `l2qp.load_model`. Threads can share it.
+
+    Its parameters never change. It keeps the scaling and the ordering of the last problem that it started, within that
+    solve's `memory_limit`.
 
     Attributes
     ----------
@@ -95,7 +98,7 @@ class Model:
         self._predictor, self.history, self.training_seconds, self.report = predictor, history, training_seconds, report
 
     @functools.cached_property
-    def _benches(self) -> collections.deque[Bench]:
+    def _setups(self) -> collections.deque[Setup]:
         """What the last solve worked out about the matrices. A solve takes it out, so no two threads share it."""
         return collections.deque(maxlen=1)
 
@@ -103,7 +106,7 @@ class Model:
     def specialized(self) -> bool:
         """Whether it has parameters for the variables and rows of one sparsity pattern."""
         if learned := self._learned:
-            return bool(self._active_sets or learned.spreads or learned.directions)
+            return bool(self._active_sets or learned.directions)
         return self._predictor.pattern is not None
 
     def predict(self, problem: Any, device: Any = None) -> Any:
@@ -245,17 +248,17 @@ def starts_solves(model: Model | None) -> bool:
     return model is not None and model._predictor.pattern is not None and model._predictor.pays
 
 
-def take_bench(model: Model) -> Bench:
+def take_setup(model: Model) -> Setup:
     try:
-        return model._benches.pop()
+        return model._setups.pop()
     except IndexError:
-        return Bench()
+        return Setup()
 
 
-def return_bench(model: Model, bench: Bench) -> None:
-    if bench.prepared:  # The factors of a face could make a result depend on the solve before it.
-        bench.prepared.memory.factored = None
-    model._benches.append(bench)
+def return_setup(model: Model, setup: Setup) -> None:
+    if setup.prepared:  # The factors of a face could make a result depend on the solve before it.
+        setup.prepared.analysis.factored = None
+    model._setups.append(setup)
 
 
 def active_sets_of(model: Model | None) -> ActiveSets | None:
@@ -323,14 +326,14 @@ def _starts(jobs: list[tuple[Predictor, Prepared]], device: Any) -> list[Start]:
 def _predictions(
     model: Model, problems: list[QP], members: list[Prepared], device: Any, remark: str = ""
 ) -> list[Prediction]:
-    """By the layers for folded problems where they fit, and else by those for scaled ones."""
+    """By the weights for folded problems where they fit, and else by the network."""
     predictions = dict[int, Prediction]()
     for k, qp in enumerate(problems):
         if model._learned and members[k].scaled.n and (found := folded.predict(model._learned, qp, device)):
             predictions[k] = Prediction(*found[0], found[1], remark)
     chosen = {k: _predictor_for(model, member.scaled) for k, member in enumerate(members) if k not in predictions}
     for k, start in zip(chosen, _starts([(chosen[k][0], members[k]) for k in chosen], device), strict=True):
-        note = joined_notes(NO_LAYERS if model._learned else chosen[k][1], remark)
+        note = joined_notes(NO_WEIGHTS if model._learned else chosen[k][1], remark)
         predictions[k] = Prediction(*members[k].to_original(*start.point), start.weight, note)
     return [predictions[k] for k in range(len(members))]
 
@@ -344,8 +347,8 @@ def _paying_predictor(model: Model, prepared: Prepared, run: Run) -> Predictor |
     if not data.n or (general and not _general_model_pays(data, run.settings)):
         run.note(NO_PREDICTION)
         return None
-    if predictor.pattern and prepared.memory.order is None:
-        prepared.memory.order = predictor.pattern.order
+    if predictor.pattern and prepared.analysis.order is None:
+        prepared.analysis.order = predictor.pattern.order
     return predictor
 
 

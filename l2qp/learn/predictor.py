@@ -15,7 +15,7 @@ from l2qp.learn.shapes import STATISTICS, Shapes, member_shapes, network_shapes,
 from l2qp.problem.data import Data
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver.primal_weight import norm_ratio
-from l2qp.solver.start import Start, cold_start
+from l2qp.solver.run.start import Start, cold_start
 
 MAX_LOG_WEIGHT = 12.0  # Relative to the frame's units. Beyond it the head would be extrapolating wildly.
 CONSTANT = np.eye(STATISTICS)[0]
@@ -44,7 +44,7 @@ class Guess(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """`eager`, `smoothing` and `settled` are as in `Start`. They and `unrolled` took the least work in validation."""
+    """`eager` and `smoothing` are as in `Start`. They and `unrolled` took the least work in validation."""
 
     weights: dict[str, np.ndarray]
     pattern: Pattern | None = None
@@ -52,7 +52,7 @@ class Predictor:
     eager: bool = False
     smoothing: float = 0.0
     unrolled: bool = True  # Without the layers, the dense path alone predicts, and no entry of A is read.
-    settled: Signs | None = None
+    settled: Signs | None = None  # Only models of 0.5.0 have it. It is kept with them, but not used.
     pays: bool = True  # If not, solves go on as they would without this model.
 
     @cached_property
@@ -116,9 +116,7 @@ class Predictor:
         for x, y, ratio, inputs in self.guesses(members, device):
             weight = float(ratio * np.exp(min(max(self.head.dot(inputs), -MAX_LOG_WEIGHT), MAX_LOG_WEIGHT)))
             near = self.pattern is not None
-            yield Start(
-                "model", x, y, weight if 0 < weight < np.inf else None, near, self.eager, self.smoothing, self.settled
-            )
+            yield Start("model", x, y, weight if 0 < weight < np.inf else None, near, self.eager, self.smoothing)
 
     def start(self, prepared: Prepared) -> Start:
         return next(self.starts([prepared]))

@@ -13,7 +13,7 @@ import safetensors.numpy
 from l2qp.errors import ModelError
 from l2qp.machine.atomic import replacing
 
-FORMAT, VERSION = "l2qp-model", 4
+FORMAT, VERSION = "l2qp-model", 5
 LATER_KEYS = {"sets": 2, "folded": 3}  # With the version that brought each.
 MAX_BYTES = 2**30
 

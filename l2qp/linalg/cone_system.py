@@ -8,7 +8,7 @@ with a negative one, for each cone in turn.
 import numpy as np
 
 from l2qp.jit import Indices, WideIndices
-from l2qp.linalg import symbolic
+from l2qp.linalg.analysis import symbolic
 from l2qp.linalg.meter import Meter
 from l2qp.linalg.sparse import Csr, allocate, stack
 from l2qp.linalg.system import Direct
@@ -27,9 +27,9 @@ def _with_unknowns(Q: Csr, A: Csr, cones: Indices) -> tuple[Csr, Csr]:
 class ConeSystem(Direct):
     """Its user writes the entries that tie those unknowns to the rows, as well as the shifts."""
 
-    def __init__(self, Q: Csr, A: Csr, cones: Indices, meter: Meter, uses: int) -> None:
+    def __init__(self, Q: Csr, A: Csr, cones: Indices, meter: Meter, uses: int, most_work: float) -> None:
         self._cones = cones
-        super().__init__(*_with_unknowns(Q, A, cones), meter, uses)
+        super().__init__(*_with_unknowns(Q, A, cones), meter, uses, most_work=most_work)
         self.positive = self.n - (len(cones) - 1)
 
     def take_values(self, Q: Csr, A: Csr) -> None:

@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from l2qp.jit import Vector
-from l2qp.linalg import ldl, lu, symbolic
+from l2qp.linalg import ldl, lu
+from l2qp.linalg.analysis import symbolic
+from l2qp.linalg.analysis.orderings import minimum_degree
 from l2qp.linalg.meter import Unlimited
-from l2qp.linalg.orderings import minimum_degree
 from l2qp.linalg.sparse import Csr, allocate, from_scipy
 from l2qp.linalg.system import ORDERING_WORK, Direct, analysis_work
 from l2qp.linalg.triangular import Factors, off_diagonal, solve_with

@@ -18,8 +18,8 @@ from l2qp.jit import (
     vectorized,
 )
 from l2qp.linalg import blas
+from l2qp.linalg.analysis.symbolic import SHORT, Extent, Tree, lay_out
 from l2qp.linalg.sparse import Csr, add_multiple, dot, fill
-from l2qp.linalg.symbolic import SHORT, Extent, Tree, lay_out
 
 BLAS_FROM = 160  # Multiply-adds of one update.
 BLOCK = 16  # Columns of a panel that are factored between two calls of BLAS.

@@ -14,8 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from l2qp.jit import Vector, WideIndices
-from l2qp.linalg import dissection, ldl, orderings, refinement, symbolic
-from l2qp.linalg.leaves import core_of
+from l2qp.linalg import ldl, refinement
+from l2qp.linalg.analysis import dissection, orderings, symbolic
+from l2qp.linalg.analysis.leaves import core_of
 from l2qp.linalg.meter import Meter, Value
 from l2qp.linalg.sparse import Csr, diagonal
 
@@ -72,7 +73,10 @@ class System(ABC):
 
 
 class Direct(System):
-    """Analysed for about so many `uses`, in the given order or the best that they pay for. Nothing is factored yet."""
+    """Analysed for about so many `uses`, in the given order or the best that they pay for. Nothing is factored yet.
+
+    If the search for an order would take more than `most_work`, `DearOrdering` is raised instead.
+    """
 
     _ldl: ldl.Ldl | None
 
@@ -84,6 +88,7 @@ class Direct(System):
         uses: int = 1,
         order: WideIndices | None = None,
         blocks: orderings.Blocks | None = None,
+        most_work: float = math.inf,
     ) -> None:
         super().__init__(Q, A, meter)
         self.positive = self.n  # The number of positive pivots.
@@ -94,9 +99,8 @@ class Direct(System):
                 order = blocks.order(self.n, self.size - self.n)
             else:
                 work += search
-        meter.work += work
-        meter.call(5 * work, lambda: self._analyze(Q, A, order))
-        meter.work += FILL_WORK * min(self.extent.values, symbolic.MAX_FILL)
+        meter.call(5 * work, lambda: self._analyze(Q, A, order, most_work))
+        meter.work += work + FILL_WORK * min(self.extent.values, symbolic.MAX_FILL)
         self._may_dissect = order is None
 
     def take_values(self, Q: Csr, A: Csr) -> None:
@@ -129,9 +133,9 @@ class Direct(System):
         self.solve_work = extent.values + 2 * extent.rows + 10 * extent.supernodes
         self._ldl = None
 
-    def _analyze(self, Q: Csr, A: Csr, order: WideIndices | None) -> None:
+    def _analyze(self, Q: Csr, A: Csr, order: WideIndices | None, most_work: float) -> None:
         self.K, longest_row = symbolic.kkt_matrix(Q, A)
-        order = orderings.minimum_degree(self.K, longest_row) if order is None else order
+        order = orderings.minimum_degree(self.K, longest_row, most_work) if order is None else order
         self._adopt(*self._tree_for(order))
 
     def _tree_for(self, order: WideIndices) -> tuple[symbolic.Tree, symbolic.Extent]:
@@ -148,6 +152,9 @@ class Direct(System):
                 10 * self.solve_work, lambda: ldl.allocate(self.K, self.positive, self._tree, self.extent)
             )
         return self._ldl
+
+    def drop_factors(self) -> None:
+        self._ldl = self.shifts = None
 
     def reserve(self) -> bool:
         """Whether there is memory for the factors. If not, they count as infinitely dear from now on."""

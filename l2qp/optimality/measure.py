@@ -142,13 +142,6 @@ class Evaluator:
         """Whether the point that was last measured passes the stopping test at another tolerance."""
         return kkt_excess(self.data, x, y, self.products, self._new_terms(), eps) <= 1
 
-    def miss(self, x: Vector, y: Vector, eps: Tolerance) -> float:
-        """By how many times the point misses the whole test. Unlike a verdict, it goes on falling below 1."""
-        residual = self.measure(x, y).excess(eps.absolute, eps.relative)
-        if residual == np.inf:
-            return residual
-        return max(residual, kkt_excess(self.data, x, y, self.products, self._new_terms(), eps))
-
     def gradient(self) -> Vector:
         """Qx + c − Aᵀy at the last point."""
         return self.products.Qx + self.data.c - self.products.Aty

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from l2qp import routes
 from l2qp.errors import ProblemError
 from l2qp.hosts.leaves import Batch, Picks
 from l2qp.hosts.parametric import Member, Members
 from l2qp.jit.kernels import now
 from l2qp.session import Session
+from l2qp.solver.plan.pivoting import allows_stack
 from l2qp.solver.result import Result, Status
 from l2qp.solver.working_set import members as compiled
-from l2qp.solver.working_set.results import NAME, result_of
+from l2qp.solver.working_set.results import result_of
 from l2qp.solver.working_set.stack import Summary, new_answers
 
 CHUNK_ENTRIES = 2_000_000  # Of the tables of the members that a thread has in hand.
@@ -117,7 +117,7 @@ def solve_share(
                 return
             member, others[k] = _solve_one(lane, tables, k, first + k)
             began = now()
-            end = _solve_following(lane, member, others[k], tables, k + 1) if isinstance(member, Member) else k + 1
+            end = _solve_following(lane, member, tables, k + 1) if isinstance(member, Member) else k + 1
             advance(end - k)
             k, seconds = end, seconds + now() - began
         results.add(first, tables, others, seconds / max(count - len(others), 1))
@@ -139,11 +139,11 @@ def _solve_one(lane: Lane, tables: compiled.Tables, k: int, number: int) -> tupl
     return member, result
 
 
-def _solve_following(lane: Lane, member: Member, result: Result, tables: compiled.Tables, first: int) -> int:
+def _solve_following(lane: Lane, member: Member, tables: compiled.Tables, first: int) -> int:
     """Without Python, if the working-set method alone has solved the one before."""
     members, session = lane
-    stream, has_plain_Q = session.carried.stream, members.is_convex or not len(member.maps.Q.places)
-    is_ready = result.status == Status.OPTIMAL and [method.name for method in result.methods] == [NAME]
-    if stream and stream.engine and is_ready and has_plain_Q and routes.allows_stack(session.settings):
-        return compiled.go_on(stream.engine, member, first, tables)
+    memory, has_plain_Q = session.memory, members.is_convex or not len(member.maps.Q.places)
+    is_ready = memory.last and memory.last.by_working_set and memory.last.is_optimal
+    if memory.engine and is_ready and has_plain_Q and allows_stack(session.settings):
+        return compiled.go_on(memory.engine, member, first, tables)
     return first

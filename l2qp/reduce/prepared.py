@@ -17,7 +17,7 @@ from l2qp.reduce.scaling import Scaling, equilibrate, geometric_scaling, heeding
 
 
 @dataclass
-class Memory:
+class Analysis:
     """What solves have worked out about the scaled matrices. Problems that share the matrices share it."""
 
     norms: tuple[float, float] | None = None
@@ -26,6 +26,12 @@ class Memory:
     system: Any = None  # The Newton system of the whole problem, analysed.
     outdated: Any = None  # That of earlier matrices with the same patterns, until this problem takes it over.
     factored: Any = None  # The last face that was factored.
+
+    def drop_factors(self) -> None:
+        """They are most of its memory, and the next solve computes them anew in any case."""
+        self.factored = self.outdated = None
+        if self.system:
+            self.system.drop_factors()
 
 
 class Prepared:
@@ -41,44 +47,44 @@ class Prepared:
         self.presolve, self.original, data = presolve, presolve.original, presolve.reduced
         self.scaling: Scaling
         self.scaled: Data
-        self.memory: Memory
+        self.analysis: Analysis
         if (
             earlier
             and data.Q is earlier.presolve.reduced.Q
             and data.A is earlier.presolve.reduced.A
             and same_cones(data.cones, earlier.scaled.cones)
         ):
-            self.scaling, self.memory = earlier.scaling, earlier.memory
+            self.scaling, self.analysis = earlier.scaling, earlier.analysis
             self.scaled = self.scaling.apply_to_vectors(data, earlier.scaled.Q, earlier.scaled.A)
             return
         self.scaling = scaling or heeding_bounds(equilibrate(data, tick), data)
-        self.scaled, self.memory = self.scaling.apply(data), Memory()
-        self.take_memory_of(earlier)
+        self.scaled, self.analysis = self.scaling.apply(data), Analysis()
+        self.take_analysis_of(earlier)
 
-    def take_memory_of(self, earlier: "Prepared | None") -> None:
+    def take_analysis_of(self, earlier: "Prepared | None") -> None:
         """All of it if the matrices are the same, and the analysis of the Newton system if their patterns are."""
         Q, A = self.scaled.Q, self.scaled.A
         if earlier and not same_cones(self.scaled.cones, earlier.scaled.cones):
             return
         if earlier and Q is earlier.scaled.Q and A is earlier.scaled.A:
-            self.memory = earlier.memory
+            self.analysis = earlier.analysis
         elif earlier and same_pattern(Q, earlier.scaled.Q) and same_pattern(A, earlier.scaled.A):
-            old = earlier.memory
-            self.memory.order, self.memory.outdated = old.order, old.system or old.outdated
+            old = earlier.analysis
+            self.analysis.order, self.analysis.outdated = old.order, old.system or old.outdated
             old.system = old.outdated = old.factored = None
 
     def rescaled(self, tick: Callable[[], None] = lambda: None) -> "Prepared":
         """The same problem under a scaling that does not depend on its units."""
         data = self.presolve.reduced
         other = Prepared(self.presolve, scaling=equilibrate(data, tick, start=geometric_scaling(data, tick)))
-        other.memory.order = self.memory.order
+        other.analysis.order = self.analysis.order
         return other
 
     def norms(self, tick: Callable[[], None] = lambda: None) -> tuple[float, float]:
         """‖Q‖ and ‖A‖ of the scaled problem."""
-        if self.memory.norms is None:
-            self.memory.norms = operator_norms(self.scaled.Q, self.scaled.A, tick)
-        return self.memory.norms
+        if self.analysis.norms is None:
+            self.analysis.norms = operator_norms(self.scaled.Q, self.scaled.A, tick)
+        return self.analysis.norms
 
     def to_scaled(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
         x, y = self.presolve.reduce(x, y)

@@ -5,10 +5,10 @@ It imports none of folding, whose kernels are then not compiled.
 
 import numpy as np
 
-from l2qp.linalg.leaves import core_of
+from l2qp.linalg.analysis.leaves import core_of
+from l2qp.linalg.analysis.symbolic import kkt_matrix
 from l2qp.linalg.runs import repeat_stencils
 from l2qp.linalg.sparse import diagonal
-from l2qp.linalg.symbolic import kkt_matrix
 from l2qp.problem.cones import head_rows
 from l2qp.problem.data import Data
 

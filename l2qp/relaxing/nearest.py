@@ -13,8 +13,8 @@ from l2qp.problem.data import Data, uncrossed
 from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.reduce.softening import Penalty
 from l2qp.solver.result import Effort, Result, Status, joined_notes
+from l2qp.solver.run.start import Point
 from l2qp.solver.settings import Settings
-from l2qp.solver.start import Point
 
 Solve = Callable[[QP, float, Point | None], Result]  # Also given when the call began, and a start.
 

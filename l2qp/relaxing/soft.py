@@ -7,9 +7,9 @@ import numpy as np
 from l2qp.problem.data import Data
 from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.reduce.softening import Penalty, Softening
-from l2qp.routes import is_small
+from l2qp.solver.plan.pivoting import is_small
 from l2qp.solver.result import Result, Status
-from l2qp.solver.start import Point
+from l2qp.solver.run.start import Point
 
 Solve = Callable[[QP, float, Point | None], Result]  # Also given when the call began, and the caller's start.
 

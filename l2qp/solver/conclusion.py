@@ -9,10 +9,10 @@ from l2qp.linalg.sparse import allocate
 from l2qp.optimality import certificates
 from l2qp.problem.data import Data
 from l2qp.reduce.presolve import Presolve
-from l2qp.solver.clock import Stop
-from l2qp.solver.repairs import convexified, widened
 from l2qp.solver.result import Status
-from l2qp.solver.run import Run
+from l2qp.solver.run.clock import Stop
+from l2qp.solver.run.record import Run
+from l2qp.solver.run.repairs import convexified, widened
 
 Solve = Callable[[Run], Status]
 

@@ -29,6 +29,7 @@ class Method(ABC):
     speed = 1.0  # Relative to one core.
     weight: float | None = None  # The primal weight, if it has one.
     has_stalled = False
+    is_learned = False  # Whether a model has set some of its parameters.
     usual_work = 0.0  # Of a whole solve. With 0, it is always worth beginning.
     patience = 60  # Calls of `advance` that may pass before the merit has halved.
     first_goal = 1.0  # The merit at which the first verdict is asked for, in tolerances times that of a cold start.

@@ -15,7 +15,7 @@ from l2qp.reduce.folding import algebra
 from l2qp.reduce.folding.composite import Composite
 from l2qp.solver.learned import Directions
 from l2qp.solver.method import Merit, Method
-from l2qp.solver.run import Run
+from l2qp.solver.run.record import Run
 
 MEMORY, BLOCK = 6, 4
 SUFFICIENT_DECREASE, MOST_TRIALS = 1e-4, 20
@@ -54,7 +54,7 @@ class QuasiNewton(Method):
         self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=MEMORY)  # Moves, and the changes in the gradient.
         self._root, self._directions = np.sqrt(self._scale), None
         if directions and self._has_curvatures_of(directions):
-            self._directions = directions
+            self._directions, self.is_learned = directions, True
             self._work += DIRECTION_WORK * directions.vectors.size
 
     def curvature_times(self, z: Vector) -> Vector:
@@ -108,8 +108,6 @@ class QuasiNewton(Method):
         return self._x, self._v
 
     def advance(self) -> Merit:
-        if self._directions and self._run.start == "cold":
-            self._run.start = "model"
         for _ in range(self._run.allowance(BLOCK)):
             self._run.iterations += 1
             if not self._step():

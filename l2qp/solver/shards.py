@@ -29,19 +29,19 @@ from l2qp.reduce.folding.composite import Composite
 from l2qp.reduce.prepared import Prepared
 from l2qp.reduce.presolve import Presolve
 from l2qp.reduce.scaling import MAX_NORM, equilibrate
-from l2qp.solver.clock import Clock, Stop
 from l2qp.solver.conclusion import conclude
-from l2qp.solver.loop import Loop, Outcome
+from l2qp.solver.iterating.loop import Loop, Outcome
+from l2qp.solver.iterating.plain import PATIENCE, Plain
 from l2qp.solver.pdqp.selection import schedule_for
 from l2qp.solver.pdqp.step_sizes import Metric
 from l2qp.solver.pdqp.torch.steps import TensorSteps
-from l2qp.solver.plain import PATIENCE, Plain
 from l2qp.solver.primal_weight import default_weight
 from l2qp.solver.proofs.rays import NOISE_LEVELS
 from l2qp.solver.proofs.search import FIRST_TEST, TEST_SPACING, check_sides
 from l2qp.solver.result import Status
-from l2qp.solver.run import Judged, Run
-from l2qp.solver.start import Start, choose_start, cold_start
+from l2qp.solver.run.clock import Clock, Stop
+from l2qp.solver.run.record import Judged, Run
+from l2qp.solver.run.start import Start, choose_start, cold_start
 
 
 class SharedClock(Clock):
@@ -152,7 +152,7 @@ def _prepare(run: Run, ranks: Ranks) -> Prepared:
     scaling = equilibrate(counted, run.clock.tick, lambda v, order: ranks.combine(v, MAX if order == MAX_NORM else SUM))
     prepared = Prepared(presolve, scaling=scaling)
     norms = operator_norms(prepared.scaled.Q, prepared.scaled.A, total=ranks.combine)
-    prepared.memory.norms = tuple(ranks.combine(norms, MAX).tolist())
+    prepared.analysis.norms = tuple(ranks.combine(norms, MAX).tolist())
     return prepared
 
 

@@ -9,10 +9,10 @@ from l2qp.problem.qp import data_of
 from l2qp.reduce.folding.composite import Matrices
 from l2qp.reduce.folding.folding import Folding
 from l2qp.reduce.squares import squares_in
-from l2qp.solver.clock import Clock
-from l2qp.solver.folded import methods_for, primal_dual_steps, started
-from l2qp.solver.loop import Outcome
-from l2qp.solver.run import Run
+from l2qp.solver.iterating.folded import methods_for, primal_dual_steps, started
+from l2qp.solver.iterating.loop import Outcome
+from l2qp.solver.run.clock import Clock
+from l2qp.solver.run.record import Run
 from l2qp.solver.settings import Settings
 from tests.cones import models
 from tests.cones.reference import assert_solves

@@ -50,7 +50,9 @@ def test_a_cost_on_the_norm_shrinks_by_moreaus_identity(norm, step, price, curva
 
 
 def passes(qp, x, y):
-    return Evaluator(data_of(qp)).miss(np.array(x, float), np.array(y, float), EPS) <= 1
+    return (
+        Evaluator(data_of(qp)).judge(np.array(x, float), np.array(y, float), np.empty(qp.n), EPS, True).kkt_excess <= 1
+    )
 
 
 def parabola(size, cost=None):

@@ -7,13 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import l2qp
-from l2qp import routes
 from l2qp.linalg import runs
 from l2qp.linalg.sparse import from_scipy
 from l2qp.problem.costs import Shape, proximal_point, proximal_slope
 from l2qp.problem.qp import data_of
 from l2qp.reduce.folding.composite import Matrices
 from l2qp.reduce.folding.folding import Folding
+from l2qp.solver.plan.steps import FoldedSteps
 from tests.disguises import in_units
 from tests.folding.models import MODELS, denoising
 from tests.reference import assert_optimal, kkt_errors, osqp_solution, planted, seeds
@@ -65,11 +65,9 @@ def test_whatever_folds_in_a_sparse_problem_comes_back(seed, density):
 @pytest.fixture
 def always_folded(monkeypatch):
     """Small problems take the way of large ones, and no method comes after it."""
-    monkeypatch.setattr("l2qp.routes.ROUTES", routes.ROUTES[-1:])
+    monkeypatch.setattr("l2qp.solver.plan.contest.METHODS", (FoldedSteps,))
     monkeypatch.setattr("l2qp.solver.task.Task.may_fold", True)
     monkeypatch.setattr("l2qp.reduce.folding.folding.Folding.has_shrunk", True)
-    for other in ("PlainSteps", "NewtonSteps"):
-        monkeypatch.setattr(f"l2qp.solver.contenders.{other}.expected_work", lambda _: np.inf)
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "halpern"}, {"method": "pdqp"}], ids=str)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import l2qp
 from l2qp.optimality.certificates import contradiction, is_proof
 from l2qp.problem.qp import data_of
-from l2qp.solver import folded
+from l2qp.solver.iterating import folded
 from l2qp.solver.settings import Settings
 from tests.disguises import in_units
 from tests.folding import models
@@ -102,7 +102,7 @@ def test_a_solver_keeps_the_folding_and_starts_from_a_near_solution(picture, mon
 
 
 def test_a_far_problem_is_not_given_to_the_working_set_method(monkeypatch):
-    monkeypatch.setattr("l2qp.solver.working_set.changes.CHEAP_BUDGET", 0)
+    monkeypatch.setattr("l2qp.solver.plan.pivoting.SMALL_STAKE", 0)
     monkeypatch.setattr("l2qp.solver.working_set.engine.Engine.solve", None)
     solver = l2qp.Solver(models.doubly_stochastic(70))
     for seed in range(3):
@@ -155,6 +155,6 @@ def test_arrays_fold_as_cvxpy_does(used):
 
 
 def test_with_nothing_to_fold_pdqp_is_the_papers_solver_whatever_the_shape(monkeypatch):
-    monkeypatch.setattr("l2qp.solver.folded.started", None)
+    monkeypatch.setattr("l2qp.solver.iterating.folded.started", None)
     result = l2qp.solve(l2qp.families.syn((100, 600, 0.5, 0.9))[0], method="pdqp", polish=False)
     assert result.status == "optimal"

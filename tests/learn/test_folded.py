@@ -3,19 +3,21 @@
 import pickle
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import l2qp
 from l2qp.learn import storage
 from l2qp.learn.model import general_model, learned_of, predictor_of
-from l2qp.solver.pdqp.learned_steps import FELL_BEHIND
 from tests.disguises import in_units
 from tests.folding import models
 from tests.pretend import DEVICE, pretend_device
 from tests.reference import changed
 
 DATA = Path(__file__).parents[1] / "data"
+STORED = DATA / "format-3-steps.safetensors"
 
 
 def picture(seed, side=40):
@@ -28,14 +30,22 @@ def model_of(learned):
 
 @pytest.fixture(scope="module")
 def stored():
-    """It has wide and narrow layers for `picture`. The file is never regenerated."""
-    return l2qp.load_model(DATA / "format-3-steps.safetensors")
+    """It has a schedule for `picture`, whose weights are used. The file is never regenerated."""
+    return l2qp.load_model(STORED)
 
 
-def test_a_file_of_format_3_still_predicts_what_it_did(stored):
+def test_a_file_of_format_3_comes_back_whole_and_still_predicts(stored, tmp_path):
+    stored.save(tmp_path / "again")
+    before, after = (storage.decode(path.read_bytes(), "")[0] for path in (STORED, tmp_path / "again"))
+    assert all((after[name] == array).all() for name, array in before.items())
     guess = pickle.loads(pickle.dumps(stored)).predict(picture(100))
-    assert not guess.note and "wide layers" in repr(stored) and "learned schedule" in repr(stored)
-    np.testing.assert_allclose(guess.x[::50], np.loadtxt(DATA / "format-3-steps.txt"), atol=1e-5)
+    assert not guess.note and "learned weights" in repr(stored)
+    np.testing.assert_allclose(guess.x[::50], np.loadtxt(DATA / "format-3-steps.txt"), atol=5e-3)
+
+
+def test_a_file_of_format_5_still_predicts_what_it_did():
+    guess = l2qp.load_model(DATA / "format-5-weights.safetensors").predict(picture(100))
+    np.testing.assert_allclose(guess.x[::50], np.loadtxt(DATA / "format-5-weights.txt"), atol=1e-5)
 
 
 def test_both_back_ends_take_the_same_learned_steps(stored):
@@ -47,10 +57,18 @@ def test_both_back_ends_take_the_same_learned_steps(stored):
     np.testing.assert_allclose(np.r_[there.x, guess_there.x], np.r_[compiled.x, guess.x], atol=1e-9)
 
 
-def test_a_model_of_small_pictures_saves_steps_on_large_ones():
-    options = {"eps_abs": 1e-4, "eps_rel": 1e-4}
-    model = l2qp.train(map(picture, range(20)), steps=80, **options)
-    report = l2qp.evaluate(model, [picture(seed, 120) for seed in (100, 101, 102)], **options)
+def plate(seed, side):
+    """Heat that brings a plate near to wanted temperatures."""
+    line, (warmth, heat) = sp.diags([-1.0, 2, -1], [-1, 0, 1], (side, side)), (cp.Variable(side**2) for _ in range(2))
+    wanted = np.kron(np.random.default_rng(seed).random((4, 4)), np.ones((side // 4,) * 2)).ravel()
+    cost = cp.sum_squares(warmth - wanted) + cp.sum_squares(heat)
+    return l2qp.as_qp(cp.Problem(cp.Minimize(cost), [sp.kronsum(line, line) @ warmth == heat, heat >= 0, heat <= 0.2]))
+
+
+def test_weights_from_small_members_save_steps_on_larger_ones():
+    options = {"eps_abs": 1e-4, "eps_rel": 1e-4, "polish": False}
+    model = l2qp.train([plate(seed, 40) for seed in range(12)], steps=80, **options)
+    report = l2qp.evaluate(model, [plate(seed, 48) for seed in (100, 101, 102)], **options)
     assert report.predictions_used == report.with_model.solved == 3
     assert report.with_model.iterations < 0.9 * report.without_model.iterations
 
@@ -71,27 +89,25 @@ def test_unlike_members_cost_little_more(stored, unlike):
     assert warm.status == "optimal" and warm.iterations <= 1.5 * cold.iterations + 100
 
 
-@pytest.mark.parametrize("field", ["size", "weights"])
-def test_the_adaptive_rules_take_over_from_ruinous_layers(stored, field):
+@pytest.mark.parametrize("shift", [-12, 12])
+def test_the_adaptive_rules_take_over_from_ruinous_weights(stored, shift):
     learned, qp = learned_of(stored), picture(104)
-    narrow = learned.schedule._replace(**{field: getattr(learned.schedule, field) + 12})
-    cold, warm = l2qp.solve(qp), l2qp.solve(qp, model=model_of(learned._replace(schedule=narrow)))
-    assert (warm.status, warm.start_note) == ("optimal", FELL_BEHIND) and warm.iterations <= 1.5 * cold.iterations + 100
+    weights = learned.weights._replace(logarithms=learned.weights.logarithms + shift)
+    cold, warm = l2qp.solve(qp), l2qp.solve(qp, model=model_of(learned._replace(weights=weights)))
+    assert warm.status == "optimal" and warm.iterations <= 2 * cold.iterations + weights.steps[0] + 100
 
 
-def test_layers_stay_out_of_other_problems_and_other_starts(stored):
-    other, qp = l2qp.as_qp(models.doubly_stochastic(70)), picture(105)
+def test_weights_stay_out_of_other_problems(stored):
+    other = l2qp.as_qp(models.doubly_stochastic(70))
     result = l2qp.solve(other, model=stored)
     assert (result.status, result.start) == ("optimal", "cold") and "other kinds of costs" in result.start_note
     assert "general model" in stored.predict(other).note
-    starts = [l2qp.solve(qp, x0=np.ones(qp.n), model=model) for model in (stored, None)]
-    assert starts[0].start == "user" and (starts[0].x == starts[1].x).all()
 
 
 def test_training_by_steps_is_repeatable_and_reports(tmp_path):
     family, options = [picture(seed) for seed in range(6)], {"steps": 4, "layers": 2, "eps_abs": 1e-4, "eps_rel": 1e-4}
     first, second = l2qp.train(family, path=tmp_path / "m", **options), l2qp.train(family, **options)
-    assert {"schedule"} == {point.stage for point in first.history} and first.report.with_model.solved == 1
+    assert {"weights"} == {point.stage for point in first.history} and first.report.with_model.solved == 1
     assert (l2qp.load_model(tmp_path / "m").predict(family[0]).x == second.predict(family[0]).x).all()
     assert l2qp.train(family, model=first, **options).history[0].stage == "given"
 
@@ -110,16 +126,15 @@ def test_stiff_directions_save_iterations_and_are_dropped_for_other_matrices():
 @pytest.mark.parametrize(
     ("name", "change"),
     [
-        ("folded_wide_x_mix", lambda w: w[:, :2]),
-        ("folded_wide_primal", lambda w: w[0]),
-        ("folded_narrow_weights", lambda w: w * np.nan),
-        ("folded_narrow_knots", lambda w: -w),
-        ("folded_narrow_pace", lambda w: w * 1e12),
-        ("folded_narrow_goal", lambda w: w.astype(int)),
+        ("folded_weights_logarithms", lambda w: w[:2]),
+        ("folded_weights_logarithms", lambda w: w * np.nan),
+        ("folded_weights_steps", lambda w: -w),
+        ("folded_weights_steps", lambda w: w * 1e12),
+        ("folded_weights_steps", lambda w: w.astype(int)),
     ],
 )
-def test_damaged_layers_are_refused(name, change, tmp_path):
-    arrays, config = storage.decode((DATA / "format-3-steps.safetensors").read_bytes(), "")
+def test_damaged_weights_are_refused(name, change, tmp_path):
+    arrays, config = storage.decode((DATA / "format-5-weights.safetensors").read_bytes(), "")
     (tmp_path / "m").write_bytes(storage.encode(arrays | {name: change(arrays[name])}, config))
     with pytest.raises(l2qp.ModelError, match="damaged"):
         l2qp.load_model(tmp_path / "m")

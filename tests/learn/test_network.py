@@ -13,7 +13,7 @@ from l2qp.learn.network import PdqpNet, initial_member_weights, initial_weights,
 from l2qp.learn.predictor import Predictor, frame_for
 from l2qp.learn.training.loss import kkt_loss, step_loss, training_loss
 from l2qp.learn.training.members import prepare_each
-from l2qp.solver.start import cold_start
+from l2qp.solver.run.start import cold_start
 from tests.reference import assert_optimal, changed, planted, prepared
 from tests.solver.pdqp.test_backends import CPU, DEVICES, PROBLEMS, started, step_sizes, without_restarts
 

@@ -6,13 +6,14 @@ from numba import njit
 
 import l2qp
 from l2qp.jit.kernels import load_all
-from l2qp.linalg import blas, dissection, ldl, lu, orderings, symbolic, triangular, updated_qr
+from l2qp.linalg import blas, ldl, lu, triangular, updated_qr
+from l2qp.linalg.analysis import dissection, orderings, symbolic
 from l2qp.linalg.kkt_factors import Factoring
 from l2qp.linalg.meter import Unlimited
 from l2qp.linalg.sparse import allocate, from_scipy
 from l2qp.linalg.system import Direct
 from l2qp.problem.qp import data_of
-from l2qp.solver.clock import Clock, Stop
+from l2qp.solver.run.clock import Clock, Stop
 from tests.reference import prepared, seeds
 
 

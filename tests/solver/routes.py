@@ -14,7 +14,7 @@ import numpy as np
 import l2qp
 from benchmarks import cone_models, everyday_models, loop_models
 from l2qp import families
-from l2qp.solver.run import Run
+from l2qp.solver.run.record import Run
 from l2qp.solver.working_set.engine import Engine
 from tests.cones import reference as cones
 from tests.folding import models as folding

@@ -1,6 +1,5 @@
 """Methods go on from each other's points, by one rule, and the user can see and stop that."""
 
-import math
 import pickle
 from types import SimpleNamespace
 
@@ -13,12 +12,14 @@ import scipy.sparse as sp
 import l2qp
 from l2qp.problem.qp import data_of
 from l2qp.reduce import survey
-from l2qp.solver import sifting
-from l2qp.solver.clock import Stop
-from l2qp.solver.experience import Experience, Smoothing
-from l2qp.solver.handover import Contender, run_cheapest
+from l2qp.solver.memory import Solved
 from l2qp.solver.newton.cancelling import without_cancelling
-from l2qp.solver.working_set.changes import Changes, Solution
+from l2qp.solver.plan import contest, sifting
+from l2qp.solver.plan.changes import is_inside_a_face
+from l2qp.solver.plan.contender import Bid, Contender, Priority
+from l2qp.solver.run.clock import Stop
+from l2qp.solver.settings import Settings
+from l2qp.solver.task import Task
 from tests.reference import assert_optimal, changed, planted
 
 
@@ -52,26 +53,36 @@ def assignment(seed=0, size=220):
     return l2qp.as_qp(cp.Problem(cp.Minimize(cp.sum(cp.multiply(cost, share))), rules)), cost
 
 
-def test_the_method_that_expects_least_work_takes_each_turn():
-    run, turns, experience = SimpleNamespace(work=0.0, solved=False), [], Experience()
+def test_the_lowest_bid_takes_each_turn_and_a_priority_beats_any_cost(monkeypatch):
+    turns, task = [], Task(planted(0)[0], Settings(), 0.0)
 
-    class Scripted(Contender):
-        def __init__(self, name, expectations):
-            self.name, self.left = name, expectations
+    def scripted(name, *bids):
+        left = [bid if isinstance(bid, Bid | None) else Bid(Priority.BY_COST, bid) for bid in bids]
 
-        def expected_work(self):
-            return self.left[0]
+        class Scripted(Contender):
+            def bid(self):
+                return left[0]
 
-        def take_turn(self):
-            turns.append(self.name)
-            run.work, run.solved = run.work + 1, len(self.left) == 1
-            del self.left[0]
-            if run.solved:
-                raise Stop(l2qp.Status.OPTIMAL)
+            def take_turn(self):
+                turns.append(name)
+                task.run.work, task.run.solved = task.run.work + 1, len(left) == 1
+                del left[0]
+                task.run.stop_if_solved()
 
+        return Scripted
+
+    methods = scripted("a", 1, 2, 9, 9), scripted("b", 5, 20), scripted("c", Bid(Priority.PROVEN, 99), None)
+    monkeypatch.setattr(contest, "METHODS", methods)
     with pytest.raises(Stop):
-        run_cheapest([Scripted("a", [1, 2, 9, 9]), Scripted("b", [5, 20]), Scripted("c", [math.inf])], run, experience)
-    assert turns == list("aabaa") and (experience.finisher, experience.work) == ("a", 4)
+        contest.Contest(task).run()
+    ledger = task.memory.ledger
+    assert turns == list("caabaa") and (ledger.finisher, ledger.finisher_work) == (methods[0], 4)
+
+
+def test_asking_for_bids_changes_nothing():
+    task = Task(freight(0), Settings(), 0.0)
+    asked = contest.Contest(task)
+    assert asked.lowest_bidder() is asked.lowest_bidder() and task.run.best is None and task.first_start is None
 
 
 def test_no_steps_are_begun_on_a_chain():
@@ -99,8 +110,10 @@ def test_a_poor_start_costs_little_more_than_none():
 def test_a_re_solve_begins_with_the_method_that_finished_and_keeps_its_analysis(monkeypatch):
     solver = l2qp.Solver(freight(0))
     cold = solver.solve()
-    monkeypatch.setattr("l2qp.linalg.symbolic.tree_for", lambda *_: pytest.fail("it analysed the system again"))
-    monkeypatch.setattr("l2qp.solver.working_set.stream.Stream.has_guess_for", lambda *_: False)
+    monkeypatch.setattr(
+        "l2qp.linalg.analysis.symbolic.tree_for", lambda *_: pytest.fail("it analysed the system again")
+    )
+    monkeypatch.setattr("l2qp.solver.plan.pivoting.WorkingSet.bid", lambda _: None)
     for k in (1, 2, 3):
         qp = freight(k)
         solver.update(b=qp.b, A=qp.A * (1 + 0.01 * (k == 3)))
@@ -116,12 +129,19 @@ def test_a_solution_that_still_holds_is_returned_as_it_is():
     assert (again.x == first.x).all()
 
 
-def test_the_smoothing_moves_to_where_it_took_the_fewest_steps():
-    smoothing, factors = Smoothing(), []
-    for count, shortest in ((10, 0.9), (7, 0.9), (30, 0.01), (7, 0.9)):
-        smoothing.note(count, shortest)
-        factors.append(smoothing.factor)
-    assert factors == pytest.approx([1 / 3, 1 / 9, 1 / 3, 1 / 3])
+@pytest.mark.parametrize(("change", "most"), [(1e-2, 6), (1e-4, 3)])
+def test_a_good_start_ends_in_few_factorisations(change, most):
+    qp, other = freight(0), freight(1)
+    cold = l2qp.solve(qp, method="interior_point")
+    near = l2qp.solve(changed(qp, b=qp.b + change * (other.b - qp.b)), cold.x, cold.y, method="interior_point")
+    assert near.status == "optimal" and near.factorizations <= most < cold.factorizations / 1.5
+
+
+def test_no_order_is_searched_for_where_that_costs_more_than_the_steps(monkeypatch):
+    n, rng = 40_000, np.random.default_rng(0)
+    A = sp.csr_array((rng.normal(size=5 * n), (np.repeat(np.arange(n), 5), rng.integers(n, size=5 * n))), (n, n))
+    monkeypatch.setattr("l2qp.linalg.analysis.orderings.AMD", lambda *_: pytest.fail("it was ordered"))
+    assert l2qp.solve(l2qp.QP(sp.eye(n), rng.normal(size=n), A, -rng.random(n))).status == "optimal"
 
 
 def test_multipliers_that_only_cancel_a_bound_are_dropped():
@@ -239,4 +259,5 @@ def test_the_equations_of_a_field_are_not_taken_for_a_network():
 def test_pivoting_from_the_middle_of_a_face_is_tried_only_if_ties_explain_it(tied):
     cost, x = np.where(np.arange(500) < tied, 1.0, 2.0 + np.arange(500)), 0.5 * (np.arange(500) < tied)
     data = data_of(l2qp.QP(None, cost, np.ones((1, 500)), [x.sum()], 0, 1, I_y=False))
-    assert Changes().budget_for(Solution(data, x, np.ones(1), budget=1e12), data) == 1e12 * (tied == 500)
+    result = SimpleNamespace(x=x, y=np.ones(1), active_rows=np.ones(1, bool), active_bounds=-1 * (x == 0))
+    assert is_inside_a_face(Solved(data, result, False)) == (tied < 500)

@@ -17,11 +17,11 @@ from l2qp.linalg import ldl
 from l2qp.linalg.meter import Unlimited
 from l2qp.linalg.system import Direct
 from l2qp.problem.qp import data_of
-from l2qp.solver import clock
 from l2qp.solver.newton import policy
 from l2qp.solver.pdqp.cpu import steps as cpu
 from l2qp.solver.pdqp.primal_dual import PrimalDual
-from l2qp.solver.run import Run
+from l2qp.solver.run import clock
+from l2qp.solver.run.record import Run
 from l2qp.solver.settings import Settings
 from tests.reference import planted
 
@@ -29,7 +29,7 @@ from tests.reference import planted
 def tick_per_look(monkeypatch, seconds):
     """A clock that advances by `seconds` whenever it is read."""
     looks = itertools.count()
-    for module in ("l2qp.solver.clock", "l2qp.api", "l2qp.solver.methods"):
+    for module in ("l2qp.solver.run.clock", "l2qp.api", "l2qp.solver.plan.pivoting"):
         monkeypatch.setattr(f"{module}.now", lambda: seconds * next(looks))
 
 
@@ -139,7 +139,7 @@ def test_a_factorisation_is_halted_when_time_is_up():
 def test_the_exit_waits_for_work_that_was_left_behind():
     program = """
 import time
-from l2qp.solver.clock import Clock, Stop
+from l2qp.solver.run.clock import Clock, Stop
 try:
     Clock(0.05).call(1e9, lambda: time.sleep(0.5) or print("ended"))
 except Stop:

@@ -19,7 +19,7 @@ from l2qp.learn.predictor import frame_for
 from l2qp.problem.data import Data, sharing
 from l2qp.problem.qp import QP, data_of, wrap
 from l2qp.reduce.prepared import Prepared
-from l2qp.solver.clock import Stop
+from l2qp.solver.run.clock import Stop
 
 MAX_MEMBERS = 2000  # An endless generator is read this far.
 MAX_BYTES = 3e9

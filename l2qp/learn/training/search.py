@@ -5,13 +5,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from l2qp.jit import Signs
 from l2qp.learn.predictor import CONSTANT
 from l2qp.learn.training.parts.active_sets import GuessValidation
 from l2qp.learn.training.trials import Scored, Validation
 
-# The usual rule; active-set steps at once; interior-point steps at once, with the usual smoothing or with less.
-FIRST_METHODS = ((False, 0.0), (True, 0.0), (True, 1.0), (True, 0.3), (True, 0.1))
+# The usual rule; active-set steps at once; interior-point steps at once, with the usual smoothing, more or less.
+FIRST_METHODS = ((False, 0.0), (True, 0.0), (True, 1.0), (True, 3.0), (True, 0.3))
 WEIGHT_STEP, WEIGHT_STEPS = math.log(3), 4
 GAIN = 1.02  # Work is counted in blocks of steps, so a smaller saving is chance.
 METHOD_TRIALS, WEIGHT_TRIALS = 3, 3  # What each typically costs, in validations, as hopeless ones are dropped early.
@@ -30,10 +29,7 @@ class Search:
         best: Scored,
         validation: Validation | GuessValidation,
         seconds_left: Callable[[], float],
-        settled: Signs | None = None,
     ) -> None:
-        """`settled` is as in `Start`, and is kept only if it pays."""
-        self._settled = settled
         self.best, self._validation, self._seconds_left = best, validation, seconds_left
 
     def run(self) -> Scored:
@@ -59,8 +55,6 @@ class Search:
         for eager, smoothing in FIRST_METHODS:
             if self._validation.polish and (eager, smoothing) != present:
                 self._improves(eager=eager, smoothing=smoothing)
-        if self._settled is not None and self.best.predictor.settled is None:
-            self._improves(settled=self._settled, eager=True, smoothing=self.best.predictor.smoothing or 1.0)
 
     def _shift_weight(self, step: float, most: int) -> None:
         for shift in (step * CONSTANT, -step * CONSTANT):

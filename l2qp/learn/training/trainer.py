@@ -15,9 +15,9 @@ from l2qp.learn.training.parts.active_sets import ActiveSetPart
 from l2qp.learn.training.parts.network import NetworkPart
 from l2qp.learn.training.trials import MAX_ITERATIONS
 from l2qp.problem.qp import QP, wrap
-from l2qp.solver.clock import Stop
 from l2qp.solver.learned import Learned
-from l2qp.solver.task import Carried, Task
+from l2qp.solver.run.clock import Stop
+from l2qp.solver.task import Task
 
 FIRST_SOLVE = 0.1  # Of the time limit.
 # If the mean of the solutions leaves a folded solve no more than this share of its work, a start is what it needs.
@@ -45,14 +45,14 @@ def _ends_folded(training: Training) -> bool:
     settings = dataclasses.replace(
         plan.settings, time_limit=limit, max_iter=MAX_ITERATIONS, device="cpu", verbose=False
     )
-    return routes.ends_folded(Task(wrap(training.members.training[0]), settings, now(), Carried()))
+    return routes.ends_folded(Task(wrap(training.members.training[0]), settings, now()))
 
 
 def _train_folded_parts(training: Training) -> bool:
     """The leader does it alone, as nearly all is compiled code on the CPU. Returns whether the network is to follow."""
     from l2qp.learn.training.parts.cases import Cases  # These load the kernels of folded problems.
     from l2qp.learn.training.parts.directions import train_directions
-    from l2qp.learn.training.parts.schedule import train_schedule
+    from l2qp.learn.training.parts.weights import train_weights
 
     training.learned = Learned()
     training.begin_saving()
@@ -66,5 +66,5 @@ def _train_folded_parts(training: Training) -> bool:
             training.learned = None
             return True
         train_directions(training, cases)
-        train_schedule(training, cases)
+        train_weights(training, cases)
     return False

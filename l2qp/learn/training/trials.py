@@ -12,14 +12,15 @@ from l2qp.jit.kernels import now
 from l2qp.learn.predictor import Predictor
 from l2qp.optimality.measure import Evaluator
 from l2qp.problem.qp import wrap
-from l2qp.reduce.prepared import Memory, Prepared
-from l2qp.solver.clock import Clock
+from l2qp.reduce.prepared import Analysis, Prepared
+from l2qp.solver.memory import Setup
 from l2qp.solver.newton.cancelling import without_cancelling
 from l2qp.solver.result import Status
-from l2qp.solver.run import Run
+from l2qp.solver.run.clock import Clock
+from l2qp.solver.run.record import Run
+from l2qp.solver.run.start import Point, Start
 from l2qp.solver.settings import Settings
-from l2qp.solver.start import Point, Start
-from l2qp.solver.task import Bench, Carried, Task
+from l2qp.solver.task import Context, Task
 
 MAX_ITERATIONS = 20_000
 PILOTS = 16
@@ -32,29 +33,29 @@ CHANCE, HOPELESS = 0.15, 0.5  # In the logarithm of one member's work: what any 
 
 
 def trial(
-    member: Prepared, settings: Settings, start: Start | None, seconds: float = math.inf, bench: Bench | None = None
+    member: Prepared, settings: Settings, start: Start | None, seconds: float = math.inf, setup: Setup | None = None
 ) -> tuple[Run, Status]:
     """On the CPU, as the work is counted, and the training has the GPU's memory.
 
-    It pays for its own analysis, as a user's solve would, unless it is given the `bench` that a model would keep.
+    It pays for its own analysis, as a user's solve would, unless it is given the `setup` that a model would keep.
     """
     run = Run(member.original, dataclasses.replace(settings, device="cpu"), Clock(seconds))
     own = copy.copy(member)
-    own.memory = Memory()
+    own.analysis = Analysis()
     task = Task.around(run, own, [start] if start else [])
-    if bench:
-        own.take_memory_of(bench.prepared)
-        own.memory.factored, task.carried.bench = None, bench
+    if setup:
+        own.take_analysis_of(setup.prepared)
+        own.analysis.factored, task.memory.setup = None, setup
     return run, routes.solve(task).status
 
 
 def pilot_points(members: list[Prepared], count: int, seconds: float) -> list[Point]:
     """The solver's best points for the first few members, scaled. Each solve goes on from the last."""
     points: list[Point] = []
-    began, carried, settings = now(), Carried(), Settings(max_iter=MAX_ITERATIONS, device="cpu")
+    began, context, settings = now(), Context(), Settings(max_iter=MAX_ITERATIONS, device="cpu")
     settings = dataclasses.replace(settings, time_limit=seconds if seconds < math.inf else None)
     for member in members[:count]:
-        carried.previous = result = routes.solve(Task(wrap(member.original), settings, began, carried))
+        result = routes.solve(Task(wrap(context.memory.admit(member.original)), settings, began, context))
         if result.status == Status.OPTIMAL or not points:
             x, y = member.to_scaled(result.x, result.y)
             points.append((x, without_cancelling(member.scaled, x, y)))
@@ -119,7 +120,7 @@ class Validation:
             limit = OVERRUN * run.iterations + 200 if run.solved else max(run.iterations, 1)
             self._cases.append((member, dataclasses.replace(settings, max_iter=limit), _log_work(run)))
             self.sees_the_end |= run.solved or run.iterations >= LONG_LOOK
-        self.seconds, self._bench = now() - began, Bench()
+        self.seconds, self._setup = now() - began, Setup()
 
     def choose(self, candidates: list[Scored]) -> Scored:
         """Of those whose work cannot be told from the least, the most accurate.
@@ -139,10 +140,10 @@ class Validation:
                 error += math.hypot(
                     *Evaluator(member.original).measure(*member.to_original(start.x, start.y)).relative()
                 )
-                bench = self._bench if predictor.pattern else None
-                if bench and bench.prepared is None:  # As a model's first solve sets it up.
-                    trial(member, settings, start, deadline - now(), bench)
-                run, status = trial(member, settings, start, deadline - now(), bench)
+                setup = self._setup if predictor.pattern else None
+                if setup and setup.prepared is None:  # As a model's first solve sets it up.
+                    trial(member, settings, start, deadline - now(), setup)
+                run, status = trial(member, settings, start, deadline - now(), setup)
             run.work += predictor.work(member.scaled)
             work += _log_work(run) - cold
             if status == Status.TIME_LIMIT or work / count > math.log(rival) + HOPELESS / count**0.5:

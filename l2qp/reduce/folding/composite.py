@@ -86,12 +86,6 @@ class Matrices:
             np.median(np.bincount(levels[levels < np.inf].astype(int))) <= NARROW_FRONT < levels[levels < np.inf].max()
         )
 
-    @functools.cached_property
-    def fingerprint(self) -> Vector:
-        """Enough to tell other matrices from these, where a mistake would cost only time."""
-        values = self.A.values
-        return np.array([self.n, self.m, self.nnz, self.A.indices.sum(), values @ values])
-
     def times(self, x: Vector) -> Vector:
         return product(self.runs, x)
 

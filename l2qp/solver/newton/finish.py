@@ -11,16 +11,15 @@ from l2qp.linalg.sparse import diagonal
 from l2qp.optimality.measure import NEARLY_EXACT
 from l2qp.optimality.stopping import count_inequalities, is_refined
 from l2qp.reduce.prepared import Prepared
-from l2qp.solver.experience import Smoothing
 from l2qp.solver.newton import policy
 from l2qp.solver.newton.active_set import ActiveSet, Face
 from l2qp.solver.newton.cancelling import without_cancelling
 from l2qp.solver.newton.interior_point import InteriorPoint
 from l2qp.solver.newton.systems import Systems
 from l2qp.solver.primal_weight import default_weight
-from l2qp.solver.rescaling import Rescaling
-from l2qp.solver.run import Excess, Judged, Run
-from l2qp.solver.start import Point, Start, cold_start
+from l2qp.solver.run.record import Excess, Judged, Run
+from l2qp.solver.run.rescaling import Rescaling
+from l2qp.solver.run.start import Point, Start, cold_start
 
 KINDS_OF_RETRY = 4
 
@@ -51,9 +50,9 @@ class Finish:
     def least_face_work(self) -> float:
         return self._systems.least_on_face()
 
-    def interior_work(self) -> float:
-        """Of a usual attempt. This analyses the Newton system."""
-        return policy.INTERIOR_STEPS * self._systems.whole().step_work(3)
+    def interior_work(self, most_work: float) -> float:
+        """Of a usual attempt. This analyses the Newton system, unless ordering it would take more than `most_work`."""
+        return policy.INTERIOR_STEPS * self._systems.whole(most_work).step_work(3)
 
     def has_room(self) -> bool:
         """For the factors of interior-point steps."""
@@ -71,17 +70,14 @@ class Finish:
         if not self._is_done():
             self.active_set(point, weight, policy.ACTIVE_STEPS * policy.CHEAP_STEP)
 
-    def interior_point_near(self, start: Start, smoothing: Smoothing) -> bool:
+    def interior_point_near(self, start: Start) -> bool:
         """From the start's smoothed projections. False if it is too far to be worth a step."""
         if start.kind == "cold" or self.knows_face:
             return False
         newton = self._new_attempt((start.x, without_cancelling(self.data, *start.point)), 1.0, 0.0, bold=True)
-        if not (newton and newton.smooth_near_start(smoothing.factor * (start.smoothing or 1.0))):
+        if not (newton and newton.smooth_near_start(start.smoothing or 1.0)):
             return False
-        before, weight = self.run.factorizations, start.weight or self.run.weight
-        progress = self._interior_point(newton, weight, least_length=policy.POOR_START)
-        steps = self.run.factorizations - before if self.run.solved else math.inf
-        smoothing.note(steps, progress.shortest)
+        self._interior_point(newton, start.weight or self.run.weight, least_length=policy.POOR_START)
         return True
 
     def interior_point_from_nothing(self, weight: float | None = None) -> None:
@@ -165,9 +161,7 @@ class Finish:
         if newton := self._new_attempt(start, weight, smoothing, bold):
             self._interior_point(newton, weight)
 
-    def _interior_point(
-        self, newton: InteriorPoint, weight: float, least_length: float = 0.0
-    ) -> policy.InteriorPointProgress:
+    def _interior_point(self, newton: InteriorPoint, weight: float, least_length: float = 0.0) -> None:
         """Step until solved, or until the steps stall. A first step that is shorter than `least_length` ends it too."""
         run, step_cost, progress = self.run, self._systems.step_cost(), policy.InteriorPointProgress()
         batch = 1 if run.settings.callback else policy.steps_per_call(step_cost)
@@ -178,7 +172,7 @@ class Finish:
                     newton, 1 if least_length and not progress.steps else progress.next_steps(batch), progress
                 )
                 if progress.steps == 1 and progress.shortest < least_length:
-                    return progress
+                    return
                 if self._rescaling and progress.steps >= policy.STALL_STEPS and not run.solved:
                     self._rescaling.while_slow(run, lambda: self.prepared.to_original(*newton.point()))
                 solved_at = min(solved_at, run.work) if run.solved else math.inf
@@ -187,7 +181,7 @@ class Finish:
                     self.active_set(newton.point(), weight, affordable, face=newton.face(), most=1 + run.solved)
                 progress.refinements += run.solved
                 if self._is_done() or progress.has_refined_enough(solved_at - begun, run.work - solved_at):
-                    return progress
+                    return
         finally:
             if progress.has_measured and not run.solved:
                 self._offer(*newton.point(best=True))
@@ -195,7 +189,6 @@ class Finish:
             self.active_set(newton.point(), weight, budget, face=newton.face())
         run.settle()
         self.last_point = None if run.solved else self.prepared.to_original(*newton.point())
-        return progress
 
     def _advance(self, newton: InteriorPoint, count: int, progress: policy.InteriorPointProgress) -> None:
         """Only the last point, if its residuals pass, is judged on the original data."""

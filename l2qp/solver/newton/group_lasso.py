@@ -14,7 +14,7 @@ from l2qp.reduce.folding import algebra
 from l2qp.reduce.folding.composite import Composite, spread
 from l2qp.solver.method import Merit
 from l2qp.solver.newton.multipliers import MultiplierNewton, Side
-from l2qp.solver.run import Run
+from l2qp.solver.run.record import Run
 
 
 def _entries(problem: Composite) -> tuple[np.ndarray, Vector]:

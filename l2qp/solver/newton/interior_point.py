@@ -40,10 +40,6 @@ USELESS_ERROR, CHECK_SPACING = 1e-4, 3
 MAX_FAILURES = 8
 BLOCKED, RECENTERINGS = 0.1, 2  # A first step this short shows that the smoothing was too slight for the distance.
 
-# For a warm start, relative to its mean slack. Slighter smoothing leaves pairs on the wrong side of their kinks, and
-# those block the steps. A start whose typical error is beyond that slack says no more than zero does.
-RADIUS_RANGE, RADIUS_PER_ERROR, FAR_ERROR = (0.3, 3.0), 10.0, 1.0
-
 # After so many steps this short, far from the end, a bold attempt leaps.
 CREEPING, CREEPING_STEPS, MAX_LEAPS = 0.15, 2, 2
 CORRECTORS, LONG_ENOUGH = 2, 0.7  # Gondzio's, for a step that is shorter.
@@ -388,11 +384,15 @@ class InteriorPoint:
         self.is_broken = False
 
     def smooth_near_start(self, factor: float) -> bool:
-        """Round the kinks over a share of the mean slack that grows with the start's error. False if it is too far."""
+        """Round the kinks over the geometric mean of the start's typical error and its mean slack.
+
+        Over the error alone, the pairs that are on the wrong side of their kinks would block the steps. Over the slack,
+        all that the start knows would be lost. False if the error is beyond that slack, as it then knows nothing.
+        """
         slack, weight, error = _survey(self._data, self._state)
-        if not (0 < weight < np.inf and error <= FAR_ERROR * slack):
+        if not (0 < weight < np.inf and error <= slack):
             return False
-        radius = factor * min(max(RADIUS_PER_ERROR * error, RADIUS_RANGE[0] * slack), RADIUS_RANGE[1] * slack)
+        radius = factor * (error * slack) ** 0.5
         self._control = self._control._replace(weight=weight, radius=radius)
         return True
 

@@ -20,7 +20,7 @@ from l2qp.reduce.folding.composite import Composite
 from l2qp.reduce.survey import is_lopsided
 from l2qp.solver.method import Merit, Method
 from l2qp.solver.primal_weight import folded_weight
-from l2qp.solver.run import Run
+from l2qp.solver.run.record import Run
 
 FIRST_REACH, REACH_GROWTH, MOST_REACH = 10.0, 3.0, 1e9  # The steps of the proximal term, relative to plain ones.
 INNER_SHARE = 2.0  # The term moves once the residual of Ax = s is down to this times what the term itself causes.

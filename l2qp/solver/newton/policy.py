@@ -6,9 +6,9 @@ import numpy as np
 
 from l2qp.jit import Mask
 from l2qp.problem.data import Data
-from l2qp.solver.clock import LONG_WORK
 from l2qp.solver.newton.active_set import Face
-from l2qp.solver.run import Excess
+from l2qp.solver.run.clock import LONG_WORK
+from l2qp.solver.run.record import Excess
 
 ACTIVE_STEPS, INTERIOR_STEPS = 3, 15  # What an attempt that succeeds typically takes.
 MAX_ACTIVE_STEPS, MAX_INTERIOR_STEPS = 20, 200

@@ -1,1 +1,1 @@
-"""The one primal-dual step, its schedules (PDQP, Halpern, learned), and the two back ends that take it."""
+"""The one primal-dual step, its schedules (PDQP and Halpern), and the two back ends that take it."""

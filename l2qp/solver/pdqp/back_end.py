@@ -46,7 +46,7 @@ class BackEnd(Protocol):
     def assign(self, target: Array, value: Any, condition: Array) -> None:
         """In place, for the members in which the condition holds. `may_hold` has been asked."""
 
-    def set_weights(self, weights: Array, primal_factors: Any = 1.0) -> None:
+    def set_weights(self, weights: Array) -> None:
         """The step sizes follow from one weight for each role of the metric."""
 
     def largest_curvatures(self) -> tuple[Array, Array]:

@@ -7,7 +7,6 @@ steps with its restart is one CUDA graph, and each member of a batch restarts by
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from l2qp.solver.pdqp.restarts import RestartRules
 from l2qp.solver.pdqp.schedule import STEP_MARGIN, Step
 from l2qp.solver.pdqp.step_sizes import Metric, Role
 from l2qp.solver.primal_weight import WEIGHT_RANGE
-from l2qp.solver.run import Run
+from l2qp.solver.run.record import Run
 
 # The steps between two measurements of the merit. They are few at first, as only a restart can mend a poor weight.
 BLOCKS, BLOCK_SHARE = (8, 16, 32, 48), 0.2  # The share is of the steps so far.
@@ -32,18 +31,19 @@ MERIT_STEPS, MERIT_WORK = 3, 60_000  # What a measurement costs.
 CURVED_ANCHORING, PARTLY_CURVED_ANCHORING = 0.1, 0.35
 # With curved variables and penalties alone, the best x for a given v leaves no error but in the gap, where errors are
 # averaged. Steps with this factor on the weights come near that x.
-LONG_PRIMAL_STEP, CLOSING_STEPS = 0.01, 3
+LONG_PRIMAL_STEP, LAST_STEPS = 0.01, 3
 LONGER_PRIMAL_STEP = 1e-6  # Multipliers keep turning on a ball, which drives the weights of groups far higher.
 
 
 class PrimalDual(Method):
     """The merit is the length of a plain step from the candidate, and the trial point is where that step ends.
 
-    If there is a `closing`, a few more steps with these factors on the weights give the point to be judged.
+    Where x follows from v alone, a few last steps with a long primal step give the point to be judged.
     """
 
     patience, first_goal = 400, 0.03
     rules: RestartRules
+    _held_steps = 0.0
 
     def __init__(self, problem: Composite, metric: Metric, back_end: BackEnd, run: Run, weight: Any) -> None:
         """`weight` is one number, or one for each member of a batch."""
@@ -64,7 +64,7 @@ class PrimalDual(Method):
         self.set_weights(self.first_weights)
         self._is_strongly_convex = bool(np.all(algebra.is_strongly_convex(problem.f)))
         follows_v = self._is_strongly_convex and metric.roles == [Role.PENALTY]
-        self.closing = np.full(1, LONGER_PRIMAL_STEP if problem.groups else LONG_PRIMAL_STEP) if follows_v else None
+        self._last_factor = (LONGER_PRIMAL_STEP if problem.groups else LONG_PRIMAL_STEP) if follows_v else None
         self.taken, self.usual_work = 0, USUAL_STEPS * back_end.step_work / self.speed
 
     @property
@@ -94,9 +94,14 @@ class PrimalDual(Method):
         numbers = self._weights, self._report, self._since_restart, self._steps, self._at_restart, self._previous
         return [*self.state, self._candidate, self._trial, self._origin, *numbers]
 
-    def set_weights(self, weights: Vector, primal_factors: Vector | float = 1.0) -> None:
+    def set_weights(self, weights: Vector) -> None:
         self._weights[...] = self.back_end.array(weights.clip(*WEIGHT_RANGE))
-        self.back_end.set_weights(self._weights, primal_factors)
+        self.back_end.set_weights(self._weights)
+
+    def hold_weights(self, factors: Vector, steps: float) -> None:
+        """At so many times the first ones. They adapt only after these steps."""
+        self.set_weights(factors * self.first_weights)
+        self._held_steps, self.is_learned = steps, True
 
     def load(self, x: Vector, v: Vector) -> Merit:
         self._trial[...] = self.back_end.stacked(x, v)
@@ -162,6 +167,8 @@ class PrimalDual(Method):
         if back_end.may_hold(is_due):
             primal, dual = back_end.squared_moves(self._trial, self._origin)
             weights = self.rules.new_weights(self._weights, primal[: len(dual)], dual, back_end.where)
+            if self._held_steps:
+                weights = back_end.where(self._steps > self._held_steps, weights, self._weights)
             back_end.assign(self._weights, weights, is_due)
             back_end.set_weights(self._weights)
             self._restart(is_due)
@@ -185,19 +192,6 @@ class PrimalDual(Method):
         self.count_steps(self._run, count)
         return merit
 
-    def follow(self, steps: Step, count: int, name: Hashable | None) -> Merit:
-        """Take steps of a schedule that has its own restarts. With a `name`, it is always in the same arrays."""
-
-        def block() -> None:
-            self.back_end.advance(self.state, steps, count)
-            self._measure(self.state.point)
-
-        self.back_end.run_block(name, block, self.arrays)
-        self._steps += count
-        self.taken += count
-        self.count_steps(self._run, count)
-        return self._merits()[0]
-
     def take_short_cuts(self, error: float) -> None:
         if self._run.settings.method == "auto":
             self.back_end.take_short_cuts(self.state, error)
@@ -206,9 +200,9 @@ class PrimalDual(Method):
         return self.back_end.split(self._trial[(slice(None), *member)])
 
     def point(self) -> tuple[Vector, Vector]:
-        if self.closing is not None:
-            self.back_end.set_weights(self._weights * self.back_end.array(self.closing))
-            self.back_end.advance(State(self._trial, self._trial), schedule.PLAIN, CLOSING_STEPS)
+        if self._last_factor:
+            self.back_end.set_weights(self._weights * self._last_factor)
+            self.back_end.advance(State(self._trial, self._trial), schedule.PLAIN, LAST_STEPS)
             self.back_end.set_weights(self._weights)
         return self.trial_point()
 

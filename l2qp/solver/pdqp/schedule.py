@@ -31,14 +31,10 @@ class Step(NamedTuple):
 PLAIN = Step()
 
 
-def anchored(pull: Any, reflection: Any) -> Step:
-    """It goes `reflection` times as far again, and then the share `pull` of the way back to the anchor."""
-    return Step(of_new=(1 - pull) * (1 + reflection), of_old=(pull - 1) * reflection, of_memory=pull)
-
-
 def halpern(k: Any, reflection: float, anchoring: float) -> Step:
-    """For the steps k after a restart."""
-    return anchored(anchoring / (k + 2), reflection)
+    """For the steps k after a restart. It goes `reflection` times as far again, and then part of the way back."""
+    pull = anchoring / (k + 2)
+    return Step(of_new=(1 - pull) * (1 + reflection), of_old=(pull - 1) * reflection, of_memory=pull)
 
 
 def pdqp(k: Any, norm_Q: Any, norm_A: Any) -> Step:

@@ -11,7 +11,7 @@ from l2qp.solver.pdqp.back_end import GPU_SPEED, BackEnd
 from l2qp.solver.pdqp.cpu.steps import CpuSteps
 from l2qp.solver.pdqp.primal_dual import Halpern, Pdqp, PrimalDual
 from l2qp.solver.pdqp.step_sizes import Metric
-from l2qp.solver.run import Run
+from l2qp.solver.run.record import Run
 from l2qp.solver.settings import Settings
 
 GPU_FROM = 1_000_000  # Nonzeros. Below, launching a GPU's kernels takes about as long as the CPU's whole step.

@@ -87,11 +87,10 @@ def _normal_times(matrices: Matrices, weights: Vector, x: Vector) -> Vector:
     return matrices.transposed_times(weights * matrices.times(x))
 
 
-def _new_metric(problem: Composite, roles: np.ndarray, tick: Callable[[], None], spreads: Vector | None) -> Metric:
+def _new_metric(problem: Composite, roles: np.ndarray, tick: Callable[[], None]) -> Metric:
     matrices = problem.matrices
     Q, A, x, y = matrices.Q, matrices.A, np.zeros(matrices.n), np.zeros(matrices.m)
     D, E = equilibrate(Data(Q, x, A, y, x, x, y > 0), tick)
-    D = D if spreads is None else D / spreads
     sizes = A._replace(values=np.abs(A.values))
     row_sums = E * sizes.dot(1 / D)
     dual, primal = 1 / np.where(row_sums > 0, row_sums, 1.0), []
@@ -114,8 +113,7 @@ def _new_metric(problem: Composite, roles: np.ndarray, tick: Callable[[], None],
     )
 
 
-def metric_of(problem: Composite, tick: Callable[[], None], spreads: Vector | None = None) -> Metric:
-    """Of a folded problem. The step of each variable is in proportion to its entry of `spreads`."""
-    matrices, roles = problem.matrices, row_roles(problem)
-    name, owners = "metric" if spreads is None else "metric with spreads", problem.groups and problem.groups.owners
-    return matrices.derived(name, lambda: _new_metric(problem, roles, tick, spreads), roles, spreads, owners)
+def metric_of(problem: Composite, tick: Callable[[], None]) -> Metric:
+    """Of a folded problem."""
+    roles, owners = row_roles(problem), problem.groups and problem.groups.owners
+    return problem.matrices.derived("metric", lambda: _new_metric(problem, roles, tick), roles, owners)

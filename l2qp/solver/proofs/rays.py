@@ -12,7 +12,7 @@ from l2qp.linalg.sparse import Csr, allocate, stack
 from l2qp.linalg.system import Direct
 from l2qp.problem.cones import head_rows, tail_norms
 from l2qp.problem.data import Data
-from l2qp.solver.run import Run
+from l2qp.solver.run.record import Run
 
 NOISE_LEVELS = (1e-11, 1e-8, 1e-5)  # Entries this far below the largest are tried as zeros.
 NEARLY_TIGHT = 1e-4  # A sum this far below its terms is taken to be 0 on the exact ray.

@@ -20,12 +20,12 @@ from l2qp.problem.data import Data, uncrossed
 from l2qp.problem.projections import clamp_multipliers
 from l2qp.reduce.prepared import Prepared
 from l2qp.reduce.presolve import Presolve
-from l2qp.solver.clock import Stop
 from l2qp.solver.proofs.rays import Cone, candidates, direction_candidates
-from l2qp.solver.repairs import stop_if_indefinite
 from l2qp.solver.result import Status
-from l2qp.solver.run import Judged, Run
-from l2qp.solver.start import cold_start
+from l2qp.solver.run.clock import Stop
+from l2qp.solver.run.record import Judged, Run
+from l2qp.solver.run.repairs import stop_if_indefinite
+from l2qp.solver.run.start import cold_start
 
 PROMISING = 1e-6  # A drift whose error is a larger share of its size is not worth the strict check.
 AUXILIARY_TOLERANCE = 1e-13

@@ -11,10 +11,10 @@ from l2qp.linalg.sparse import Csr
 from l2qp.linalg.triangular import NO_FACTORS, unscale
 from l2qp.problem.data import Data
 from l2qp.reduce.scaling import Scaling
-from l2qp.solver.clock import Clock
-from l2qp.solver.working_set import rounds, workspace
-from l2qp.solver.working_set.kkt import ROW_SHIFT
-from l2qp.solver.working_set.workspace import Ending, Regularization, Workspace
+from l2qp.solver.run.clock import Clock
+from l2qp.solver.working_set.kernel import rounds, workspace
+from l2qp.solver.working_set.kernel.kkt import ROW_SHIFT
+from l2qp.solver.working_set.kernel.workspace import Ending, Regularization, Workspace
 
 ALWAYS_DENSE, MAX_DENSE = 48, 1500  # Unknowns of a base. Between these it depends on the density.
 DENSE_SHARE = 0.15
@@ -93,7 +93,9 @@ class Base:
         return request == Ending.PAUSED
 
     def _fits(self, most_bytes: float) -> bool:
-        if self._ordering and self.size_in_bytes > most_bytes:
+        if self.size_in_bytes <= most_bytes:
+            return True
+        if self._ordering:
             self._ordering = self._ordering._replace(plan=self._ordering.plan._replace(pivots=None))
         if self.size_in_bytes > most_bytes:
             self.space = self.space._replace(dense=np.empty((0, 0)), sparse=NO_FACTORS)

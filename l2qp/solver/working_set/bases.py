@@ -6,11 +6,10 @@ import numpy as np
 
 from l2qp.jit import Signs, Vector
 from l2qp.problem.data import Data
-from l2qp.solver.clock import Stop
-from l2qp.solver.working_set import rounds
-from l2qp.solver.working_set.back_off import BackOff
+from l2qp.solver.run.clock import Stop
 from l2qp.solver.working_set.base import Allowance, Base
 from l2qp.solver.working_set.history import History, central
+from l2qp.solver.working_set.kernel import rounds
 from l2qp.solver.working_set.regularization import with_ties_released
 
 MAX_BASES = 4
@@ -28,7 +27,7 @@ class Bases:
         self.regularization = None if first.space.is_definite else first.space.regularization
         self.has_ties = bool(first.space.regularization.is_tied.any())
         self._reviewed_solves = self._pivot_work = 0  # The latter since the last review.
-        self._releases = BackOff()
+        self._needless_bounds = 0  # The solves in a row that had some.
 
     @property
     def size_in_bytes(self) -> int:
@@ -78,10 +77,9 @@ class Bases:
     def release_ties(self, z: Vector, data: Data, allowance: Allowance) -> None:
         """Free tied variables from needless bounds, for the next solve. If those keep coming back, ever more rarely."""
         space = self.current.space
-        if (released := with_ties_released(data, space.regularization, space.working_set, z)) is None:
-            self._releases.reset()
-        elif not self._releases.skips_turn():
-            self._releases.note_failure()
+        released = with_ties_released(data, space.regularization, space.working_set, z)
+        self._needless_bounds = 0 if released is None else self._needless_bounds + 1
+        if released is not None and self._needless_bounds.bit_count() == 1:
             self.adopt(released, data, allowance)
 
     def _factor(self, held: Signs, data: Data, allowance: Allowance) -> None:

@@ -11,17 +11,17 @@ from l2qp.linalg.sparse import same
 from l2qp.optimality.active import active_set
 from l2qp.problem.data import Data
 from l2qp.problem.projections import clamp
-from l2qp.solver.clock import Clock, Stop
+from l2qp.solver.run.clock import Clock, Stop
 from l2qp.solver.settings import Settings
-from l2qp.solver.working_set import rounds
 from l2qp.solver.working_set.base import SLICE, Allowance, Base
 from l2qp.solver.working_set.bases import Bases
 from l2qp.solver.working_set.guesses import Guesses, Prior
+from l2qp.solver.working_set.kernel import rounds
+from l2qp.solver.working_set.kernel.workspace import Ending, Outcome
 from l2qp.solver.working_set.regularization import regularization_at
-from l2qp.solver.working_set.workspace import Ending, Outcome
 
-HISTORY_SHARE = 0.25  # Of the memory limit. The bases get the rest.
-BUDGET_DECAY = 0.8  # A new budget is at least this share of the last one.
+HISTORY_SHARE, BASES_SHARE = 0.125, 0.75  # Of the memory limit. The rest is left to what other methods keep.
+SOLVE_SLOWNESS = 2  # Factorisations and their solves take this much longer for each multiply-add than pivots do.
 SOLVED = int(Ending.SOLVED)
 
 Point = tuple[Vector, Vector, Vector]  # x, y and z.
@@ -57,9 +57,14 @@ class Engine:
         history = self.guesses.history
         return self.bases.size_in_bytes + (0 if history is None else history.size_in_bytes)
 
+    @property
+    def whole_work(self) -> float:
+        """Of the last solve, in the units of the other methods."""
+        return self.outcome.pivot_work + SOLVE_SLOWNESS * (self.outcome.work - self.outcome.pivot_work)
+
     def take_solution(self, data: Data, x: Vector, y: Vector, budget: float) -> None:
         """Go on from what another method found."""
-        self.budget = max(budget, BUDGET_DECAY * self.budget)
+        self.budget = budget
         if self._needs_regularization:
             self.bases = Bases(Base.new(data, regularization_at(data, x, y, may_be_definite=False)))
             self._data, self._needs_regularization = data, False
@@ -120,7 +125,7 @@ class Engine:
 
     def _allowance(self, began: float) -> Allowance:
         clock = Clock(self.settings.time_limit, began, self.abandon)
-        return Allowance(clock, work=self.budget, bytes=(1 - HISTORY_SHARE) * self.settings.memory_limit)
+        return Allowance(clock, work=self.budget, bytes=BASES_SHARE * self.settings.memory_limit)
 
     def _note_matrices(self, data: Data, last: Data) -> bool:
         """Returns whether their entries differ."""

@@ -10,7 +10,7 @@ from l2qp.problem.data import Data
 from l2qp.solver.working_set.bases import BASE_WORK
 from l2qp.solver.working_set.gradient_guess import Envelope, envelope_of, gradient_guess_work, take_gradient_steps
 from l2qp.solver.working_set.history import History, sketch_of
-from l2qp.solver.working_set.workspace import Outcome, Workspace
+from l2qp.solver.working_set.kernel.workspace import Outcome, Workspace
 
 SEARCH_WORK = 40_000  # Of a search of the history, which is therefore kept only while solves pivot for longer.
 NEARER = 0.5  # Of the squared distance to the last problem, for an earlier one to give the guess instead.

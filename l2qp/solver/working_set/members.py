@@ -8,11 +8,11 @@ from l2qp.hosts.parametric import NEW_A, Maps, Member, Outcome, changed_matrices
 from l2qp.jit import Table, Vector, lean_kernel, unchecked
 from l2qp.problem.data import Data
 from l2qp.solver.settings import Limits
-from l2qp.solver.working_set import rounds
 from l2qp.solver.working_set.base import SLICE
 from l2qp.solver.working_set.engine import Engine
+from l2qp.solver.working_set.kernel import rounds
+from l2qp.solver.working_set.kernel.workspace import Ending, Workspace
 from l2qp.solver.working_set.stack import Answers, write_summary
-from l2qp.solver.working_set.workspace import Ending, Workspace
 
 
 class Tables(NamedTuple):

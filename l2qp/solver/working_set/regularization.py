@@ -10,7 +10,7 @@ from l2qp.optimality.lengths import longest_length
 from l2qp.problem.data import Data
 from l2qp.reduce.scaling import equilibrate
 from l2qp.solver.working_set.base import is_dense
-from l2qp.solver.working_set.workspace import Regularization
+from l2qp.solver.working_set.kernel.workspace import Regularization
 
 PROXIMAL_WEIGHT = 1e-12  # Relative to the stiffness. It only keeps the KKT system solvable.
 COUPLED_WEIGHT = 1e-9  # Where Q is not diagonal. That system is often singular, and is then inverted at this weight.

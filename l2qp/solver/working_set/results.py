@@ -6,8 +6,8 @@ from l2qp.jit import Mask, Signs
 from l2qp.problem.qp import QP
 from l2qp.solver.result import Check, Effort, Result, Status
 from l2qp.solver.working_set.engine import Point
+from l2qp.solver.working_set.kernel.workspace import Outcome
 from l2qp.solver.working_set.stack import Summary
-from l2qp.solver.working_set.workspace import Outcome
 
 NAME = "working_set"
 OPTIMAL = Status.OPTIMAL  # Looking up a member of an enum takes as long as a call.

@@ -14,9 +14,9 @@ from l2qp.linalg.sparse import fill
 from l2qp.optimality.active import mark_exactly_active
 from l2qp.problem.data import Data
 from l2qp.solver.settings import Limits
-from l2qp.solver.working_set import rounds, workspace
 from l2qp.solver.working_set.base import SLICE
-from l2qp.solver.working_set.workspace import Ending, Workspace
+from l2qp.solver.working_set.kernel import rounds, workspace
+from l2qp.solver.working_set.kernel.workspace import Ending, Workspace
 
 KEPT_SHAPES, KEPT_ENTRIES = 4, 250_000  # Each thread keeps the memory for so many shapes, of at most this size.
 

@@ -11,10 +11,7 @@ import l2qp
 from l2qp.learn.model import predictor_of, without_use
 from l2qp.learn.report import Tally
 from l2qp.learn.training import descent
-from l2qp.learn.training.members import prepare_each
-from l2qp.learn.training.parts.doubt import settled_in
-from l2qp.learn.training.trials import pilot_points
-from tests.reference import assert_optimal, changed
+from tests.reference import assert_optimal
 from tests.solver.test_handover import freight, names
 
 
@@ -41,28 +38,16 @@ def test_the_finish_starts_from_the_prediction_and_the_report_says_so(model, fam
 
 
 def test_a_lone_solve_is_spared_the_set_up_and_threads_agree(model, family, monkeypatch):
-    model = l2qp.Model(dataclasses.replace(predictor_of(model), settled=None, eager=True, smoothing=1.0))
+    model = l2qp.Model(dataclasses.replace(predictor_of(model), eager=True, smoothing=1.0))
     alone = [l2qp.solve(qp, model=model).x for qp in family[12:]]
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(lambda qp: l2qp.solve(qp, model=model).x, 2 * family[12:]))
     np.testing.assert_allclose(together, 2 * alone, atol=1e-4)
     monkeypatch.setattr("l2qp.reduce.prepared.equilibrate", lambda *_: pytest.fail("it scaled the problem again"))
-    monkeypatch.setattr("l2qp.linalg.symbolic.tree_for", lambda *_: pytest.fail("it analysed the system again"))
-    assert l2qp.solve(family[12], model=model).status == "optimal"
-
-
-def test_what_is_settled_is_left_out_but_still_checked(model, family, tmp_path):
-    members = prepare_each([qp._data for qp in family[:12]], [])
-    settled = settled_in(members, pilot_points(members, 12, math.inf))
-    assert np.mean(settled != 0) > 0.5 and not settled[family[0].n :][~family[0].I_y].any()
-    l2qp.Model(dataclasses.replace(predictor_of(model), settled=settled, eager=True, smoothing=1.0)).save(
-        tmp_path / "m"
+    monkeypatch.setattr(
+        "l2qp.linalg.analysis.symbolic.tree_for", lambda *_: pytest.fail("it analysed the system again")
     )
-    qp = family[13]
-    for other in (qp, changed(qp, c=qp.c[::-1]), changed(qp, b=np.where(qp.I_y, 0.8 * qp.b, qp.b))):
-        assert_optimal(other, result := l2qp.solve(other, model=tmp_path / "m"))
-        assert result.objective == pytest.approx(l2qp.solve(other).objective, rel=1e-6)
-        assert other is not qp or names(result) == ["pdqp_net", "sifting"]
+    assert l2qp.solve(family[12], model=model).status == "optimal"
 
 
 def test_a_network_that_saves_no_work_is_not_used_but_still_predicts(family, monkeypatch, tmp_path):

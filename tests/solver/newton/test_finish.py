@@ -79,7 +79,7 @@ def test_a_finish_that_fails_hands_back_to_the_steps(monkeypatch):
 
 def test_the_finish_never_makes_an_answer_worse(monkeypatch):
     monkeypatch.setattr(Finish, "least_face_work", lambda _: np.inf)
-    monkeypatch.setattr("l2qp.solver.contenders.NewtonSteps.expected_work", lambda _: np.inf)
+    monkeypatch.setattr("l2qp.solver.plan.interior.InteriorPointSteps.bid", lambda _: None)
     monkeypatch.setattr(systems.Direct, "solve", lambda self, side, tolerance: (np.ones(len(side)), 0.0))
     monkeypatch.setattr(systems.Direct, "solve_unshifted", lambda self, side, *_: np.ones(len(side)))
     qp, _ = planted(2, 30, 20)

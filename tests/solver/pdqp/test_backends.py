@@ -9,12 +9,12 @@ from l2qp.problem.projections import clamp
 from l2qp.problem.qp import data_of
 from l2qp.reduce.folding.composite import Matrices
 from l2qp.reduce.folding.folding import Folding
-from l2qp.solver.clock import Clock
-from l2qp.solver.folded import cold_point, primal_dual_steps
+from l2qp.solver.iterating.folded import cold_point, primal_dual_steps
+from l2qp.solver.iterating.plain import Plain
 from l2qp.solver.pdqp.cpu import steps as cpu
 from l2qp.solver.pdqp.selection import build_steps
-from l2qp.solver.plain import Plain
-from l2qp.solver.run import Run
+from l2qp.solver.run.clock import Clock
+from l2qp.solver.run.record import Run
 from l2qp.solver.settings import Settings
 from tests.cones.models import FOLDING
 from tests.cones.reference import planted as planted_cones

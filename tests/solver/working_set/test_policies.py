@@ -4,13 +4,12 @@ import numpy as np
 
 import l2qp
 from l2qp.problem.qp import data_of
-from l2qp.solver.clock import Clock
-from l2qp.solver.working_set.back_off import LONGEST_WAIT, BackOff
+from l2qp.solver.run.clock import Clock
 from l2qp.solver.working_set.base import Allowance, Base
 from l2qp.solver.working_set.bases import BASE_WORK, MAX_BASES, REVIEW, Bases
 from l2qp.solver.working_set.guesses import SEARCH_WORK, Guesses, Prior
 from l2qp.solver.working_set.history import History, sketch_of
-from l2qp.solver.working_set.workspace import Outcome
+from l2qp.solver.working_set.kernel.workspace import Outcome
 
 N = 12
 ALLOWANCE = Allowance(Clock(None))
@@ -22,17 +21,6 @@ def problem(cost):
 
 def holding(count):
     return (np.arange(N + 1) < count).astype(np.int8)
-
-
-def test_the_wait_doubles_up_to_a_limit_and_ends_with_a_success():
-    back_off, waits = BackOff(), []
-    for _ in range(10):
-        back_off.note_failure()
-        waits.append(sum(iter(back_off.skips_turn, False)))
-    assert waits == [0, 1, 2, 4, 8, 16, 32, *[LONGEST_WAIT] * 3]
-    back_off.note_failure()
-    back_off.reset()
-    assert not back_off.skips_turn()
 
 
 def test_earlier_problems_give_the_guess_only_while_pivoting_is_dear():

@@ -16,11 +16,10 @@ from l2qp.learn.training.loss import UNKNOWN
 from l2qp.learn.training.trials import MAX_ITERATIONS, Scored, trial
 from l2qp.problem.projections import guessed_active_set
 from l2qp.reduce.prepared import Prepared
-from l2qp.routes import WARM_BUDGET, cold_budget, is_small, warm_budget
-from l2qp.solver.clock import Clock
+from l2qp.solver.plan.pivoting import SMALL_STAKE, WARM_BUDGET, cold_budget, is_small
+from l2qp.solver.run.clock import Clock
 from l2qp.solver.settings import Settings
 from l2qp.solver.working_set.base import Allowance, Base
-from l2qp.solver.working_set.changes import CHEAP_BUDGET
 from l2qp.solver.working_set.engine import Engine
 from l2qp.solver.working_set.gradient_guess import gradient_guess_work
 from l2qp.solver.working_set.guesses import SEARCH_WORK
@@ -41,7 +40,7 @@ PREPARING = 4e5  # What presolve and scaling add to a prediction, when the matri
 
 
 def is_dear(cold_work: float) -> bool:
-    return warm_budget(cold_work) > CHEAP_BUDGET
+    return WARM_BUDGET * cold_work > SMALL_STAKE
 
 
 class ActiveSetPart:
@@ -122,7 +121,7 @@ def learn_active_sets(
             engine = engine or Engine(
                 data, settings, Base.new(data, regularization_at(data, run.best.x, run.best.y)), 0.0
             )
-            engine.take_solution(data, run.best.x, run.best.y, FIRST_BUDGETS * warm_budget(budget))
+            engine.take_solution(data, run.best.x, run.best.y, FIRST_BUDGETS * WARM_BUDGET * budget)
     if engine is None or len(solved) < max(failures, 2):
         return None, []
     return _summary([members[k] for k in solved], np.array(states), points, engine, budget), solved

@@ -4,54 +4,43 @@ import contextlib
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Table, Vector
 from l2qp.jit.kernels import now
 from l2qp.learn.model import learned_of
 from l2qp.learn.training.base import GAIN, Training
 from l2qp.learn.training.parts.active_sets import MAX_CANDIDATES
 from l2qp.learn.training.trials import MAX_ITERATIONS, OVERRUN
 from l2qp.optimality.active import active_set
-from l2qp.optimality.measure import Evaluator
 from l2qp.problem.data import Data
 from l2qp.problem.qp import wrap
 from l2qp.reduce.survey import size_of
-from l2qp.solver.clock import Clock, Stop
-from l2qp.solver.folded import cold_point, methods_for, primal_dual_steps, started
+from l2qp.solver.iterating.folded import methods_for, started
+from l2qp.solver.iterating.loop import Outcome
 from l2qp.solver.learned import NO_ROLES, Learned
-from l2qp.solver.loop import Outcome
 from l2qp.solver.method import Method
-from l2qp.solver.pdqp.primal_dual import PrimalDual
-from l2qp.solver.pdqp.step_sizes import Role, present_roles
-from l2qp.solver.run import Run
+from l2qp.solver.pdqp.step_sizes import present_roles
+from l2qp.solver.run.clock import Clock, Stop
+from l2qp.solver.run.record import Run
+from l2qp.solver.run.start import Point
 from l2qp.solver.settings import Settings
-from l2qp.solver.start import Point
-from l2qp.solver.task import Carried, Task
+from l2qp.solver.task import Context, Task
 
 VALIDATION_CASES, TRAINING_CASES = 0.03, 0.05  # Shares of the time limit.
 MOST_CASES, CASE_BYTES, BYTES_PER_ENTRY = 32, 1.5e9, 120  # For validation, and again for training.
 LEAST_CASES = 6
 
 
-class Trace(NamedTuple):
-    """Of a solve by the adaptive rules."""
-
-    steps: Vector  # At each measurement.
-    weights: Table  # Their logarithms there, relative to the first guess.
-
-
 class Case:
     """It is solved cold when it is made. Everything raises `Stop` at the deadline, and runs on the CPU."""
 
-    def __init__(self, data: Data, settings: Settings, carried: Carried, deadline: float) -> None:
+    def __init__(self, data: Data, settings: Settings, context: Context, deadline: float) -> None:
         began, self.data, self._deadline = now(), data, deadline
         self.settings = dataclasses.replace(
             settings, device="cpu", time_limit=None, verbose=False, max_iter=min(settings.max_iter, MAX_ITERATIONS)
         )
-        self.folding = Task(wrap(data), self.settings, began, carried).folding
+        self.folding = Task(wrap(data), self.settings, began, context).fold_problem()
         self.problem = self.folding.problem
         self.cold = self.solve(None)
         self.seconds = now() - began
@@ -79,34 +68,15 @@ class Case:
         run = self.solve(learned, OVERRUN * self.cold.iterations + 200, start)
         return math.log(run.whole_work / self.cold.whole_work) if run.solved else math.inf
 
-    def steps(self, learned: Learned) -> tuple[PrimalDual, float]:
-        """At the cold start, and its merit."""
-        steps = primal_dual_steps(self.problem, self.new_run(), learned)
-        return steps, steps.load(*cold_point(self.problem)).whole
-
-    def miss(self, steps: PrimalDual) -> float:
-        """By how many times their point misses the stopping test."""
-        return Evaluator(self.data).miss(*self.folding.unfold(*steps.point()), self.settings.tolerance)
-
-    def trace(self, learned: Learned) -> Trace:
-        (steps, _), count = self.steps(learned), self.cold.iterations
-        counts, weights = [], []
-        while steps.taken < count:
-            steps.advance()
-            counts.append(steps.taken)
-            weights.append(np.zeros(len(Role)))
-            weights[-1][steps.metric.roles] = np.log(steps.weights / steps.first_weights)
-        return Trace(np.array(counts), np.array(weights))
-
 
 class Cases:
     """Those that are solved in the time, and have the same kinds of costs. They validate the folded parts."""
 
     def __init__(self, training: Training) -> None:
-        self._training, self._carried, self._roles = training, Carried(), NO_ROLES
+        self._training, self._context, self._roles = training, Context(), NO_ROLES
         self.validation = self._solved(training.members.validation, VALIDATION_CASES)
         self._all = self._solved(training.members.training, TRAINING_CASES)
-        # A schedule that suits hard members loses little on easy ones, but the reverse leaves a slow tail.
+        # Weights that suit hard members lose little on easy ones, but the reverse leaves a slow tail.
         hardest = sorted(self._all, key=lambda case: -case.cold.iterations)
         self.training = hardest[: max(len(hardest) // 3, LEAST_CASES)]
         self.are_solved, self.least_work = bool(self.validation and self.training), 1.0
@@ -118,7 +88,7 @@ class Cases:
             if (size := size + BYTES_PER_ENTRY * size_of(data)) > CASE_BYTES and cases:
                 break
             with contextlib.suppress(Stop):
-                case = Case(data, training.plan.settings, self._carried, now() + training.left_before_report())
+                case = Case(data, training.plan.settings, self._context, now() + training.left_before_report())
                 training.solve_seconds = max(training.solve_seconds, case.seconds)
                 if case.cold.solved and case.cold.iterations:
                     self._roles = self._roles if self._roles.any() else present_roles(case.problem)

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 from l2qp.distributed import CPU
-from l2qp.jit import Signs
 from l2qp.learn.model import predictor_of
 from l2qp.learn.network import PdqpNet, initial_member_weights, initial_weights
 from l2qp.learn.pattern import fit_pattern, majority
@@ -20,7 +19,6 @@ from l2qp.learn.training.descent import Descent, endless
 from l2qp.learn.training.loss import Stage
 from l2qp.learn.training.members import Share, make_groups
 from l2qp.learn.training.parts.active_sets import ActiveSetPart, GuessValidation
-from l2qp.learn.training.parts.doubt import settled_in
 from l2qp.learn.training.search import Search, search_seconds
 from l2qp.learn.training.trials import Scored, Validation, WeightFit, pilot_points
 from l2qp.machine.devices import fallback_note
@@ -47,7 +45,6 @@ class NetworkPart:
         self._scored: list[Scored] = []
         self._searched = 0  # How many of those, from the first, have had their search.
         self._continues = False  # Whether the first predictor is a given one, whose weight head is already fitted.
-        self._settled: Signs | None = None
 
     def train(self) -> None:
         training = self._training
@@ -78,7 +75,7 @@ class NetworkPart:
             self._keep(search.best)
 
     def _search(self, scored: Scored) -> Search:
-        return Search(scored, self._validation, self._training.left_before_report, self._settled)
+        return Search(scored, self._validation, self._training.left_before_report)
 
     def _descend_where_possible(self, members: list[Prepared], stages: dict[Stage, float]) -> None:
         """If the GPU of device="auto" fails, a lone process goes on from its best checkpoint on the CPU."""
@@ -114,7 +111,6 @@ class NetworkPart:
         count = MOST_PILOTS_WITH_FINISH if plan.settings.polish and not self._labels else MOST_PILOTS
         pilots = pilot_points(alike, count, self._training.seconds(PILOTS) if plan.ranks.leads else 0.0)
         pattern, explained = fit_pattern(alike, pilots)
-        self._settled = settled_in(alike, pilots) if plan.settings.chooses_method and not self._labels else None
         own = initial_member_weights(pattern.n, pattern.m, len(pattern.data_basis), self._training.rng)
         weights |= {name: own[name].astype(np.float32) for name in own}
         predictor = Predictor(weights, pattern, eager=True, unrolled=plan.layers is not None)

@@ -106,13 +106,11 @@ class CpuSteps:
     def assign(self, target: Any, value: Any, condition: Any) -> None:
         target[...] = value
 
-    def set_weights(self, weights: Vector, primal_factors: Any = 1.0) -> None:
+    def set_weights(self, weights: Vector) -> None:
         metric = self._metric
         kernel.fill_step_sizes(self._plan, weights, metric.primal, metric.dual, metric.places, STEP_MARGIN)
         if len(self._group_rows):
             self._plan.groups.step_sizes[: len(self._group_rows)] = self._plan.rows.step_sizes[self._group_rows]
-        if np.ndim(primal_factors):
-            self._plan.columns.step_sizes[: self._n] *= primal_factors
 
     def largest_curvatures(self) -> tuple[float, float]:
         shares = self._metric.primal[-1] * self._plan.columns.step_sizes[: self._n] / STEP_MARGIN

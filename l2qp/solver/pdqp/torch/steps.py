@@ -102,12 +102,10 @@ class TensorSteps:
         else:
             target.masked_fill_(condition, value)
 
-    def set_weights(self, weights: Tensor, primal_factors: Any = 1.0) -> None:
+    def set_weights(self, weights: Tensor) -> None:
         count = len(weights)
         inverse = self._primal[:count].T @ weights + self._primal[count:].sum(0).reshape(self._column)
         self._tau.copy_(STEP_MARGIN / inverse)
-        if np.ndim(primal_factors):
-            self._tau.mul_(self.array(primal_factors))
         self._sigma.copy_(self._dual * (self._roles.T @ weights))
 
     def largest_curvatures(self) -> tuple[Tensor, Tensor]:

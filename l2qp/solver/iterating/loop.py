@@ -7,10 +7,10 @@ from typing import Protocol
 
 from l2qp.jit import Vector
 from l2qp.reduce.folding.composite import Composite
-from l2qp.solver.clock import Stop
+from l2qp.solver.iterating.progress import Progress
 from l2qp.solver.method import Merit, Method
-from l2qp.solver.progress import Progress
-from l2qp.solver.run import Judged, Run
+from l2qp.solver.run.clock import Stop
+from l2qp.solver.run.record import Judged, Run
 
 VERDICT_SPACING = 20  # Without a goal in reach, so many times a verdict's work pass between two of them.
 GOAL_MARGIN, LEAST_FALL = 0.7, 0.8  # For the merit at the next verdict.

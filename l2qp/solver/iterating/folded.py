@@ -9,35 +9,39 @@ from l2qp.jit import Vector
 from l2qp.reduce.folding.composite import Composite
 from l2qp.reduce.folding.folding import Folding
 from l2qp.solver import quasi_newton
+from l2qp.solver.iterating.loop import Loop
 from l2qp.solver.learned import Learned
-from l2qp.solver.loop import Loop
 from l2qp.solver.method import Method
 from l2qp.solver.newton import group_lasso, multipliers
-from l2qp.solver.pdqp.learned_steps import LearnedSteps
 from l2qp.solver.pdqp.primal_dual import PrimalDual
 from l2qp.solver.pdqp.selection import build_steps
 from l2qp.solver.pdqp.step_sizes import metric_of, present_roles
 from l2qp.solver.primal_weight import folded_weight
 from l2qp.solver.proofs.search import RawDrift
-from l2qp.solver.run import Run
-from l2qp.solver.start import HANDED_ON, Point
+from l2qp.solver.run.record import Run
+from l2qp.solver.run.start import HANDED_ON, Point
 
 NEAR = 0.2  # Of the merit of a cold start. From a start that is no nearer, the methods take as long, or longer.
 QUASI_NEWTON_STEPS = 4  # One of its iterations gets about as far as so many primal-dual steps.
 
 
 def primal_dual_steps(problem: Composite, run: Run, learned: Learned | None) -> PrimalDual:
-    spreads = learned.spreads if learned else None
-    fits = spreads is not None and np.allclose(spreads.fingerprint, problem.matrices.fingerprint, 1e-9, 0)
-    metric = metric_of(problem, run.tick, spreads.factors if spreads and fits else None)
+    metric = metric_of(problem, run.tick)
     weight = run.settings.primal_weight or folded_weight(problem, metric.column_scales, metric.row_scales)
-    return build_steps(problem, metric, run, weight)
+    steps = build_steps(problem, metric, run, weight)
+    if learned and learned.weights:
+        steps.hold_weights(np.exp(learned.weights.logarithms[metric.roles]), float(learned.weights.steps[0]))
+    return steps
 
 
 def methods_for(problem: Composite, run: Run, learned: Learned | None = None) -> Iterator[Method]:
     """Each is made only when the one before it has stalled."""
     settings = run.settings
-    if learned and any(learned[1:]) and not np.array_equal(learned.roles, present_roles(problem)):
+    if (
+        learned
+        and (learned.weights or learned.directions)
+        and not np.array_equal(learned.roles, present_roles(problem))
+    ):
         run.note("the model was trained on problems with other kinds of costs")
         learned = None
     if settings.chooses_method and multipliers.applies(problem):
@@ -47,8 +51,7 @@ def methods_for(problem: Composite, run: Run, learned: Learned | None = None) ->
     is_smooth = settings.chooses_method and quasi_newton.applies(problem)
     if is_smooth and quasi_newton.iteration_work(problem) < QUASI_NEWTON_STEPS * problem.matrices.step_work:
         yield quasi_newton.QuasiNewton(problem, run, learned.directions if learned else None)
-    steps = primal_dual_steps(problem, run, learned)
-    yield LearnedSteps(learned.schedule, problem, run, steps) if learned and learned.schedule else steps
+    yield primal_dual_steps(problem, run, learned)
 
 
 def cold_point(problem: Composite) -> tuple[Vector, Vector]:
@@ -57,14 +60,16 @@ def cold_point(problem: Composite) -> tuple[Vector, Vector]:
 
 
 def predict(folding: Folding, run: Run, learned: Learned) -> Point | None:
-    """Where the learned schedule ends. None unless there is one for costs of these kinds."""
+    """After the steps with the learned weights. None unless there are such for costs of these kinds."""
     problem = folding.problem
-    if not (learned.schedule and np.array_equal(learned.roles, present_roles(problem))):
+    if not (learned.weights and np.array_equal(learned.roles, present_roles(problem))):
         return None
-    steps = LearnedSteps(learned.schedule, problem, run, primal_dual_steps(problem, run, learned))
+    steps = primal_dual_steps(problem, run, learned)
     steps.load(*cold_point(problem))
-    point, run.weight = steps.prediction(), float(steps.weight or run.weight)
-    return folding.unfold(*point)
+    while steps.taken < learned.weights.steps[0]:
+        steps.advance()
+    run.weight = float(steps.weight or run.weight)
+    return folding.unfold(*steps.point())
 
 
 def started(folding: Folding, run: Run, method: Method, offers: dict[str, Point]) -> Loop:
@@ -75,5 +80,6 @@ def started(folding: Folding, run: Run, method: Method, offers: dict[str, Point]
     chosen = "user" if "user" in near else min(near, key=merits.__getitem__, default="cold")
     if chosen != [*starts][-1]:
         method.load(*starts[chosen])
-    run.start = run.start if HANDED_ON in offers else chosen
+    if HANDED_ON not in offers:
+        run.start = "model" if chosen == "cold" and method.is_learned else chosen
     return Loop(run, folding, method, merits[chosen], merits["cold"], RawDrift(run).follow)

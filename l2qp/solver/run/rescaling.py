@@ -18,10 +18,10 @@ from l2qp.problem.cones import head_rows, same_cones
 from l2qp.problem.data import Data
 from l2qp.problem.rotated import PLAIN, partners_of
 from l2qp.reduce.units import Units, as_posed, fitted_units
-from l2qp.solver.clock import Stop
 from l2qp.solver.result import Result, Status
-from l2qp.solver.run import Run
-from l2qp.solver.start import Point
+from l2qp.solver.run.clock import Stop
+from l2qp.solver.run.record import Run
+from l2qp.solver.run.start import Point
 
 MAX_CHANGES = 6  # In one solve. Each can gain about six digits.
 MAX_CHASES = 3  # Of those, the ones that follow the point of a method that has failed.
@@ -77,6 +77,9 @@ class Rescaling:
     def evaluator(self, data: Data) -> EvaluatorInUnits:
         assert self.units
         return EvaluatorInUnits(data, self.posed, self.units.D, self.units.E, self.units.objective)
+
+    def drop_matrices(self) -> None:
+        self._matrices = None
 
     def adopt(self, units: Units) -> None:
         self.units, self._matrices, self._changes = units, None, self._changes + 1

@@ -14,8 +14,8 @@ from l2qp.optimality.residuals import Residuals, excess, relative
 from l2qp.optimality.stopping import Tolerance, at_resolution, is_refined, kkt_excess
 from l2qp.problem.data import Data
 from l2qp.solver.settings import Limits
-from l2qp.solver.working_set import infeasibility, kkt, point, schur
-from l2qp.solver.working_set.workspace import NO_SLOT, Ending, Workspace
+from l2qp.solver.working_set.kernel import infeasibility, kkt, point, schur
+from l2qp.solver.working_set.kernel.workspace import NO_SLOT, Ending, Workspace
 
 NEARLY_EXACT = 1e-9  # The tolerance of an answer that is refined.
 EXACT_ABSOLUTE, EXACT_RELATIVE, EXACT_ROUNDS = 1e-10, 1e-13, 3  # For its residuals, if so many rounds can meet them.

@@ -9,8 +9,8 @@ from l2qp.optimality.products import fill_products, gradient_at
 from l2qp.optimality.stopping import UNDERFLOW
 from l2qp.problem.data import Data
 from l2qp.problem.projections import project
-from l2qp.solver.working_set import kkt, schur
-from l2qp.solver.working_set.workspace import NO_OPPOSITE, NO_SLOT, SECOND_OF_PAIR, Ending, Workspace
+from l2qp.solver.working_set.kernel import kkt, schur
+from l2qp.solver.working_set.kernel.workspace import NO_OPPOSITE, NO_SLOT, SECOND_OF_PAIR, Ending, Workspace
 
 NOISE = 1e-14  # A smaller violation, relative to the whole point, is rounding.
 MULTIPLIER_NOISE = 2e-15

@@ -12,8 +12,8 @@ from l2qp.jit import Vector, helper, subroutine
 from l2qp.linalg import updated_qr
 from l2qp.linalg.sparse import add_multiple, copy, fill
 from l2qp.problem.data import Data
-from l2qp.solver.working_set.kkt import DENSE_SPEED, differs_from_base, read_outputs, respond
-from l2qp.solver.working_set.workspace import Workspace
+from l2qp.solver.working_set.kernel.kkt import DENSE_SPEED, differs_from_base, read_outputs, respond
+from l2qp.solver.working_set.kernel.workspace import Workspace
 
 # On the diagonal, so that every single pivot is possible, even at a degenerate vertex. It costs that many digits when
 # such a pivot is taken, and the next round of refinement removes its effect.

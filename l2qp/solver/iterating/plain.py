@@ -6,7 +6,7 @@ from l2qp.reduce.prepared import Prepared
 from l2qp.reduce.presolve import Presolve
 from l2qp.solver.pdqp.step_sizes import Metric, scaled_metric
 from l2qp.solver.proofs.search import check_sides, try_farkas
-from l2qp.solver.run import Run
+from l2qp.solver.run.record import Run
 
 VERDICT_STEPS = 2  # What a verdict costs.
 PATIENCE = 5000  # In blocks. Steps cross long plateaus, and here no other method is left to turn to.
@@ -25,9 +25,9 @@ class Plain:
     """As the loop and the steps see it."""
 
     def __init__(self, prepared: Prepared) -> None:
-        self.prepared, data, memory = prepared, prepared.scaled, prepared.memory
-        memory.matrices = memory.matrices or Matrices(data.Q, data.A)
-        self.problem = composite_of(data, memory.matrices)
+        self.prepared, data, known = prepared, prepared.scaled, prepared.analysis
+        known.matrices = known.matrices or Matrices(data.Q, data.A)
+        self.problem = composite_of(data, known.matrices)
         self.verdict_work = VERDICT_STEPS * self.problem.matrices.step_work
 
     def metric(self, run: Run) -> Metric:

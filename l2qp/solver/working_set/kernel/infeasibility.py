@@ -12,7 +12,7 @@ from l2qp.optimality.certificates import WIDENING, contradiction_of, is_proof, r
 from l2qp.optimality.lengths import rounding_length
 from l2qp.optimality.stopping import Tolerance
 from l2qp.problem.data import Data
-from l2qp.solver.working_set.workspace import SECOND_OF_PAIR, Ending, Workspace
+from l2qp.solver.working_set.kernel.workspace import SECOND_OF_PAIR, Ending, Workspace
 
 RAY_LIKE = 1e6  # A move of the multipliers that is this many times that of x may be a ray.
 NOISE_LEVELS = (1e-12, 1e-9, 1e-6)  # Its entries this far below the largest are tried as zeros.

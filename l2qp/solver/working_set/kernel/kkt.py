@@ -11,7 +11,7 @@ from l2qp.linalg.dense import factor_quasidefinite, solve_quasidefinite
 from l2qp.linalg.sparse import add_row, diagonal_entry, entries, fill, multiply_transposed, row_dot
 from l2qp.linalg.triangular import solve_with
 from l2qp.problem.data import Data
-from l2qp.solver.working_set.workspace import NO_OPPOSITE, NO_SLOT, SECOND_OF_PAIR, Workspace
+from l2qp.solver.working_set.kernel.workspace import NO_OPPOSITE, NO_SLOT, SECOND_OF_PAIR, Workspace
 
 ROW_SHIFT = 1e-13  # δ in the row's units, so that dependent ones can be active together.
 SINGULAR = 1e-13  # A pivot this far below its diagonal entry shows that Q is not positive definite.

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.jit import Signs, Vector
+from l2qp.jit import Vector
 from l2qp.optimality.measure import Evaluator, Measured
 from l2qp.problem.data import Data
 from l2qp.problem.projections import clamp, project
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver.primal_weight import bounded, default_weight
-from l2qp.solver.run import Run
+from l2qp.solver.run.record import Run
 
 Point = tuple[Vector, Vector]
 
@@ -23,9 +23,7 @@ class Start(NamedTuple):
     """A point of the scaled problem.
 
     A `near` one comes from a similar problem. An `eager` one gets the finish before any first-order step: active-set
-    steps, or interior-point steps if it has a factor for their `smoothing`. `settled` has an entry for each variable
-    and row of the original problem: 1 if it stays at its lower bound or stays loose, −1 if it stays at its upper bound,
-    and 0 if it is in doubt.
+    steps, or interior-point steps if it has a factor for their `smoothing`.
     """
 
     kind: str
@@ -35,7 +33,6 @@ class Start(NamedTuple):
     near: bool = False
     eager: bool = False
     smoothing: float = 0.0
-    settled: Signs | None = None
 
     @property
     def point(self) -> Point:

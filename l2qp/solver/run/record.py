@@ -15,13 +15,13 @@ from l2qp.optimality.measure import Evaluator, Measured
 from l2qp.optimality.residuals import Residuals
 from l2qp.problem.data import Data
 from l2qp.problem.projections import clamp
-from l2qp.solver.callback import asks_to_stop
-from l2qp.solver.clock import Clock, Stop
-from l2qp.solver.log import Log
 from l2qp.solver.result import Check, Effort, Result, Status, joined_notes
+from l2qp.solver.run.callback import asks_to_stop
+from l2qp.solver.run.clock import Clock, Stop
+from l2qp.solver.run.log import Log
 from l2qp.solver.settings import Settings
 
-SETUP_WORK, SETUP_PER_ENTRY = 2e6, 100
+SETUP_WORK, SETUP_PER_ENTRY = 8e5, 100  # Python's share of a solve, and that of presolve and scaling.
 FAR_NEARER = 0.01  # Of the violation at a cold start, for a point to be the better answer whatever its gap.
 HISTORY_ROWS = 4096  # A longer history is thinned to every other row.
 
@@ -73,7 +73,7 @@ class Run:
         self.unit = 1.0  # Of the objective of `data`.
         self.tick, self.call = clock.tick, clock.call
         self.iterations = self.factorizations = 0
-        self.work = 0.0  # In multiply-adds on sparse data, about a nanosecond each. It is counted, never timed.
+        self.work = 0.0  # In multiply-adds on sparse data, about half a nanosecond each. It is counted, never timed.
         self.start, self.start_note, self.weight = "cold", "", 1.0
         self.device = "cpu"
         self.certificate: Vector | None = None

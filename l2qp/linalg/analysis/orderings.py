@@ -9,13 +9,20 @@ import qdldl
 import scipy.sparse as sp
 
 from l2qp.jit import Mask, WideIndices, lean_kernel, unchecked, unsigned
-from l2qp.linalg import symbolic
-from l2qp.linalg.leaves import core_of
+from l2qp.linalg.analysis import symbolic
+from l2qp.linalg.analysis.leaves import core_of
 from l2qp.linalg.sparse import Csr, entries
 
 LEAST_HUB_DEGREE = 100
 HUB_SPARSITY = 4  # k hubs are taken to fill in completely if each has at least k / 4 neighbours.
 MAX_DENSE_ENTRIES = 50_000_000
+
+
+class DearOrdering(Exception):
+    """The search for an order would take about this much `work`, which is more than was allowed."""
+
+    def __init__(self, work: float) -> None:
+        self.work = work
 
 
 class Blocks(NamedTuple):
@@ -117,7 +124,31 @@ def _dense_degree(graph: Csr) -> float:
     return degrees[hubs - 1] - 2 if hubs else math.inf
 
 
-def minimum_degree(K: Csr, longest_row: int) -> WideIndices:
+@unchecked
+@lean_kernel
+def _widest_level(graph: Csr, most_neighbours: float, is_seen: Mask, queue: WideIndices) -> int:
+    """Of a breadth-first search, which does not go through unknowns with more neighbours. None has been seen."""
+    count = widest = 0
+    for root in range(graph.columns):
+        first = count
+        if not is_seen[root]:
+            is_seen[root], queue[count], count = True, root, count + 1
+        while first < count:
+            level, widest, first = queue[first:count], max(widest, count - first), count
+            for k in level:
+                if graph.indptr[k + 1] - graph.indptr[k] <= most_neighbours:
+                    for p in entries(graph, k):
+                        j = graph.indices[p]
+                        if not is_seen[j]:
+                            is_seen[j], queue[count], count = True, j, count + 1
+    return widest
+
+
+def minimum_degree(K: Csr, longest_row: int, most_work: float = math.inf) -> WideIndices:
+    """AMD cannot be stopped, and its time is quadratic in the size of the block that fills in.
+
+    Each level of a search cuts the graph in two, so the widest one shows beforehand how large that block may be.
+    """
     if AMD is None:
         return _by_qdldl(K)
     core = core_of(K)
@@ -126,6 +157,10 @@ def minimum_degree(K: Csr, longest_row: int) -> WideIndices:
     address = _write_for_amd(core.graph, arrays)
     dense = _dense_degree(core.graph) / size**0.5 if size and longest_row > LEAST_HUB_DEGREE else math.inf
     controls = AMD_CONTROLS(min(dense, 10.0), 1.0)
+    if size**2 > most_work:
+        width = _widest_level(core.graph, controls[0] * size**0.5, np.zeros(size, bool), np.empty(size, np.int64))
+        if width**2 > most_work:
+            raise DearOrdering(width**2)
     if AMD(size, address + 8 * size, address + 8 * (2 * size + 1), address, controls, None) < 0:
         raise MemoryError("no memory to order the Newton system")
     return core.ordered(arrays[:size])

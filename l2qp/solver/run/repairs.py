@@ -13,9 +13,9 @@ from l2qp.linalg.sparse import allocate, diagonal, stack
 from l2qp.linalg.system import Direct
 from l2qp.problem.data import Data
 from l2qp.reduce.scaling import Scaling
-from l2qp.solver.clock import Stop
 from l2qp.solver.result import Status
-from l2qp.solver.run import Run
+from l2qp.solver.run.clock import Stop
+from l2qp.solver.run.record import Run
 
 # Shares of Q's diagonal. The first is rounding in double precision, and the last is beyond what the input checks pass.
 SHIFTS = (1e-11, *(1e-9 * 4.0 ** np.arange(12)))

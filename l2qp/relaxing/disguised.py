@@ -8,11 +8,11 @@ import numpy as np
 from l2qp.jit import Vector
 from l2qp.problem.qp import QP, wrap
 from l2qp.reduce.squares import Squares
-from l2qp.solver.clock import Clock
 from l2qp.solver.result import Result, Status
-from l2qp.solver.run import Run
+from l2qp.solver.run.clock import Clock
+from l2qp.solver.run.record import Run
+from l2qp.solver.run.start import Point
 from l2qp.solver.settings import Settings
-from l2qp.solver.start import Point
 
 Solve = Callable[[QP, Point | None], Result]
 

@@ -1,0 +1,1 @@
+"""What is worked out from a pattern before any number is factored: an order, and the fill that it causes."""
