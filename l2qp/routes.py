@@ -34,14 +34,19 @@ def solve(task: Task) -> Result:
 
 
 def _solve(task: Task) -> Result:
+    memory = task.memory
     try:
         result = Contest(task).run()
-        assert result
-        task.memory.note(Solved(task.data, result, by_working_set=True))
     except Stop as stop:
         status = conclude(task.run, stop.status)
         result = task.result(task.rescaling.review(task.run, status) if task.rescaling else status)
-        task.memory.note(Solved(task.data, result, by_working_set=False), task.run.whole_work)
+        memory.note(Solved(task.data, result, by_working_set=False))
+        memory.trim(task.settings.memory_limit, task.run.whole_work)
+        return result
+    assert result
+    memory.note(Solved(task.data, result, True))
+    if memory.before_last and not memory.before_last.by_working_set:  # That method now takes its share.
+        memory.trim(task.settings.memory_limit, 0.0)
     return result
 
 
@@ -52,7 +57,7 @@ def ends_folded(task: Task) -> bool:
     contest = Contest(task)
     with contextlib.suppress(Stop):
         contest.run(until=PlainSteps)
-    busiest = max(contest.entered.values(), key=lambda contender: contender.spent)
+    busiest = max(filter(None, contest.entered.values()), key=lambda contender: contender.spent)
     return (task.memory.ledger.finisher if task.run.solved else type(busiest)) is FoldedSteps
 
 

@@ -184,7 +184,6 @@ class Session:
             self._device_note = fallback_note(error, task.settings.device)
             self._working_settings = dataclasses.replace(self.settings, device="cpu")
             return self._solve(qp, began, start, hint)
-        memory.trim(self.settings.memory_limit)
         if self.model and has_own_model:
             return_setup(self.model, memory.setup)
         if hint is not None and task.given is None:

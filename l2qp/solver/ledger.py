@@ -27,8 +27,10 @@ class Account:
 
     def note(self, cost: float) -> None:
         """Of a whole solve that began this way."""
-        self.balance = min(self.balance + 1 - cost, MOST_SAVED)
-        self.largest_loss = max(self.largest_loss, cost - 1)
+        if cost > 1:
+            self.largest_loss = max(self.largest_loss, cost - 1)
+        if cost > 1 or self.balance < MOST_SAVED:
+            self.balance += 1 - cost
 
     def note_unused(self) -> None:
         self.note(1 - EXPLORING)

@@ -71,28 +71,33 @@ class Memory:
 
     def admit(self, data: Data) -> Data:
         """The next problem, with the matrices of the last one where they are equal."""
-        if (last := self.posed) and not (data.Q is last.Q and data.A is last.A and data.cones is last.cones):
-            data = sharing(data, last)
-            if (data.n, data.m) != (last.n, last.m) or not same_cones(data.cones, last.cones):
-                self.setup, self.rescaling = Setup(), None
-                self.forget_solves()
-            elif not (data.Q is last.Q and data.A is last.A):
-                self.setup.matrices = None
-                if not self.is_sequence:
-                    self.engine = self.last = None
-        self.posed = data
+        last, self.posed = self.posed, data
+        if last is None or (data.Q is last.Q and data.A is last.A and data.cones is last.cones):
+            return data
+        if (len(data.c), len(data.b)) != (len(last.c), len(last.b)) or not same_cones(data.cones, last.cones):
+            self.setup, self.rescaling = Setup(), None
+            self.forget_solves()
+            return data
+        self.posed = data = sharing(data, last)
+        if not (data.Q is last.Q and data.A is last.A):
+            self.setup.matrices = None
+            if not self.is_sequence:
+                self.engine = self.last = None
         return data
 
     def inherit(self, other: "Memory") -> None:
         """What holds whatever the options are."""
         self.posed, self.last, self.ledger = other.posed, other.last, other.ledger
 
-    def note(self, solved: Solved, work: float = 0.0) -> None:
+    def note(self, solved: Solved) -> None:
         self.before_last, self.last = self.last, solved
-        self.setup_bytes = max(self.setup_bytes, BYTES_PER_WORK * work)
 
-    def trim(self, limit: float) -> None:
-        """The working-set method has the first claim, and then what is dearest to make again."""
+    def trim(self, limit: float, work: float) -> None:
+        """After a solve that did this much work on the set-up, or with it.
+
+        The working-set method has the first claim, and then what is dearest to make again.
+        """
+        self.setup_bytes = max(self.setup_bytes, BYTES_PER_WORK * work)
         if self.last and self.last.by_working_set:  # It keeps to its share by itself, and may grow up to that.
             room = (1 - HISTORY_SHARE - BASES_SHARE) * limit
         elif (room := limit - (self.engine.size_in_bytes if self.engine else 0)) < 0:

@@ -1,9 +1,8 @@
 """How far a problem is from the last one, and what the working-set method would spend on getting there."""
 
-import math
-
 import numpy as np
 
+from l2qp.jit import Vector, helper, lean_kernel, unchecked
 from l2qp.linalg.sparse import diagonal
 from l2qp.linalg.system import product_work
 from l2qp.problem.data import Data
@@ -15,16 +14,22 @@ from l2qp.solver.working_set.regularization import regularization_at
 CHANGE_PRODUCTS, CHANGE_SOLVES = 1.5, 100
 
 
-@np.errstate(all="ignore")
+@helper
+def _change(new: Vector, old: Vector) -> float:
+    """Relative to the entries that have changed."""
+    moved = new_size = old_size = 0.0
+    for k in range(len(new)):
+        if new[k] != old[k]:
+            moved, new_size, old_size = moved + (new[k] - old[k]) ** 2, new_size + new[k] ** 2, old_size + old[k] ** 2
+    size = max(new_size, old_size)
+    return (moved / size) ** 0.5 if moved < size else 1.0 * (moved > 0.0)
+
+
+@unchecked
+@lean_kernel
 def distance(data: Data, last: Data) -> float:
-    """The largest relative change among the vectors, at most 1."""
-    largest = 0.0
-    for new, old in ((data.c, last.c), (data.b, last.b), (data.l, last.l), (data.u, last.u)):
-        if new is not old and (changed := new != old).any():
-            new, old = new[changed], old[changed]
-            change = math.sqrt(np.square(new - old).sum() / max(new @ new, old @ old))
-            largest = max(largest, change if change < 1 else 1.0)
-    return largest
+    """The largest relative change among the vectors of two problems of one shape, at most 1."""
+    return max(_change(data.c, last.c), _change(data.b, last.b), _change(data.l, last.l), _change(data.u, last.u))
 
 
 def pivoting_work(data: Data, last: Solved, before_last: Solved | None) -> float:

@@ -9,6 +9,7 @@ from l2qp.solver.result import Result
 from l2qp.solver.task import Task
 
 Kind = TypeVar("Kind", bound="Contender")
+Rivals = dict[type, "Contender | None"]  # By their classes. None for one whose requirements are not met.
 
 
 class Priority(enum.IntEnum):
@@ -30,13 +31,13 @@ SHORT_CUT = Bid(Priority.SHORT_CUT)
 
 
 class Contender(ABC):
-    """It goes on from the best point so far, whichever method found that. `rivals` has the others by their classes."""
+    """It goes on from the best point so far, whichever method found that."""
 
     spent = 0.0
     is_out = False
     works_without_run = False  # Then it counts its own work, and makes its own result.
 
-    def __init__(self, task: Task, rivals: dict[type, "Contender"]) -> None:
+    def __init__(self, task: Task, rivals: Rivals) -> None:
         self.task, self._rivals = task, rivals
 
     @staticmethod
@@ -57,8 +58,8 @@ class Contender(ABC):
         return found if isinstance(found, kind) else None
 
     def next_best_work(self) -> float:
-        """The least that any other expects."""
-        bids = (other.bid() for other in self._rivals.values() if other is not self and not other.is_out)
+        """The least that any of its rivals expects."""
+        bids = (other.bid() for other in self._rivals.values() if other and not other.is_out)
         return min((bid.work for bid in bids if bid), default=math.inf)
 
     @property

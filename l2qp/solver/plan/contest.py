@@ -1,10 +1,8 @@
 """The one rule: the method with the lowest bid takes a turn, and all are asked again."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from l2qp.solver.plan.contender import Contender, Priority
+from l2qp.solver.plan.contender import SHORT_CUT, Contender, Rivals
 from l2qp.solver.plan.interior import InteriorPointSteps
 from l2qp.solver.plan.pivoting import WorkingSet
 from l2qp.solver.plan.short_cuts import ActiveSetSteps, FirstStart, LastSolution, OtherUnits, ShortCut
@@ -32,21 +30,16 @@ class Contest:
     """A method is entered only once those before it have no short cut to offer, so a small re-solve meets just one."""
 
     def __init__(self, task: Task) -> None:
-        self.task, self.entered = task, dict[type, Contender]()
-        self._waiting = iter(METHODS)
-
-    def _contenders(self) -> Iterator[Contender]:
-        yield from self.entered.values()
-        for kind in self._waiting:
-            if kind.requires(self.task):
-                self.entered[kind] = contender = kind(self.task, self.entered)
-                yield contender
+        self.task = task
+        self.entered: Rivals = {}
 
     def lowest_bidder(self) -> Contender | None:
-        best, bidder = None, None
-        for contender in self._contenders():
-            if not contender.is_out and (bid := contender.bid()) is not None:
-                if bid.priority is Priority.SHORT_CUT:
+        task, entered, best, bidder = self.task, self.entered, None, None
+        for kind in METHODS:
+            if kind not in entered:
+                entered[kind] = kind(task, entered.copy()) if kind.requires(task) else None
+            if (contender := entered[kind]) and not contender.is_out and (bid := contender.bid()):
+                if bid is SHORT_CUT:
                     return contender
                 if best is None or bid < best:
                     best, bidder = bid, contender

@@ -1,7 +1,6 @@
 """When the working-set method is tried, from where, and for how long."""
 
 import contextlib
-import math
 
 import numpy as np
 
@@ -63,10 +62,11 @@ class WorkingSet(Contender):
 
     def bid(self) -> Bid | None:
         task, memory = self.task, self.task.memory
-        if memory.ledger.working_set.is_open and (last := memory.last) and last.by_working_set:
-            return SHORT_CUT
-        has_guess = memory.engine or self._solution or task.context.trained_engine or is_small(task.data)
-        return SHORT_CUT if has_guess and memory.ledger.working_set.is_open and self._budget else None
+        if not memory.ledger.working_set.is_open:
+            return None
+        if (last := memory.last) and not last.by_working_set and last.is_optimal:
+            return SHORT_CUT if self._budget else None
+        return SHORT_CUT if memory.engine or task.context.trained_engine or is_small(task.data) else None
 
     @property
     def _solution(self) -> Solved | None:
@@ -83,8 +83,7 @@ class WorkingSet(Contender):
     def _budget(self) -> float:
         """For an attempt from that solution. It is 0 if too many constraints are expected to change."""
         data, memory, last, ledger = self.task.data, self.task.memory, self._solution, self.task.memory.ledger
-        if last is None:
-            return math.inf
+        assert last
         whole, is_large = WARM_BUDGET * ledger.cold_work, self._stake > SMALL_STAKE
         if self.task.context.trained_engine or not data.m:  # A model, or gradient steps, may well guess better.
             return whole

@@ -7,9 +7,8 @@ import threading
 import numpy as np
 
 from l2qp.jit import Signs, Vector
-from l2qp.linalg.sparse import same
 from l2qp.optimality.active import active_set
-from l2qp.problem.data import Data
+from l2qp.problem.data import Data, sharing
 from l2qp.problem.projections import clamp
 from l2qp.solver.run.clock import Clock, Stop
 from l2qp.solver.settings import Settings
@@ -118,8 +117,8 @@ class Engine:
 
     def note_problem(self, data: Data) -> None:
         """The kernel has gone on to this one by itself, and has kept the present base up to date."""
-        last, self._data = self._data, data
-        if not (same(data.Q, last.Q) and same(data.A, last.A)):
+        last, self._data = self._data, sharing(data, self._data)
+        if not (self._data.Q is last.Q and self._data.A is last.A):
             self.bases.others = []
             self.guesses.note_new_matrices(data)
 
@@ -128,9 +127,9 @@ class Engine:
         return Allowance(clock, work=self.budget, bytes=BASES_SHARE * self.settings.memory_limit)
 
     def _note_matrices(self, data: Data, last: Data) -> bool:
-        """Returns whether their entries differ."""
-        has_new_rows = not (same(data.A, last.A) and (data.I_y is last.I_y or np.array_equal(data.I_y, last.I_y)))
-        if not has_new_rows and same(data.Q, last.Q):
+        """Returns whether they differ. Equal ones are the same objects, as `Memory.admit` leaves them."""
+        has_new_rows = not (data.A is last.A and (data.I_y is last.I_y or np.array_equal(data.I_y, last.I_y)))
+        if not has_new_rows and data.Q is last.Q:
             return False
         self.bases.forget_factors(has_new_rows)
         self.guesses.note_new_matrices(data)
