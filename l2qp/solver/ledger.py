@@ -51,15 +51,13 @@ class Ledger:
         """One that has found a solution, after the ways of these accounts had spent so much work in vain."""
         work = run.whole_work
         self.usual_work = work if self.usual_work == math.inf else (self.usual_work + work) / 2
-        for account in (self.working_set, self.active_set):
+        for account in (self.working_set, self.active_set, self.last_solution):
             if account in failures:
                 account.note(1 + failures[account] / self.usual_work)
+            elif account is self.last_solution and run.start == "previous" and self._has_been_cold:
+                account.note(work / self.cold_work)
             else:
                 account.note_unused()
-        if run.start == "previous" and self._has_been_cold:
-            self.last_solution.note(work / self.cold_work)
-        else:
-            self.last_solution.note_unused()
         self._has_been_cold |= run.start == "cold"
         if run.start == "cold" or not self._has_been_cold:
             self.cold_work = work if run.start == "cold" else max(self.cold_work, work)

@@ -98,12 +98,13 @@ class Memory:
         The working-set method has the first claim, and then what is dearest to make again.
         """
         self.setup_bytes = max(self.setup_bytes, BYTES_PER_WORK * work)
-        if self.last and self.last.by_working_set:  # It keeps to its share by itself, and may grow up to that.
-            room = (1 - HISTORY_SHARE - BASES_SHARE) * limit
-        elif (room := limit - (self.engine.size_in_bytes if self.engine else 0)) < 0:
-            self.engine, room = None, limit
+        room = (1 - HISTORY_SHARE - BASES_SHARE) * limit  # That method keeps to its shares by itself.
         if self.setup_bytes <= room:
             return
+        if not (self.last and self.last.by_working_set):  # For now it does not grow, so what it leaves is free.
+            if self.engine and self.engine.size_in_bytes > limit:
+                self.engine = None
+            room = limit - (self.engine.size_in_bytes if self.engine else 0)
         setup = self.setup
         for drop in (self._drop_factors, lambda: vars(setup).update(vars(Setup())), self._drop_other_forms):
             self.setup_bytes = _bytes_of((setup, self.squares, self.rescaling), besides=(self.posed, self.last))

@@ -36,6 +36,8 @@ from l2qp.solver.working_set.engine import Engine
 if TYPE_CHECKING:
     from l2qp.reduce.folding.folding import Folding
 
+LOOKING_WORK = 3e5  # What Python spends on finding out that a start is of no use.
+
 
 @dataclass
 class Context:
@@ -60,7 +62,7 @@ class Task:
     leader: Loop | None = None  # The loop that ran last.
     rescaling: Rescaling | None = None  # If its units may change.
     first_start: Start | None = None  # Once it has been chosen.
-    trusts_start = True  # Until a method finds that the problem is not much like the last.
+    trusts_start = True
     _run: Run | None = None
     _prepared: Prepared | None = None
     _offers: list[Start] | None = None
@@ -119,6 +121,12 @@ class Task:
         if memory.last and memory.is_sequence and memory.ledger.last_solution.is_open:
             return memory.last.result if memory.last.result.certificate is None else None
         return None
+
+    def drop_start(self) -> None:
+        """This problem has turned out not to be much like the last."""
+        self.trusts_start = False
+        if self.previous and not self.given:
+            self.failures[self.memory.ledger.last_solution] = LOOKING_WORK
 
     @property
     def has_near_start(self) -> bool:

@@ -59,8 +59,9 @@ class InteriorPointSteps(Contender):
             self._work = math.inf
             return
         if not self._failures:
-            if not finish.interior_point_near(start) and self.is_proven and not task.leader:
-                task.trusts_start = False
+            is_near = (task.trusts_start or task.leader) and finish.interior_point_near(start)
+            if not is_near and self.is_proven and not task.leader:
+                task.drop_start()
                 return
             if not run.solved:
                 finish.interior_point_from_nothing(run.weight if start.kind == "cold" else None)

@@ -104,7 +104,7 @@ class Sifting(Contender):
         task, run, data = self.task, self.task.run, self.task.run.data
         run.use(NAME, "finish")
         if self._point is None and not task.leader and self._is_start_far():
-            task.trusts_start = False
+            task.drop_start()
             return
         self._point = self._point or self._begin()
         run.work, self._rounds = run.work + ROUND_WORK * survey.size_of(data), self._rounds + 1
@@ -120,7 +120,8 @@ class Sifting(Contender):
             run.stop_if_solved()
             self._add(self._holds(x, data.c - data.A.transposed_dot(y)))
         elif status == Status.INFEASIBLE and not task.leader:  # It waits for the point of another method.
-            self._point, task.trusts_start = None, False
+            self._point = None
+            task.drop_start()
         elif status == Status.INFEASIBLE and side.certificate is not None:  # Those that undo the proof are missing.
             self._add(self._holds(x, -data.A.transposed_dot(side.certificate)))
         else:
