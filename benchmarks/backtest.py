@@ -14,8 +14,8 @@ import pandas as pd
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 import l2qp
-from benchmarks.real import arrays
-from benchmarks.tables import duration, publish
+from benchmarks.common.tables import duration, publish
+from benchmarks.models.real import arrays
 
 HISTORY, DAYS = 380, 250
 # Stocks, periods, factors of the risk model (0 for a full covariance), and whether short positions are allowed.

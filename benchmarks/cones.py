@@ -6,9 +6,9 @@ Run it with OMP_NUM_THREADS=1. Usage: python -m benchmarks.cones [FAMILY... | ta
 import sys
 import warnings
 
-from benchmarks.cone_models import FAMILIES
+from benchmarks.common.tables import duration, keep, kept, publish
 from benchmarks.everyday import race
-from benchmarks.tables import duration, keep, kept, publish
+from benchmarks.models.cones import FAMILIES
 
 
 def table() -> None:

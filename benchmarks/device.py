@@ -15,8 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import l2qp
-from benchmarks.tables import duration, publish
-from benchmarks.yardstick import EPS, kkt_error
+from benchmarks.common.tables import duration, publish
+from benchmarks.common.yardstick import EPS, kkt_error
 from l2qp.jit.kernels import load_all
 
 PAPER = {"method": "pdqp", "polish": False}

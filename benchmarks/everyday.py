@@ -17,8 +17,8 @@ import cvxpy as cp
 import numpy as np
 
 import l2qp
-from benchmarks.everyday_models import FAMILIES, RECURRING, UNSEEN
-from benchmarks.tables import duration, keep, kept, publish
+from benchmarks.common.tables import duration, keep, kept, publish
+from benchmarks.models.everyday import FAMILIES, RECURRING, UNSEEN
 from l2qp.learn.model import predictor_of
 from l2qp.learn.pattern import vector_data
 from l2qp.learn.training.members import prepare_each

@@ -12,8 +12,8 @@ import pymklpardiso
 import qdldl
 import scipy.sparse as sp
 
-from benchmarks.problems import public
-from benchmarks.tables import duration, publish
+from benchmarks.common.tables import duration, publish
+from benchmarks.models.problems import public
 from l2qp.jit.kernels import load_all
 from l2qp.linalg.meter import Unlimited
 from l2qp.linalg.system import Direct

@@ -18,11 +18,11 @@ import numpy as np
 import scipy.sparse as sp
 
 import l2qp
-from benchmarks import large_models as models
-from benchmarks.large_models import FAMILIES, UNSEEN, as_arrays
+from benchmarks.common.tables import DOCS, duration, keep, kept, publish
+from benchmarks.common.yardstick import EPS, solve_each, solve_once
+from benchmarks.models import large as models
+from benchmarks.models.large import FAMILIES, UNSEEN, as_arrays
 from benchmarks.scale import bandwidth, resident
-from benchmarks.tables import DOCS, duration, keep, kept, publish
-from benchmarks.yardstick import EPS, solve_each, solve_once
 from l2qp.jit.kernels import now
 from l2qp.linalg.runs import entries_in_runs
 from l2qp.solver.iterating.folded import cold_point, primal_dual_steps

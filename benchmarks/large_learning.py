@@ -1,6 +1,6 @@
 """What a model gains on the large families, and what each of its parts buys. Run it with OMP_NUM_THREADS=1.
 
-Usage: python -m benchmarks.large_learning [FAMILY[:train | :time | :parts]... | sizes | tables]
+Usage: python -m benchmarks.large_learning [FAMILY[:train | :time | :parts]... | tables]
 """
 
 import resource
@@ -9,21 +9,18 @@ from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import qpsolvers
 
 import l2qp
-from benchmarks.large_models import FAMILIES, UNSEEN, as_arrays, denoise
-from benchmarks.tables import RESULTS, duration, keep, kept, publish
-from benchmarks.yardstick import kkt_error
-from l2qp.solver.pdqp.primal_dual import Halpern
+from benchmarks.common.tables import RESULTS, duration, keep, kept, publish
+from benchmarks.common.yardstick import kkt_error
+from benchmarks.models.large import FAMILIES, UNSEEN, as_arrays
 
 TOLERANCES, TRAINING_SECONDS, TRAINING_MEMBERS = (1e-4, 1e-6), 180, 40
 MEMBERS, ROUNDS = 6, 3
 BY_STEPS = ("denoise", "deblur", "tomography", "heating")
-WEIGHT_FACTORS = 2.0 ** np.arange(-4, 5)
 
 
 def model_file(name: str, eps: float) -> Path:
@@ -65,7 +62,7 @@ def time(name: str, eps: float) -> None:
 
 
 def parts(name: str, eps: float) -> None:
-    """Mean steps. The weight and the nearest member are chosen among the training members."""
+    """Mean steps. The nearest member is chosen among the training members."""
     if name not in BY_STEPS:
         return
     known, unseen = ([*map(l2qp.as_qp, members(name, *span))] for span in ((0, TRAINING_MEMBERS), (UNSEEN, MEMBERS)))
@@ -73,8 +70,8 @@ def parts(name: str, eps: float) -> None:
     def solve(qp: l2qp.QP, *start: np.ndarray, **options: Any) -> l2qp.Result:
         return l2qp.solve(qp, *start, eps_abs=eps, eps_rel=eps, **options)
 
-    def mean_steps(call: Callable[[l2qp.QP], l2qp.Result], problems: list[l2qp.QP] = unseen) -> float:
-        return float(np.mean([call(qp).iterations for qp in problems]))
+    def mean_steps(call: Callable[[l2qp.QP], l2qp.Result]) -> float:
+        return float(np.mean([call(qp).iterations for qp in unseen]))
 
     def from_nearest(qp: l2qp.QP) -> l2qp.Result:
         nearest = solve(min(known, key=lambda other: np.linalg.norm(np.r_[other.c - qp.c, other.b - qp.b])))
@@ -82,24 +79,7 @@ def parts(name: str, eps: float) -> None:
 
     steps = {"adaptive": mean_steps(solve), "nearest": mean_steps(from_nearest)}
     steps["model"] = mean_steps(lambda qp: solve(qp, model=model_file(name, eps)))
-    weights, most = solve(known[0]).primal_weight * WEIGHT_FACTORS, int(20 * steps["adaptive"])
-
-    def held(weight: float) -> Callable[[l2qp.QP], l2qp.Result]:
-        return lambda qp: solve(qp, primal_weight=weight, max_iter=most, polish=False)
-
-    with mock.patch.object(Halpern, "rules", Halpern.rules._replace(weight_trust=0.0)):
-        steps["constant"] = mean_steps(held(min(weights, key=lambda weight: mean_steps(held(weight), known[:3]))))
     keep(f"large-parts-{name}-{eps:g}", steps)
-
-
-def sizes() -> None:
-    """A model of small pictures on large ones."""
-    small, rows = [as_arrays(denoise(k, 48)) for k in range(TRAINING_MEMBERS)], []
-    for eps in TOLERANCES:
-        model = l2qp.train(small, time_limit=TRAINING_SECONDS / 6, eps_abs=eps, eps_rel=eps)
-        cold, *warm = compared(members("denoise", UNSEEN, MEMBERS), eps, "default", model, model_file("denoise", eps))
-        rows.append([f"{eps:.0e}", duration(cold), *(f"{cold / seconds:.2f}×" for seconds in warm)])
-    publish("large-sizes", ["Tolerance", "Untrained", "Trained on 48 × 48, 30 s", "Trained on 256 × 256, 180 s"], rows)
 
 
 def tables() -> None:
@@ -110,19 +90,17 @@ def tables() -> None:
             if seconds := kept(f"large-model-{name}-{eps:g}"):
                 row += [duration(seconds[0]), f"{seconds[0] / seconds[1]:.2f}×"]
             if steps := kept(f"large-parts-{name}-{eps:g}"):
-                keys = "adaptive", "model", "constant", "nearest"
+                keys = "adaptive", "model", "nearest"
                 part_rows.append([name, f"{eps:.0e}", *(f"{steps[key]:,.0f}" if key in steps else "–" for key in keys)])
         rows += [row] * (len(row) == 5)
     publish("large-models", ["Family", "Untrained, 1e-4", "With a model", "Untrained, 1e-6", "With a model"], rows)
-    header = ["Adaptive rules", "Learned steps", "Best constant weight", "Nearest member"]
+    header = ["Adaptive rules", "With the model", "Nearest member"]
     publish("large-parts", ["Family", "Tolerance", *header], part_rows)
 
 
 if __name__ == "__main__":
-    for argument in sys.argv[1:] or [*FAMILIES, "sizes"]:
+    for argument in sys.argv[1:] or FAMILIES:
         family, _, only = argument.partition(":")
-        if family == "sizes":
-            sizes()
         for step in (train, time, parts) if family in FAMILIES else ():
             for tolerance in TOLERANCES if only in ("", step.__name__) else ():
                 step(family, tolerance)

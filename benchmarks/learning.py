@@ -11,10 +11,10 @@ from time import perf_counter
 import numpy as np
 
 import l2qp
-from benchmarks.peers import Osqp, Peer, Piqp
-from benchmarks.problems import family
-from benchmarks.tables import RESULTS, duration, keep, kept, publish
-from benchmarks.yardstick import EPS, kkt_error
+from benchmarks.common.peers import Osqp, Peer, Piqp
+from benchmarks.common.tables import RESULTS, duration, keep, kept, publish
+from benchmarks.common.yardstick import EPS, kkt_error
+from benchmarks.models.problems import family
 
 FAMILIES = ("SYN-small", "QPLIB_3547", "QPLIB_8845", "QSHIP04L", "MPC", "Portfolio", "SVM", "Lasso")
 TRAINING_SECONDS = 60

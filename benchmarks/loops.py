@@ -14,8 +14,8 @@ import cvxpy as cp
 import numpy as np
 
 import l2qp
-from benchmarks.loop_models import LOOPS, Loop
-from benchmarks.tables import duration, keep, kept, publish
+from benchmarks.common.tables import duration, keep, kept, publish
+from benchmarks.models.loops import LOOPS, Loop
 
 PEERS, WARM_UP, TURN = ("CLARABEL", "PIQP", "OSQP", "SCS"), 3, 10
 OURS = ("`problem.solve`", "The same, cold", "`Parametric`", "A batch")

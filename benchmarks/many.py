@@ -15,11 +15,11 @@ import scipy.sparse as sp
 
 import l2qp
 import l2qp_osqp
-from benchmarks.peers import Daqp, L2qp, Osqp, Piqp
-from benchmarks.problems import for_qpsolvers
-from benchmarks.real import LARGE, SMALL
-from benchmarks.tables import data_folder, duration, publish
-from benchmarks.yardstick import EPS, kkt_error
+from benchmarks.common.peers import Daqp, L2qp, Osqp, Piqp
+from benchmarks.common.tables import data_folder, duration, publish
+from benchmarks.common.yardstick import EPS, kkt_error
+from benchmarks.models.problems import for_qpsolvers
+from benchmarks.models.real import LARGE, SMALL
 
 SEQUENCES, BATCH, ROUNDS = ("LIPMWALK", "WHLIPBAL"), 1000, 15
 LOOP_STEPS, KNOCK = 300, 0.2

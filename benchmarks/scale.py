@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import l2qp
-from benchmarks.tables import duration, publish
+from benchmarks.common.tables import duration, publish
 from l2qp.families.family import random_pattern, with_values
 
 

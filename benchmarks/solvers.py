@@ -12,9 +12,9 @@ import numpy as np
 
 import l2qp
 from benchmarks import scale
-from benchmarks.problems import family
-from benchmarks.tables import DOCS, data_folder, duration, keep, kept, publish
-from benchmarks.yardstick import EPS, Outcome, mean_time, solve_each
+from benchmarks.common.tables import DOCS, data_folder, duration, keep, kept, publish
+from benchmarks.common.yardstick import EPS, Outcome, mean_time, solve_each
+from benchmarks.models.problems import family
 
 LIMIT, LONG_LIMIT = 10, 60
 SLOWEST = 6

@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 from time import perf_counter
 
-from benchmarks.tables import ROOT, duration, publish
+from benchmarks.common.tables import ROOT, duration, publish
 
 SPARSE = "import l2qp; qp = l2qp.families.mpc(10, 10, 50)[0]"
 PROGRAMS = {

@@ -8,9 +8,9 @@ from time import perf_counter
 import numpy as np
 
 import l2qp
-from benchmarks.problems import family, public
-from benchmarks.tables import duration, publish
-from benchmarks.yardstick import solve_each
+from benchmarks.common.tables import duration, publish
+from benchmarks.common.yardstick import solve_each
+from benchmarks.models.problems import family, public
 
 LIMIT, ROUNDS = 10, 3
 

@@ -15,11 +15,11 @@ import numpy as np
 import qpsolvers
 
 import l2qp
-from benchmarks.peers import Daqp, L2qp, Osqp, Peer, Piqp
-from benchmarks.problems import for_qpsolvers
-from benchmarks.real import LARGE, SMALL, TRACKING, Stream
-from benchmarks.tables import DOCS, RESULTS, duration, keep, kept, publish
-from benchmarks.yardstick import EPS, worst_row
+from benchmarks.common.peers import Daqp, L2qp, Osqp, Peer, Piqp
+from benchmarks.common.tables import DOCS, RESULTS, duration, keep, kept, publish
+from benchmarks.common.yardstick import EPS, worst_row
+from benchmarks.models.problems import for_qpsolvers
+from benchmarks.models.real import LARGE, SMALL, TRACKING, Stream
 from l2qp.learn.model import active_sets_of
 from l2qp.learn.training.parts.network import NetworkPart
 

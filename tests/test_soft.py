@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from hypothesis import given
 
 import l2qp
-from benchmarks.problems import for_qpsolvers
+from benchmarks.models.problems import for_qpsolvers
 from tests.reference import changed, seeds
 
 EXACT = {"solver": "CLARABEL", "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}

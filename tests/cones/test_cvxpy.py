@@ -8,7 +8,7 @@ import pytest
 from cvxpy.tests.solver_test_helpers import StandardTestSOCPs
 
 import l2qp
-from benchmarks import random_cones
+from benchmarks.verdicts import random_cones
 
 STANDARD = [name for name in vars(StandardTestSOCPs) if name.startswith("test_socp") and "bounds" not in name]
 

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import l2qp
-from benchmarks import cone_units
+from benchmarks.verdicts import cone_units
 from tests.cones.reference import blocks, outside
 from tests.reference import seeds
 

@@ -12,7 +12,9 @@ import cvxpy as cp
 import numpy as np
 
 import l2qp
-from benchmarks import cone_models, everyday_models, loop_models
+from benchmarks.models import cones as cone_models
+from benchmarks.models import everyday as everyday_models
+from benchmarks.models import loops as loop_models
 from l2qp import families
 from l2qp.solver.run.record import Run
 from l2qp.solver.working_set.engine import Engine

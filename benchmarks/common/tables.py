@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 DOCS, RESULTS = ROOT / "docs" / "benchmarks", ROOT / "build" / "benchmarks"
 
 

@@ -5,7 +5,7 @@ import qpsolvers
 import scipy.sparse as sp
 
 import l2qp
-from benchmarks.tables import data_folder
+from benchmarks.common.tables import data_folder
 from l2qp import families
 
 MEMBERS, UNSEEN = 1010, 10

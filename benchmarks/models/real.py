@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import l2qp
-from benchmarks.tables import data_folder
+from benchmarks.common.tables import data_folder
 from l2qp.problem.qp import data_of, wrap
 
 DAYS = 500  # Of returns in one estimate.

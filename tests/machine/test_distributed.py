@@ -19,7 +19,7 @@ from tests.ranks import FAMILY, SOLVED, TRAINING
 from tests.reference import kkt_errors
 
 PATIENCE = 240  # Only a hang takes this long.
-OPTIONS = {"cwd": Path(__file__).parent.parent, "text": True}
+OPTIONS = {"cwd": Path(__file__).parents[2], "text": True}
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "CUDA_VISIBLE_DEVICES": ""}
 
 

@@ -1,6 +1,6 @@
 """Reproduces the PDQP-Net paper with its own solver: method="pdqp", polish=False.
 
-Usage: python -m benchmarks.paper [FAMILY[:cold | :train | :warm | :ablate]... | general | tables]
+Usage: python -m benchmarks.paper.claims [FAMILY[:cold | :train | :warm | :ablate]... | general | tables]
 """
 
 import resource
@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 import l2qp
-from benchmarks.problems import family, public
-from benchmarks.tables import RESULTS, duration, keep, kept, publish
+from benchmarks.common.tables import RESULTS, duration, keep, kept, publish
+from benchmarks.models.problems import family, public
 from l2qp.optimality.measure import Evaluator
 from l2qp.problem.qp import data_of
 

@@ -10,7 +10,7 @@ import numpy as np
 import qpsolvers
 import scipy.sparse as sp
 
-from benchmarks import real
+from benchmarks.models import real
 
 UNSEEN, UNSEEN_PHOTOS = 1000, 2
 SMOOTHING, TRANSPORT_WEIGHT, SPARSITY = 0.06, 0.01, 0.3

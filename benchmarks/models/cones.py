@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.random import default_rng
 
-from benchmarks.everyday_models import ring_with_chords, smooth_noise
+from benchmarks.models.everyday import ring_with_chords, smooth_noise
 
 
 def scene(k: int, side: int) -> np.ndarray:

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.random import default_rng
 
-from benchmarks.everyday_models import ring_with_chords, smooth_noise
+from benchmarks.models.everyday import ring_with_chords, smooth_noise
 
 
 class Loop(NamedTuple):

@@ -1,6 +1,6 @@
 """Models with squares, roots and norms, written in units from 1e-12 to 1e12, against their answers in units of 1.
 
-    python -m benchmarks.cone_units FIRST LAST [MODEL...]
+    python -m benchmarks.verdicts.cone_units FIRST LAST [MODEL...]
 
 Each model takes a unit for its variables, and gives the power of that unit by which its objective grows. An answer is
 right if it is `optimal`, and its objective and its constraints are within 1e-5 once x is back in units of 1.

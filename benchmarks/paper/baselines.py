@@ -3,7 +3,7 @@
 All three start untrained and unspecialised, take the same number of steps on the same members, and get the same
 search over learning rates, decided by their own loss on validation members.
 
-Usage: python -m benchmarks.baselines [FAMILY... | tables]
+Usage: python -m benchmarks.paper.baselines [FAMILY... | tables]
 """
 
 import sys
@@ -15,10 +15,10 @@ import numpy as np
 import torch
 
 import l2qp
-from benchmarks.gnn import Gnn
-from benchmarks.paper import PDQP, outcome, residuals, saved
-from benchmarks.problems import family
-from benchmarks.tables import DOCS, keep, kept, publish
+from benchmarks.common.tables import DOCS, keep, kept, publish
+from benchmarks.models.problems import family
+from benchmarks.paper.claims import PDQP, outcome, residuals, saved
+from benchmarks.paper.gnn import Gnn
 from l2qp.learn.batch import Batch
 from l2qp.learn.network import PdqpNet, initial_weights
 from l2qp.learn.predictor import frame_for

@@ -11,7 +11,7 @@ import numpy as np
 import qpsolvers
 
 import l2qp
-from benchmarks.problems import for_qpsolvers
+from benchmarks.models.problems import for_qpsolvers
 
 EPS = 1e-6
 SHIFT = 0.01  # Seconds added before the geometric mean, so that the tiniest problems do not decide it.

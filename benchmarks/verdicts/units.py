@@ -1,6 +1,6 @@
 """Whether a solver's answer survives other units, and additions that change nothing. Every solver has its defaults.
 
-Usage: python -m benchmarks.units [SEED...]
+Usage: python -m benchmarks.verdicts.units [SEED...]
 """
 
 import sys
@@ -12,10 +12,10 @@ import numpy as np
 import qpsolvers
 
 import l2qp
-from benchmarks.problems import for_qpsolvers
+from benchmarks.common.tables import publish
+from benchmarks.common.yardstick import largest, worst_row
+from benchmarks.models.problems import for_qpsolvers
 from benchmarks.solvers import folder
-from benchmarks.tables import publish
-from benchmarks.yardstick import largest, worst_row
 from tests.disguises import Disguise, in_box, in_units, moved, with_penalty, with_rows
 
 MAX_VARIABLES, LIMIT = 3000, 5.0

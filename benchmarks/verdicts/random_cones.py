@@ -1,6 +1,6 @@
 """Seeded random cvxpy models with second-order cones, solved by l2qp and checked against Clarabel.
 
-    python -m benchmarks.random_cones FIRST LAST [--units] [--size N] [--method NAME]
+    python -m benchmarks.verdicts.random_cones FIRST LAST [--units] [--size N] [--method NAME]
 
 With --units, l2qp gets the variables, each constraint and the objective in other units. Clarabel never does, so that
 it stays a reference. An answer is wrong if its status differs, or if it breaks a constraint or misses the objective

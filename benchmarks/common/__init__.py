@@ -1,0 +1,1 @@
+"""What the benchmarks share: other solvers, the check of an answer, and the tables."""

@@ -1,0 +1,1 @@
+"""Whether the verdicts are right, on many problems and in any units."""
