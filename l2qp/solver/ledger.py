@@ -9,6 +9,9 @@ from l2qp.solver.run.record import Run
 
 EXPLORING = 0.02  # The share of a stream's work that may go into trying a way that has not paid so far.
 MOST_SAVED = 20.0  # In solves. Older savings are forgotten, so that a way is left soon after it has stopped paying.
+# An interior-point step this short shows that the start was smoothed too little. Later ones get so many times as much,
+# which then falls by the last factor with each solve.
+BLOCKED, MORE_SMOOTHING, LESS_SMOOTHING = 0.25, 3.0, 0.85
 
 
 class Account:
@@ -45,7 +48,13 @@ class Ledger:
         self.finisher_work = 0.0
         self.cold_work = 0.0  # Of the last solve from nothing. Until there is one, that of the dearest solve.
         self.usual_work = math.inf  # Of recent solves that the working-set method did not end.
+        self.smoothing = 1.0  # A factor on that of warm interior-point starts.
         self._has_been_cold = False
+
+    def note_shortest_step(self, length: float) -> None:
+        """Of an interior-point attempt from a warm start."""
+        factor = MORE_SMOOTHING if length < BLOCKED else LESS_SMOOTHING
+        self.smoothing = min(max(factor * self.smoothing, 1.0), MORE_SMOOTHING**2)
 
     def note_solve(self, run: Run, failures: dict[Account, float]) -> None:
         """One that has found a solution, after the ways of these accounts had spent so much work in vain."""

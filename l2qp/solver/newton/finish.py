@@ -70,15 +70,14 @@ class Finish:
         if not self._is_done():
             self.active_set(point, weight, policy.ACTIVE_STEPS * policy.CHEAP_STEP)
 
-    def interior_point_near(self, start: Start) -> bool:
-        """From the start's smoothed projections. False if it is too far to be worth a step."""
+    def interior_point_near(self, start: Start, smoothing: float) -> float:
+        """From the start's smoothed projections. Returns the shortest step, or 0 if it is too far to be worth one."""
         if start.kind == "cold" or self.knows_face:
-            return False
+            return 0.0
         newton = self._new_attempt((start.x, without_cancelling(self.data, *start.point)), 1.0, 0.0, bold=True)
-        if not (newton and newton.smooth_near_start(start.smoothing or 1.0)):
-            return False
-        self._interior_point(newton, start.weight or self.run.weight, least_length=policy.POOR_START)
-        return True
+        if not (newton and newton.smooth_near_start(smoothing * (start.smoothing or 1.0))):
+            return 0.0
+        return self._interior_point(newton, start.weight or self.run.weight, least_length=policy.POOR_START)
 
     def interior_point_from_nothing(self, weight: float | None = None) -> None:
         has_long_cones = self.data.has_cones and np.diff(self.data.cones).max() > policy.LONG_CONE
@@ -161,8 +160,8 @@ class Finish:
         if newton := self._new_attempt(start, weight, smoothing, bold):
             self._interior_point(newton, weight)
 
-    def _interior_point(self, newton: InteriorPoint, weight: float, least_length: float = 0.0) -> None:
-        """Step until solved, or until the steps stall. A first step that is shorter than `least_length` ends it too."""
+    def _interior_point(self, newton: InteriorPoint, weight: float, least_length: float = 0.0) -> float:
+        """Step until solved or stalled, or the first step is shorter than `least_length`. Returns the shortest."""
         run, step_cost, progress = self.run, self._systems.step_cost(), policy.InteriorPointProgress()
         batch = 1 if run.settings.callback else policy.steps_per_call(step_cost)
         budget, begun, solved_at = policy.ACTIVE_STEPS * step_cost, run.work, math.inf
@@ -172,7 +171,7 @@ class Finish:
                     newton, 1 if least_length and not progress.steps else progress.next_steps(batch), progress
                 )
                 if progress.steps == 1 and progress.shortest < least_length:
-                    return
+                    return progress.shortest
                 if self._rescaling and progress.steps >= policy.STALL_STEPS and not run.solved:
                     self._rescaling.while_slow(run, lambda: self.prepared.to_original(*newton.point()))
                 solved_at = min(solved_at, run.work) if run.solved else math.inf
@@ -181,7 +180,7 @@ class Finish:
                     self.active_set(newton.point(), weight, affordable, face=newton.face(), most=1 + run.solved)
                 progress.refinements += run.solved
                 if self._is_done() or progress.has_refined_enough(solved_at - begun, run.work - solved_at):
-                    return
+                    return progress.shortest
         finally:
             if progress.has_measured and not run.solved:
                 self._offer(*newton.point(best=True))
@@ -189,6 +188,7 @@ class Finish:
             self.active_set(newton.point(), weight, budget, face=newton.face())
         run.settle()
         self.last_point = None if run.solved else self.prepared.to_original(*newton.point())
+        return progress.shortest
 
     def _advance(self, newton: InteriorPoint, count: int, progress: policy.InteriorPointProgress) -> None:
         """Only the last point, if its residuals pass, is judged on the original data."""

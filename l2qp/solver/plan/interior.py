@@ -59,8 +59,10 @@ class InteriorPointSteps(Contender):
             self._work = math.inf
             return
         if not self._failures:
-            is_near = (task.trusts_start or task.leader) and finish.interior_point_near(start)
-            if not is_near and self.is_proven and not task.leader:
+            ledger, may_be_near = task.memory.ledger, task.trusts_start or task.leader
+            if may_be_near and (shortest := finish.interior_point_near(start, ledger.smoothing)):
+                ledger.note_shortest_step(shortest)
+            elif self.is_proven and not task.leader:
                 task.drop_start()
                 return
             if not run.solved:
