@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 FORECAST_REACH = 7.0
 COUPLED = 10.0  # Times the usual steps, where every error has to travel through a network or along a chain.
 INTERPRETER_WORK = 6e6  # What Python adds to a solve by first-order steps.
-FACE_BUDGET = 1.0  # Of the first-order work so far, for an attempt on the face that the steps are on.
 LEAST_GAIN = 0.3  # Of the error, for a doubling of the steps to have paid.
 FOLDED_STEP = 0.7  # Of the problem's size: the work of a step, as far as can be known before it is folded.
 
@@ -158,11 +157,12 @@ class PlainSteps(Iterating):
         assert loop
         self.is_out, spent = outcome is Outcome.STALLED, loop.progress.spent
         if task.settings.polish and (outcome is Outcome.SOLVED or spent >= self._face_due):
-            (x, v), error, self._face_due = loop.method.point(), loop.error, 2 * spent
+            (x, v), is_close, self._face_due = loop.method.point(), loop.error < CLOSE, 2 * spent
             if outcome is Outcome.SOLVED:
                 task.finish.refine((x, -v), run.weight)
             else:
-                task.finish.active_set((x, -v), run.weight, budget=FACE_BUDGET * spent, trusted=error < CLOSE)
+                # It may cost as much as the steps so far, and twice that where it is likely to end the solve.
+                task.finish.active_set((x, -v), run.weight, budget=(1 + is_close) * spent, trusted=is_close)
                 loop.take_up_better_point()
         run.stop_if_solved()
         self._review_units()
