@@ -5,7 +5,7 @@ import torch
 from torch.autograd import gradcheck
 
 import l2qp
-from l2qp.batch import derivatives
+from l2qp.gradients import adjoint
 from tests.reference import planted
 from tests.solver.pdqp.test_backends import DEVICES
 
@@ -26,7 +26,7 @@ def parts(seed):
 @pytest.mark.parametrize("seed", [3, 4, 6])
 @pytest.mark.parametrize("dense_up_to", [400, 0])
 def test_gradcheck_in_every_argument(seed, dense_up_to, monkeypatch):
-    monkeypatch.setattr(derivatives, "DENSE_UP_TO", dense_up_to)
+    monkeypatch.setattr(adjoint, "DENSE_UP_TO", dense_up_to)
     inputs, I_y = parts(seed)
     assert gradcheck(lambda *values: layer(*values, I_y), inputs)
 
@@ -62,7 +62,7 @@ def test_gradcheck_on_equality_only_unconstrained_and_linear_problems():
 
 @pytest.mark.parametrize("dense_up_to", [400, 0])
 def test_repeated_rows_share_their_gradient(dense_up_to, monkeypatch):
-    monkeypatch.setattr(derivatives, "DENSE_UP_TO", dense_up_to)
+    monkeypatch.setattr(adjoint, "DENSE_UP_TO", dense_up_to)
     c, b = tensors([0, 0], [2, 2])
     layer(torch.eye(2), c, torch.ones(2, 2), b, I_y=False)[0].backward()
     np.testing.assert_allclose([*c.grad, *b.grad], [-0.5, 0.5, 0.25, 0.25], atol=1e-7)

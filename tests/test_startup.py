@@ -162,7 +162,8 @@ def test_a_loop_has_every_kernel_of_a_solve_after_its_first(first_solve):
     """One kernel counts as not cached, since a complete cache is loaded whole in any case."""
     incomplete = "import l2qp.solver.pdqp.cpu.kernel as k; k.advance.cache.exists = lambda: False"
     out, _ = output(f"{ALL}\n{incomplete}\n{first_solve}\nprint(missing())")
-    for_other_calls = ["batch.derivatives", "hosts.leaves", "hosts.ranges", "solver.working_set.members"]
+    for_other_calls = [f"gradients.{name}" for name in ("adjoint", "face", "members", "stacks")]
+    for_other_calls += ["hosts.leaves", "hosts.ranges", "solver.working_set.members"]
     assert out == str(sorted(f"l2qp.{name}" for name in (*for_other_calls, "reduce.folding.parallel")))
 
 

@@ -1,6 +1,5 @@
 """A quadratic program as a differentiable layer."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -9,16 +8,15 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from l2qp.batch.derivatives import Points
 from l2qp.batch.layer_solutions import RANKS, Parts, Solutions
 from l2qp.errors import ProblemError
+from l2qp.gradients.stacks import Points
+from l2qp.gradients.tensors import common_dtype, layer_settings, precision_of
 from l2qp.learn.model import Model
 from l2qp.session import parse_options
 from l2qp.solver.settings import Settings, check_choice, refuse_callback, refuse_relaxing
 
 NAMES = Parts._fields
-TOLERANCE = 1e-8  # Tighter than a solve's default, since the gradient is only as right as the active set.
-TOLERANCE_PER_PRECISION, LOOSEST_TOLERANCE = 32.0, 1e-2  # For inputs of fewer digits.
 
 
 class QPLayer(torch.nn.Module):
@@ -27,7 +25,8 @@ class QPLayer(torch.nn.Module):
     x is differentiable in Q, c, A, b, l and u, by the implicit function theorem on the active set. Only the symmetric
     part of Q counts. Where x has no derivative, a constraint with a zero multiplier counts as inactive, dependent
     active constraints share their gradient, and directions in which the solution is not unique get none.
-    Q and A may be sparse. They then stay so, and their gradients have their patterns.
+    The last rows may form `cones`, as in a `QP`. Q and A may be sparse. They then stay so, and their gradients have
+    their patterns.
 
     With `duals`, the layer returns x, y and z as a `Result` has them, and all three are differentiable.
 
@@ -39,7 +38,6 @@ class QPLayer(torch.nn.Module):
     def __init__(self, *, duals: bool = False, **options: Any) -> None:
         super().__init__()
         check_choice("duals", duals, (True, False))
-        _refuse_cones(options.get("cones"))
         self.duals, self.options = duals, options
         refuse_relaxing(settings := parse_options(self.options)[0], "write slack variables into the layer's problem")
         refuse_callback(settings, "QPLayer")
@@ -55,49 +53,22 @@ class QPLayer(torch.nn.Module):
         I_y: Any = None,
         cones: Any = None,
     ) -> Any:
-        """Any of the arguments but I_y may have a leading batch axis. x has the device and dtype of the inputs.
+        """Any of the first six arguments may have a leading batch axis. x has the device and dtype of the inputs.
 
         Raises `l2qp.SolveError` if a member is not solved.
         """
-        _refuse_cones(cones)
         given = [value for value in (c, Q, A, b, l, u) if isinstance(value, Tensor)]
-        dtype, device = _common_dtype(given), given[0].device if given else None
+        dtype, device = common_dtype(given), given[0].device if given else None
         parts = [_as_part(value, name) for value, name in zip((Q, c, A, b, l, u), NAMES, strict=True)]
         sizes = {name: part.shape[0] for name, part in zip(NAMES, parts, strict=True) if part and part.is_batched}
         if len(set(sizes.values())) > 1 or 0 in sizes.values():
             raise ProblemError(f"the batch axes must have one size above 0, but they have {sizes}")
         values = [part and part.values for part in parts]
-        tolerance = min(max(TOLERANCE, TOLERANCE_PER_PRECISION * _precision(Q, c, A, b, l, u)), LOOSEST_TOLERANCE)
-        settings, model = parse_options({"eps_abs": tolerance, "eps_rel": tolerance, **self.options})
-        if (row_precision := 2 * _precision(A, b, l, u)) > settings.row_precision:
-            settings = dataclasses.replace(settings, row_precision=row_precision)
-        point = _Solve.apply((settings, model), I_y, max(sizes.values(), default=1), parts, *values)
+        settings, model = layer_settings(self.options, precision_of((Q, c, A, b, l, u)), precision_of((A, b, l, u)))
+        point = _Solve.apply((settings, model), (I_y, cones), max(sizes.values(), default=1), parts, *values)
         # The cast is on the host in both directions, as some devices have no double precision.
         outputs = tuple((part if sizes else part[0]).to(dtype).to(device) for part in point[: 3 if self.duals else 1])
         return outputs if self.duals else outputs[0]
-
-
-def _refuse_cones(cones: Any) -> None:
-    if cones is not None and np.size(cones):
-        raise ProblemError(
-            "QPLayer cannot take second-order cones, as it differentiates on an active set; use cvxpylayers"
-        )
-
-
-def _precision(*values: Any) -> float:
-    """The rounding unit of the coarsest of these that hold floats, or 0."""
-    units = [
-        torch.finfo(value.dtype).eps for value in values if isinstance(value, Tensor) and value.is_floating_point()
-    ]
-    arrays = [value for value in values if isinstance(value, np.ndarray) or sp.issparse(value)]
-    return max([0.0, *units, *(float(np.finfo(array.dtype).eps) for array in arrays if array.dtype.kind == "f")])
-
-
-def _common_dtype(tensors: list[Tensor]) -> torch.dtype:
-    floats = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
-    return max(
-        floats, key=lambda dtype: dtype.itemsize, default=torch.float64 if not tensors else torch.get_default_dtype()
-    )
 
 
 class Part(NamedTuple):
@@ -159,14 +130,14 @@ class _Solve(torch.autograd.Function):
     def forward(
         context: Any,
         options: tuple[Settings, Model | None],
-        I_y: Any,
+        kinds: tuple[Any, Any],
         size: int,
         parts: list[Part | None],
         *_: Tensor | None,
     ) -> tuple[Tensor, ...]:
         arrays = [part and part.arrays(symmetric=name == "Q") for name, part in zip(NAMES, parts, strict=True)]
         batched = Parts._make(bool(part and part.is_batched) for part in parts)
-        context.members = Solutions(Parts._make(arrays), batched, I_y, size, *options)
+        context.members = Solutions(Parts._make(arrays), batched, *kinds, size, *options)
         context.parts = parts
         return tuple(torch.from_numpy(part.copy()) for part in context.members.points)
 

@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from l2qp.batch import derivatives
-from l2qp.batch.derivatives import Points
 from l2qp.batch.solve import Batch
-from l2qp.batch.stacks import can_stack, in_shares, solve_stack
+from l2qp.batch.stacks import MEMBER_PRODUCTS, can_stack, in_shares, solve_stack
 from l2qp.errors import ProblemError, SolveError
+from l2qp.gradients.adjoint import Point, adjoint, new_workspace
+from l2qp.gradients.stacks import Adjoints, Points, fill_adjoints, new_adjoints
 from l2qp.hosts.stack import DenseStack, canonical_stack
 from l2qp.learn.model import Model
+from l2qp.linalg.sparse import same_pattern
+from l2qp.problem.cones import as_cones
 from l2qp.problem.data import Data
-from l2qp.problem.qp import checked_data, wrap
+from l2qp.problem.qp import checked_data, with_cones, wrap
 from l2qp.solver.plan.pivoting import is_small
 from l2qp.solver.result import Status
 from l2qp.solver.settings import Settings
@@ -38,9 +40,10 @@ class Solutions:
     """A part that is `batched` is indexed by the member. Small dense members go to compiled code, on all cores."""
 
     def __init__(
-        self, parts: Parts, batched: Parts, I_y: Any, size: int, settings: Settings, model: Model | None
+        self, parts: Parts, batched: Parts, I_y: Any, cones: Any, size: int, settings: Settings, model: Model | None
     ) -> None:
         self._parts, self._batched, self._I_y, self._settings = parts, batched, I_y, settings
+        self._cones = cones
         self._checked: dict[int, Data] = {}
         first = self._data(0)  # Its checks hold for the shapes of all.
         is_dense = all(part is None or type(part) is np.ndarray for part in parts)
@@ -59,7 +62,8 @@ class Solutions:
             if k:  # A shared matrix is converted and checked once.
                 own = own._replace(Q=own.Q if batched.Q else self._data(0).Q, A=own.A if batched.A else self._data(0).A)
             try:
-                self._checked[k] = checked_data(**own._asdict(), I_y=self._I_y)
+                data = checked_data(**own._asdict(), I_y=self._I_y)
+                self._checked[k] = with_cones(data, as_cones(self._cones, data.m))
             except ProblemError as error:
                 raise ProblemError(f"member {k}: {error}" if any(batched) else str(error)) from None
         return self._checked[k]
@@ -81,18 +85,24 @@ class Solutions:
                 raise SolveError(f"member {k} has no solution to differentiate: its status is {result.status}")
             self.points.x[k], self.points.y[k], self.points.z[k] = result.x, result.y, result.z
 
-    def adjoints(self, gradients: Points) -> derivatives.Adjoints:
+    def adjoints(self, gradients: Points) -> Adjoints:
         """The gradients in c, b, l and u, given those in x, y and z."""
         (size, n), points, stack = gradients.x.shape, self.points, self._stack
-        out = derivatives.new_adjoints(size, n, points.y.shape[1])
+        out = new_adjoints(size, n, points.y.shape[1])
 
         def work(members: range, abandon: threading.Event | None) -> None:
             if stack:
-                derivatives.fill_adjoints(stack, points, gradients, members, out)
+                fill_adjoints(stack, points, gradients, members, out)
+            last = space = None
             for k in members:
-                if not (out.done[k] or (abandon and abandon.is_set())):
-                    point, gradient = ([part[k] for part in parts] for parts in (points, gradients))
-                    out.c[k], out.b[k], out.l[k], out.u[k] = derivatives.adjoint(self._data(k), point, gradient)
+                if out.done[k] or (abandon and abandon.is_set()):
+                    continue
+                data = self._data(k)
+                if not (last and space and same_pattern(data.Q, last.Q) and same_pattern(data.A, last.A)):
+                    last, space = data, new_workspace(data)
+                point, gradient = (Point._make(part[k] for part in parts) for parts in (points, gradients))
+                out.c[k], out.b[k], of_bounds = adjoint(data, point, gradient, space)
+                out.l[k], out.u[k] = of_bounds * (space.face.held[:n] > 0), of_bounds * (space.face.held[:n] < 0)
 
-        in_shares(size, n * self._data(0).nnz / 4, self._settings, work)
+        in_shares(size, MEMBER_PRODUCTS * self._data(0).nnz, self._settings, work)
         return out

@@ -25,6 +25,9 @@ THREAD_WORK, MEMBER_PRODUCTS = 1e6, 20  # What makes a thread worth starting, an
 def on_threads(count: int, work: Callable[[int, threading.Event], None]) -> None:
     """Call `work` with each number below `count`. After Ctrl-C or an error, the event asks the others to stop."""
     abandon = threading.Event()
+    if count == 1:
+        work(0, abandon)
+        return
     with ThreadPoolExecutor(count) as pool:
         try:
             others = [pool.submit(work, thread, abandon) for thread in range(1, count)]

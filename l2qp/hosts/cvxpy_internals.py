@@ -13,12 +13,14 @@ import cvxpy.settings as keys
 import numpy as np
 import scipy.sparse as sp
 
-from l2qp.errors import Error
-from l2qp.hosts.affine import AffineMatrix
+from l2qp.errors import Error, ProblemError
+from l2qp.hosts.affine import AffineMatrix, constant_part, varies
 from l2qp.hosts.parametric import Family
 from l2qp.jit import Vector
 from l2qp.problem.cones import offsets_of
 from l2qp.version import CVXPY_NAME
+
+Terms = tuple[np.ndarray, sp.csr_array]  # Flat places in a matrix, by columns, and a row over θ for each.
 
 
 class MissingName(Error):
@@ -35,8 +37,7 @@ def _internals() -> Iterator[None]:
         ) from error
 
 
-def _terms(tensor: Any, count: int) -> tuple[np.ndarray, sp.csr_array]:
-    """The flat places that have a term, in order, and a row over θ for each term."""
+def _terms(tensor: Any, count: int) -> Terms:
     terms = sp.coo_array((0, count) if tensor is None else tensor)
     size = terms.nnz
     return terms.row.astype(np.int64), sp.csr_array((terms.data, terms.col, np.arange(size + 1)), (size, count))
@@ -58,22 +59,56 @@ def _canonical_rows(program: Any) -> np.ndarray:
     return np.concatenate(parts)
 
 
+def _family(P: Terms, q: Terms, A: Terms, n: int, sizes: Any, order: np.ndarray, signs: np.ndarray) -> Family:
+    """Each of cvxpy's rows has its place in `order`, and a sign."""
+    m, (places, terms) = len(order), A
+    columns, rows = np.divmod(places, max(m, 1))
+    terms.data = terms.data * np.repeat(signs[rows], np.diff(terms.indptr))
+    entries, sides = np.flatnonzero(columns < n), np.flatnonzero(columns == n)
+    matrix = AffineMatrix.of(order[rows[entries]], columns[entries], terms[entries], (m, n))
+    b, pairs = -_sum_by_place(order[rows[sides]], terms[sides], m), np.divmod(P[0], n)
+    Q = AffineMatrix.of(np.append(*pairs), np.append(*pairs[::-1]), sp.vstack([P[1], P[1]], "csr") / 2, (n, n))
+    costs = _sum_by_place(*q, n + 1)
+    return Family(Q, costs[:n], costs[n:], matrix, b, np.arange(m) < sizes.nonneg, offsets_of(sizes.soc))
+
+
 @_internals()
 def family_of(program: Any) -> Family:
     if program.formatted:
         raise KeyError("rows that are not formatted")
-    n, count, sizes, order = program.x.size, program.total_param_size + 1, program.cone_dims, _canonical_rows(program)
-    m, (places, terms) = len(order), _terms(program.A, count)
-    columns, rows = np.divmod(places, max(m, 1))
-    terms.data = terms.data * np.where(rows < sizes.zero, -1.0, 1.0)
-    entries, sides = np.flatnonzero(columns < n), np.flatnonzero(columns == n)
-    A = AffineMatrix.of(order[rows[entries]], columns[entries], terms[entries], (m, n))
-    b = -_sum_by_place(order[rows[sides]], terms[sides], m)
-    places, terms = _terms(program.P, count)
-    pairs = np.divmod(places, n)
-    Q = AffineMatrix.of(np.append(*pairs), np.append(*pairs[::-1]), sp.vstack([terms, terms], "csr") / 2, (n, n))
-    costs = _sum_by_place(*_terms(program.q, count), n + 1)
-    return Family(Q, costs[:n], costs[n:], A, b, np.arange(m) < sizes.nonneg, offsets_of(sizes.soc))
+    count, sizes, order = program.total_param_size + 1, program.cone_dims, _canonical_rows(program)
+    P, q, A = (_terms(tensor, count) for tensor in (program.P, program.q, program.A))
+    return _family(P, q, A, program.x.size, sizes, order, np.where(np.arange(len(order)) < sizes.zero, -1.0, 1.0))
+
+
+def _stored(matrix: Any, count: int) -> Terms:
+    """Those of a matrix as cvxpy stores it for a solver: by columns, and without the places that are always zero."""
+    if matrix.reduced_mat is None or matrix.problem_data_index is None:
+        return _terms(None, count)
+    rows, starts, (height, width) = matrix.problem_data_index
+    return rows + height * np.repeat(np.arange(width), np.diff(starts)), sp.csr_array(matrix.reduced_mat)
+
+
+@_internals()
+def family_of_layer(context: Any) -> tuple[Family, list[np.ndarray]]:
+    """Of cvxpylayers. Its θ holds those stored entries of P, q and A that vary, whose places are returned too."""
+    sizes, (n, count) = context.cone_dims, (context.q.shape[0] - 1, context.q.shape[1])
+    m = sizes.zero + sizes.nonneg + sum(sizes.soc)
+    if sizes.exp or sizes.psd or sizes.p3d or sizes.pnd:
+        raise ProblemError("l2qp takes no other cones than second-order ones, so leave this layer to DIFFCP")
+    stored = (
+        _stored(context.reduced_P, count),
+        (np.arange(n + 1), sp.csr_array(context.q)),
+        _stored(context.reduced_A, count),
+    )
+    varying = [np.flatnonzero(varies(terms)) for _, terms in stored]
+    parts, first, total = [], 0, sum(map(len, varying))
+    for (places, terms), own in zip(stored, varying, strict=True):
+        values, columns = constant_part(terms), np.full(len(places), total)
+        values[own], columns[own], first = 1.0, first + np.arange(len(own)), first + len(own)
+        parts.append((places, sp.csr_array((values, columns, np.arange(len(places) + 1)), (len(places), total + 1))))
+    order = np.r_[sizes.nonneg + np.arange(sizes.zero), : sizes.nonneg, sizes.zero + sizes.nonneg : m]
+    return _family(parts[0], parts[1], parts[2], n, sizes, order, np.ones(m)), varying
 
 
 class ParameterValues:

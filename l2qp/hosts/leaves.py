@@ -30,6 +30,10 @@ class Leaf(NamedTuple):
         return not self.attributes.keys().isdisjoint(("complex", "imag", "hermitian"))
 
     @property
+    def is_symmetric(self) -> bool:
+        return not (self.nonzeros or self.attributes.keys().isdisjoint(("symmetric", "PSD", "NSD", "hermitian")))
+
+    @property
     def end(self) -> int:
         return self.first + self.size * (1 + self.is_complex)
 
@@ -65,13 +69,14 @@ class Leaf(NamedTuple):
             raise self.fault("must be zero outside its pattern", int(members[0]) if entries.ndim > 1 else None)
         return entries
 
-    def check_definite(self, entries: np.ndarray) -> None:
+    def check_definite(self, entries: np.ndarray, precision: float) -> None:
         matrices = entries[..., : self.size] + (1j * entries[..., self.size :] if self.is_complex else 0)
         sign, kind = (1, "positive") if "PSD" in self.attributes else (-1, "negative")
         least = (
             np.linalg.eigvalsh(sign * matrices.reshape(-1, *self.shape)).reshape(len(np.atleast_2d(entries)), -1).min(1)
         )
-        if len(members := np.flatnonzero(least < -EIGENVALUE_SLACK)):
+        rounding = precision * np.linalg.norm(entries, axis=-1)
+        if len(members := np.flatnonzero(least < -EIGENVALUE_SLACK - rounding)):
             raise self.fault(f"must be {kind} semidefinite", int(members[0]) if entries.ndim > 1 else None)
 
 
@@ -99,7 +104,7 @@ def rules_of(leaves: Sequence[Leaf], may_be_infinite: Mask) -> Rules:
             np.minimum(rules.high[own], high + SLACK),
         )
         rules.is_whole[own] = given.get("boolean") is True or given.get("integer") is True
-        if given.keys() & {"symmetric", "PSD", "NSD", "hermitian"} and not leaf.nonzeros:
+        if leaf.is_symmetric:
             places = rules.mirror[leaf.first : leaf.end].reshape(-1, *leaf.shape)
             places[:], rules.mirror_sign[own.stop : leaf.end] = places.swapaxes(-1, -2).copy(), -1.0
     return rules
@@ -128,10 +133,17 @@ class Parameters:
         self._definite = [k for k, leaf in enumerate(leaves) if leaf.attributes.keys() & {"PSD", "NSD"}]
         self._plain_shapes = [None if leaf.nonzeros or leaf.is_complex else leaf.shape for leaf in leaves]
 
-    def take(self, values: Sequence[Any]) -> "Vector | Batch":
+    def check_count(self, values: Sequence[Any]) -> None:
         if len(values) != len(self.leaves):
             names = ", ".join(leaf.name for leaf in self.leaves)
             raise ProblemError(f"one value is needed for each Parameter ({names}), but {len(values)} were given")
+
+    def as_batch(self, theta: Vector) -> "Batch":
+        return Batch(self.leaves, [theta[leaf.first : leaf.end] for leaf in self.leaves], 1, self.count)
+
+    def take(self, values: Sequence[Any], precision: float = 0.0) -> "Vector | Batch":
+        """`precision` is the unit to which they were rounded."""
+        self.check_count(values)
         parts = [
             value.ravel()
             if type(value) is np.ndarray and value.shape == shape and value.dtype == FLOAT
@@ -148,7 +160,7 @@ class Parameters:
         else:
             self._check(0, taken := np.concatenate([*parts, (1.0,)]))
         for k in self._definite:
-            self.leaves[k].check_definite(parts[k])
+            self.leaves[k].check_definite(parts[k], precision)
         return taken
 
     def _check(self, first: int, entries: np.ndarray) -> None:
@@ -196,6 +208,12 @@ class Picks(NamedTuple):
         places, signs = np.maximum(np.abs(numbers.real).astype(int) - 1, 0), np.sign(numbers.real)
         imaginary = Picks.of(numbers.imag) if np.iscomplexobj(numbers) else None
         return Picks(np.asarray(places), None if (signs == 1).all() else signs, imaginary)
+
+    def moved(self, offset: int) -> "Picks":
+        return Picks(np.asarray(self.places + offset), self.factors, self.imaginary and self.imaginary.moved(offset))
+
+    def reaches(self, place: int) -> bool:
+        return bool(self.places.max(initial=-1) >= place)
 
     def take(self, v: Any) -> Any:
         """From the last axis."""

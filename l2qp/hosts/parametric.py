@@ -14,7 +14,7 @@ from l2qp.hosts.affine import AffineMatrix, Varying, constant_part, fill_varying
 from l2qp.hosts.conversion import Conversion, Converted
 from l2qp.inputs.arrays import NO_BOUND, as_vector
 from l2qp.inputs.hessian import check_convex
-from l2qp.jit import Indices, Mask, Signs, Vector, lean_kernel, subroutine, unchecked, unsigned
+from l2qp.jit import Indices, Mask, Signs, Vector, lean_kernel, unchecked, unsigned
 from l2qp.linalg.sparse import Csr, copy, fill, from_scipy, row_dot
 from l2qp.problem.data import Data
 from l2qp.problem.qp import QP, with_cones, wrap
@@ -82,8 +82,9 @@ def changed_matrices(maps: Maps, theta: Vector, last: Vector) -> int:
     return changed
 
 
-@subroutine
-def _fill_bounds(maps: Maps, sides: Vector, data: Data) -> bool:
+@unchecked
+@lean_kernel
+def fill_bounds(maps: Maps, sides: Vector, data: Data) -> bool:
     """Returns whether they leave room."""
     fill(data.l, -np.inf)
     fill(data.u, np.inf)
@@ -116,7 +117,7 @@ def fill_member(maps: Maps, theta: Vector, changed: int, sides: Vector, data: Da
             is_plain &= sides[i] == sides[i] and not len(data.b) - data.cones[-1] <= i < len(data.b)
             sides[i] *= np.inf
     if maps.moves_bounds:
-        is_plain &= _fill_bounds(maps, sides, data)
+        is_plain &= fill_bounds(maps, sides, data)
     return Outcome.FILLED if is_plain else Outcome.ODD, row_dot(maps.constant, 0, theta)
 
 
@@ -196,11 +197,15 @@ class Members:
                 present |= is_new
                 self._last = None
 
+    def with_every_entry(self) -> tuple[Maps, Vector, Data]:
+        """That any θ can reach. The sides and the data are for `fill_member` to complete."""
+        for present in self._present:
+            present[:] = True
+        return self._blank()
+
     @np.errstate(all="ignore")
-    def _first(self, theta: Vector) -> Converted:
-        """With its pattern."""
-        self.include(theta)
-        family, is_bound, count = self.family, self._is_bound, len(theta)
+    def _blank(self) -> tuple[Maps, Vector, Data]:
+        family, is_bound, count = self.family, self._is_bound, self.family.c.shape[1]
         Q, A = (matrix.only(present) for matrix, present in zip(self._matrices, self._present, strict=True))
         absent = [
             one.entries[np.flatnonzero(~present)] for one, present in zip(self._matrices, self._present, strict=True)
@@ -232,8 +237,16 @@ class Members:
         c, (l, u) = constant_part(family.c), np.empty((2, family.c.shape[0]))
         matrices = [one.with_values(constant_part(one.entries)) for one in (Q, A)]
         data = Data(matrices[0], c, matrices[1], sides[:m], l, u, family.I_y[~is_bound], family.cones)
+        fill_bounds(maps, sides, data)
+        return maps, sides, data
+
+    @np.errstate(all="ignore")
+    def _first(self, theta: Vector) -> Converted:
+        """With its pattern."""
+        self.include(theta)
+        family, (maps, sides, data) = self.family, self._blank()
         outcome, constant = fill_member(maps._replace(moves_bounds=True), theta, NEW_Q | NEW_A, sides, data)
-        numbers = (data.Q.values, c, data.A.values, data.b[data.linear_rows :])
+        numbers = (data.Q.values, data.c, data.A.values, data.b[data.linear_rows :])
         if outcome or np.isnan(sides).any() or not all(np.isfinite(part).all() for part in numbers):
             return family.by_values(theta)
         check_convex(data.Q, HESSIAN)

@@ -30,7 +30,7 @@ def mark_exactly_active(data: Data, x: Vector, y: Vector, z: Vector, rows: Mask,
 
 
 @subroutine
-def _length(data: Data, x: Vector) -> float:
+def length_of(data: Data, x: Vector) -> float:
     """The size of x. Where x vanishes, it is the shortest length that the data names, or 1 if it names none."""
     largest, least = largest_entry(x), np.inf
     for j in range(len(x)):
@@ -70,6 +70,7 @@ def mark_active(data: Data, x: Vector, y: Vector, z: Vector, scratch: Terms, hel
     """A constraint is active where its multiplier exceeds its slack, each relative to its own terms.
 
     All of x, or all of y, may be rounding, and would then look large beside itself. So the data sets a floor for both.
+    The size of the terms of each variable's gradient is left in `scratch.Aty`.
     """
     n, m, terms, Q_terms = len(x), len(y), scratch.Aty, scratch.Qx
     fill(held, 0)
@@ -77,7 +78,7 @@ def mark_active(data: Data, x: Vector, y: Vector, z: Vector, scratch: Terms, hel
     fill_terms(data.Q, x, np.inf, Q_terms)
     for j in range(n):
         terms[j] += Q_terms[j]
-    length = _length(data, x)
+    length = length_of(data, x)
     price = _price(data, terms, length)
     for j in range(n):
         terms[j] += abs(data.c[j]) or SHARE * price

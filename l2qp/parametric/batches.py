@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from l2qp.errors import ProblemError
 from l2qp.hosts.leaves import Batch, Picks
-from l2qp.hosts.parametric import Member, Members
+from l2qp.hosts.parametric import Family, Member, Members
 from l2qp.jit.kernels import now
 from l2qp.session import Session
 from l2qp.solver.plan.pivoting import allows_stack
@@ -80,8 +80,9 @@ class Results(Sequence[Result]):
         *arrays, summaries = tables.answers
         own = slice(first, first + len(summaries))
         self.objective[own] = self._sense * Summary._make(summaries.T).objective
+        x = tables.answers.x
         for table, picks in zip(self.values, self._variables, strict=True):
-            table[own] = picks.take(tables.answers.x)
+            table[own] = picks.take(np.hstack([x, tables.multipliers]) if picks.reaches(x.shape[1]) else x)
         for k, result in others.items():
             self.status[first + k], self.objective[first + k] = result.status, result.objective
             for table in self.values if result.status in NO_SOLUTION else ():
@@ -99,15 +100,14 @@ def _table_for(picks: Picks, size: int) -> np.ndarray:
     return np.empty((size, *picks.places.shape), float if picks.imaginary is None else complex)
 
 
-def chunk_size(members: Members) -> int:
-    family = members.family
+def chunk_size(family: Family) -> int:
     return max(CHUNK_ENTRIES // (family.c.shape[1] + 2 * sum(family.A.shape)), 1)
 
 
 def solve_share(
     lane: Lane, batch: Batch, share: range, results: Results, advance: Callable[[int], Any], abandon: threading.Event
 ) -> None:
-    size, (rows, n) = chunk_size(lane.members), lane.members.family.A.shape
+    size, (rows, n) = chunk_size(lane.members.family), lane.members.family.A.shape
     for first in range(share.start, share.stop, size):
         count, others, k, seconds = min(size, share.stop - first), dict[int, Result](), 0, 0.0
         answers, thetas = new_answers(count, n, lane.members.rows), batch.thetas(range(first, first + count))

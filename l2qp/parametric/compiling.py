@@ -11,6 +11,7 @@ from l2qp.errors import ProblemError
 from l2qp.hosts.cvxpy_internals import Compiled, is_compact, nonzero_places
 from l2qp.hosts.leaves import Leaf, Parameters, Picks
 from l2qp.hosts.parametric import Family
+from l2qp.parametric.answer import picks_of
 
 LONGEST = 200  # Characters of an expression.
 
@@ -19,7 +20,8 @@ class Compilation(NamedTuple):
     family: Family
     is_convex: bool  # For all values that pass their checks.
     parameters: Parameters
-    variables: list[Picks]
+    variables: list[Picks]  # From x, followed by the multipliers of cvxpy's rows.
+    wants_duals: bool  # Whether any of those are among them.
     duals: dict[int, Picks | list[Picks]]  # By the id of the constraint. A cone has one for its heads and its tails.
 
 
@@ -72,7 +74,7 @@ def _leaves(parameters: list[cp.Parameter]) -> list[Leaf]:
     return leaves
 
 
-def _may_be_infinite(family: Family) -> np.ndarray:
+def may_be_infinite(family: Family) -> np.ndarray:
     """The entries of θ that are only in the sides of linear rows."""
     others = family.Q.entries, family.c, family.A.entries, family.b[family.b.shape[0] - family.cones[-1] :]
     return np.bincount(np.concatenate([part.indices for part in others]), minlength=family.c.shape[1]) == 0
@@ -95,10 +97,10 @@ def _duals(compiled: Compiled, rows: int) -> dict[int, Picks | list[Picks]]:
 def compile_problem(problem: Any, parameters: Any, variables: Any) -> Compilation:
     if not isinstance(problem, cp.Problem):
         raise ProblemError(f"problem must be a cvxpy.Problem, not a {type(problem).__name__}")
-    parameters, variables = (
-        _listed(parameters, problem.parameters(), "Parameter"),
-        _listed(variables, problem.variables(), "Variable"),
-    )
+    parameters = _listed(parameters, problem.parameters(), "Parameter")
+    owners = {id(dual): (rule, k) for rule in problem.constraints for k, dual in enumerate(rule.dual_variables)}
+    dual_variables = [rule.dual_variables[k] for rule, k in owners.values()] if variables is not None else []
+    variables = _listed(variables, problem.variables() + dual_variables, "Variable")
     for parameter in problem.parameters():
         if (count := sum(parameter is one for one in parameters)) != 1:
             raise ProblemError(f"parameters must list the Parameter {parameter.name()} once, and not {count} times")
@@ -118,7 +120,13 @@ def compile_problem(problem: Any, parameters: Any, variables: Any) -> Compilatio
     change = sp.csr_array((np.ones(len(sources)), sources - 1, np.arange(len(sources) + 1)), (len(sources), count))
     family = compiled.family.in_terms_of(change)._replace(maximize=isinstance(problem.objective, cp.Maximize))
     numbers, is_wrapped = compiled.variables(), any("wrap" in str(atom) for atom in problem.atoms())
-    picks = [Picks.of(numbers.get(one.id, np.zeros(one.shape))) for one in variables]
-    return Compilation(
-        family, not is_wrapped, Parameters(leaves, _may_be_infinite(family)), picks, _duals(compiled, len(family.I_y))
-    )
+    duals, picks = _duals(compiled, len(family.I_y)), list[Picks]()
+    for one in variables:
+        if id(one) in owners:
+            rule, k = owners[id(one)]
+            found = picks_of(duals, rule)
+            picks.append((found[k] if isinstance(found, list) else found).moved(family.A.shape[1]))
+        else:
+            picks.append(Picks.of(numbers.get(one.id, np.zeros(one.shape))))
+    wants_duals = not owners.keys().isdisjoint(map(id, variables))
+    return Compilation(family, not is_wrapped, Parameters(leaves, may_be_infinite(family)), picks, wants_duals, duals)

@@ -38,7 +38,8 @@ iterative_refinement_min_improvement_rate iterative_refinement_static_regulariza
 iterative_refinement_static_regularization_rel kkt_solver max_factor_retires preconditioner_iter
 preconditioner_reuse_on_update preconditioner_scale_cost reg_finetune_dual_update_threshold reg_finetune_lower_limit
 reg_finetune_primal_update_threshold reg_lower_limit rho_init tau"""
-TUNING = frozenset(" ".join((OSQP, SCS, CLARABEL, PIQP)).split())
+DIFFCP = "mode n_jobs_backward n_jobs_forward solve_method"
+TUNING = frozenset(" ".join((OSQP, SCS, CLARABEL, PIQP, DIFFCP)).split())
 PEER_NAMES = frozenset((*TOLERANCES, *LIMITS, *TUNING, "backend"))
 PIQP_BACKENDS = ("dense", "sparse")
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import qpsolvers
 import scipy.sparse as sp
-import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -149,8 +148,6 @@ def test_what_cannot_take_cones_says_so(tmp_path):
         lambda: l2qp.solve(qp, nearest=True),
         lambda: l2qp.train([qp] * 3, soft=1.0, steps=1),
         lambda: l2qp.solve_sharded(qp),
-        lambda: l2qp.QPLayer(cones=[3]),
-        lambda: l2qp.QPLayer()(torch.eye(2), torch.ones(2), DISC["A"], DISC["b"], cones=[3]),
     ]
     for refusal in refusals:
         with pytest.raises(l2qp.Error, match="second-order cones"):

@@ -1,6 +1,6 @@
 """Whole steps of a cvxpy loop, cvxpy's own time included: set the Parameters, solve, and read a Variable.
 
-Run it with OMP_NUM_THREADS=1. Usage: python -m benchmarks.loops [LOOP...]
+Run it with OMP_NUM_THREADS=1. Usage: python -m benchmarks.parameters.loops [LOOP...]
 """
 
 import math

@@ -1,0 +1,1 @@
+"""cvxpy problems with Parameters, in loops and as layers."""

@@ -1,0 +1,1 @@
+"""Derivatives of solutions, which `QPLayer`, `Parametric` and the solver for cvxpylayers share."""
