@@ -3,6 +3,7 @@
 Run it with OMP_NUM_THREADS=1. Usage: python -m benchmarks.parameters.loops [LOOP...]
 """
 
+import gc
 import math
 import sys
 import time
@@ -54,6 +55,8 @@ def race(make: Callable[[], Loop]) -> dict[str, float]:
     count, seconds = len(make().values[0]), dict.fromkeys(entrants, 0.0)
     found = {name: entrant(slice(WARM_UP)) for name, entrant in entrants.items()}
     turns = [(name, slice(k, k + TURN)) for k in range(WARM_UP, count, TURN) for name in entrants if name != OURS[-1]]
+    gc.collect()
+    gc.freeze()  # A full collection would otherwise fall to one entrant by chance.
     for name, steps in (*turns, (OURS[-1], slice(WARM_UP, count))):
         began = time.process_time()
         found[name] += entrants[name](steps)
