@@ -201,7 +201,6 @@ def test_no_time_limit_pays_for_compiling(monkeypatch):
 
 @pytest.mark.parametrize("imports", ["l2qp, cvxpy", "cvxpy, l2qp"])
 def test_cvxpy_knows_the_name_in_either_order_and_no_kernel_loads(imports):
-    program = (
-        f"import sys, {imports}; print('PDQPNET' in cvxpy.installed_solvers(), {{'numba', 'torch'}} & {{*sys.modules}})"
-    )
-    assert output(program) == ("True set()", "")
+    loaded = "{'numba', 'torch'} & {*sys.modules}"  # Listing the solvers then imports them, and some need these.
+    program = f"import sys, {imports}; print({loaded}, 'PDQPNET' in cvxpy.installed_solvers())"
+    assert output(program) == ("set() True", "")

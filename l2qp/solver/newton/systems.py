@@ -90,9 +90,9 @@ class Systems:
         systems: list[System] = [MatrixFree(Q, A, run)]
         if analysis <= affordable >= self._least_sparse or blocks.work <= affordable:
             try:
-                systems.append(self._direct(face, Q, A, blocks, analysis, affordable))
+                systems.append(self._direct(face, Q, A, blocks, analysis, affordable / ACTIVE_STEPS))
             except DearOrdering as dear:
-                self._least_sparse = dear.work
+                self._least_sparse = ACTIVE_STEPS * dear.work
         system = min(systems, key=lambda one: one.step_work(1) * (KRYLOV_DISCOUNT if one is systems[0] else 1))
         return system if system.step_work(1) <= affordable else None
 

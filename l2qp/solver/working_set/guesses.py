@@ -12,7 +12,7 @@ from l2qp.solver.working_set.gradient_guess import Envelope, envelope_of, gradie
 from l2qp.solver.working_set.history import History, sketch_of
 from l2qp.solver.working_set.kernel.workspace import Outcome, Workspace
 
-SEARCH_WORK = 80_000  # Of a search of the history, which is therefore kept only while solves pivot for longer.
+SEARCH_WORK = 60_000  # Of a search of the history, which is therefore kept only while solves pivot for longer.
 NEARER = 0.5  # Of the squared distance to the last problem, for an earlier one to give the guess instead.
 AVERAGED_SOLVES = 8  # For the usual pivoting work.
 

@@ -66,7 +66,8 @@ def test_it_starts_from_any_guess(seed):
     np.testing.assert_allclose(result.x, l2qp.solve(qp).x, atol=1e-7)
 
 
-def test_a_solver_learns_which_member_is_nearest():
+def test_a_solver_learns_which_member_is_nearest(monkeypatch):
+    monkeypatch.setattr("l2qp.solver.working_set.guesses.SEARCH_WORK", 40_000)  # The pivots of this grid are cheap.
     solver, results = stream(GRID)
     assert all(map(by_working_set, results[3:]))
     early, late = (np.mean([result.iterations for result in part]) for part in (results[1:6], results[-100:]))
