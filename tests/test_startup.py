@@ -201,6 +201,7 @@ def test_no_time_limit_pays_for_compiling(monkeypatch):
 
 @pytest.mark.parametrize("imports", ["l2qp, cvxpy", "cvxpy, l2qp"])
 def test_cvxpy_knows_the_name_in_either_order_and_no_kernel_loads(imports):
-    loaded = "{'numba', 'torch'} & {*sys.modules}"  # Listing the solvers then imports them, and some need these.
-    program = f"import sys, {imports}; print({loaded}, 'PDQPNET' in cvxpy.installed_solvers())"
+    hidden = "import sys; sys.modules['moreau'] = None"  # cvxpy imports it if it is installed, and it needs both.
+    program = f"{hidden}; import {imports}; "
+    program += "print({'numba', 'torch'} & {*sys.modules}, 'PDQPNET' in cvxpy.installed_solvers())"
     assert output(program) == ("set() True", "")

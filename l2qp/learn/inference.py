@@ -10,6 +10,7 @@ from l2qp.jit import Table32
 from l2qp.learn.batch import Batch
 from l2qp.learn.network import PdqpNet, Weights
 from l2qp.learn.pattern import Pattern
+from l2qp.machine.devices import without_autocast
 from l2qp.reduce.prepared import Prepared
 
 
@@ -30,10 +31,10 @@ class Networks:
     def run(self, members: list[Prepared], frames: list[Any], device: torch.device) -> Table32:
         """One forward pass, with a row of output for each member. Without frames it is the dense path alone."""
         network, codes = self._on(device), [self._pattern.code(member) for member in members] if self._pattern else []
-        with torch.no_grad():
+        with torch.no_grad(), without_autocast():
             if frames[0] is None:
                 output = network.moves(torch.from_numpy(np.stack(codes)).to(device))
             else:
                 batch = Batch(list(zip(members, frames, strict=True)), device, codes=codes or None)
                 output = torch.cat(network(batch), 1)[..., 0]
-        return np.ascontiguousarray(output.float().cpu().numpy())  # The caller may have autocast on.
+        return np.ascontiguousarray(output.cpu().numpy())

@@ -79,3 +79,14 @@ def fallback_note(error: BaseException, asked: Any) -> str:
     if asked != "auto" or not isinstance(error, DeviceError):
         raise error
     return f"it went on with the CPU, as {f'the GPU failed: {_cause(error.__cause__)}' if error.__cause__ else error}"
+
+
+@contextlib.contextmanager
+def without_autocast() -> Iterator[None]:
+    """The caller's autocast would lower the precision."""
+    import torch
+
+    with contextlib.ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield

@@ -14,6 +14,7 @@ from l2qp.learn.training.base import Training
 from l2qp.learn.training.parts.active_sets import ActiveSetPart
 from l2qp.learn.training.parts.network import NetworkPart
 from l2qp.learn.training.trials import MAX_ITERATIONS
+from l2qp.machine.devices import without_autocast
 from l2qp.problem.qp import QP, wrap
 from l2qp.solver.learned import Learned
 from l2qp.solver.run.clock import Stop
@@ -27,7 +28,7 @@ ALIKE = 0.75
 def train(training: Training, problems: Iterable[QP]) -> None:
     """Afterwards, or after an interruption, `training` holds the best model."""
     ranks = training.plan.ranks
-    with torch.inference_mode(False), torch.enable_grad(), training.showing_progress():
+    with torch.inference_mode(False), torch.enable_grad(), without_autocast(), training.showing_progress():
         training.read(problems)
         is_folded = ranks.agree(ranks.leads and _ends_folded(training))
         if is_folded and not ranks.agree(ranks.leads and _train_folded_parts(training)):

@@ -147,7 +147,7 @@ class PrimalDual(Method):
         primal, dual = self.back_end.squared_moves(self._trial, point)
         self._report[0] = of_x = ((weights * primal[:count]).sum(0) + primal[count:].sum(0)) / STEP_MARGIN
         self._report[1] = of_v = (dual / weights).sum(0)
-        self._report[2] = weights.prod(0) ** (1 / count)
+        self._report[2] = math.prod(weights) ** (1 / count)  # PyTorch's own needs a compiler on a GPU.
         return (of_x + of_v) ** 0.5
 
     def _merits(self) -> list[Merit]:

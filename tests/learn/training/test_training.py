@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 import pytest
 import qpsolvers
+import torch
 
 import l2qp
 from l2qp.learn.model import predictor_of
@@ -254,3 +255,14 @@ def test_plots_show_the_histories(small_model):
     assert list(l2qp.plot_training(small_model).lines[0].get_ydata()) == [c.work for c in small_model.history]
     stages = l2qp.plot_training(small_model).figure.axes[1].lines
     assert [(line.get_label(), len(line.get_ydata())) for line in stages] == [("path", 3), ("whole", 3)]
+
+
+def test_a_callers_autocast_changes_neither_training_nor_a_prediction():
+    family = l2qp.families.syn((60, 40, 0.1, 0.8), count=8)
+
+    def predicted():
+        return l2qp.train(family[:7], steps=2, layers=2, device="cpu").predict(family[7], device="cpu").x
+
+    right = predicted()
+    with torch.autocast("cpu", torch.bfloat16):
+        np.testing.assert_allclose(predicted(), right, atol=1e-6)

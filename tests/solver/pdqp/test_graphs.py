@@ -57,6 +57,7 @@ class Graph(TorchDispatchMode):
     def capture_begin(self, pool, capture_error_mode):
         self.memory, self.stream = pool or object(), cuda.stream
         assert cuda.stream is not cuda.DEFAULT and cuda.capturing.acquire(blocking=False)
+        assert pool or not torch.is_inference_mode_enabled()
         self.calls, self.is_valid = [], True
         self.__enter__()
         time.sleep(0.01)  # Other threads get their chance.
@@ -131,3 +132,18 @@ def test_threads_neither_capture_nor_replay_during_a_capture():
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(count, range(8))) == [(5, True)] * 8
+
+
+@pytest.mark.usefixtures("stand_in")
+def test_no_graph_is_destroyed_during_a_capture_or_while_another_is_in_use():
+    state, blocks = torch.zeros(1), [graphs.Block(CUDA) for _ in range(3)]
+    with torch.inference_mode():
+        for block in blocks:
+            block.run(lambda: state.add_(1), [state])
+    dropped = [weakref.ref(block.graph) for block in blocks[1:]]
+    del block, blocks[1:]
+    graphs.Block(CUDA).run(lambda: state.add_(1), [state])
+    assert all(graph() for graph in dropped)
+    blocks.clear()
+    graphs.Block(CUDA).run(lambda: state.add_(1), [state])
+    assert not any(graph() for graph in dropped)

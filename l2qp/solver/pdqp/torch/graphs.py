@@ -3,6 +3,7 @@
 import functools
 import threading
 import warnings
+import weakref
 from collections.abc import Callable
 
 import torch
@@ -17,27 +18,42 @@ class _Capturer:
     """Captures the graphs that are replayed on one stream. Those never run at once, so they can share their memory.
 
     A graph's own pool would stay reserved after its solve, and each new side stream would get its own work spaces.
+
+    It owns the graphs, as PyTorch cannot take their destruction at just any time. One that the collector destroys
+    during a capture voids that capture. And each takes with it a work space of cuBLAS that the others still use.
     """
 
     def __init__(self) -> None:
         self._side = torch.cuda.Stream()
-        self._last: torch.cuda.CUDAGraph | None = None  # It keeps the pool alive.
+        self._graphs: list[torch.cuda.CUDAGraph] = []  # The first only keeps the pool alive.
+        self._users = weakref.WeakSet["Block"]()
 
-    def capture(self, function: Callable[[], None]) -> torch.cuda.CUDAGraph:
+    def capture(self, function: Callable[[], None], user: "Block", device: torch.device) -> torch.cuda.CUDAGraph:
+        if not self._graphs:
+            with torch.inference_mode(False):  # A first capture makes tensors that all later ones write to.
+                self._record(lambda: torch.zeros(1, device=device))
+        if not self._users:
+            del self._graphs[1:]
+        graph = self._record(function)
+        self._users.add(user)
+        return graph
+
+    def _record(self, function: Callable[[], object]) -> torch.cuda.CUDAGraph:
         """`torch.cuda.graph` would synchronise the whole device, and after a failure stay on the side stream."""
         main, side, graph = torch.cuda.current_stream(), self._side, torch.cuda.CUDAGraph()
+        pool = self._graphs[0].pool() if self._graphs else None
         side.wait_stream(main)
         with torch.cuda.stream(side):
             try:
                 function()  # Libraries set up their work spaces on first use, which a capture forbids.
             finally:
                 main.wait_stream(side)
-            graph.capture_begin(pool=self._last.pool() if self._last else None, capture_error_mode="thread_local")
+            graph.capture_begin(pool=pool, capture_error_mode="thread_local")
             try:
                 function()
             finally:
                 graph.capture_end()
-        self._last = graph
+        self._graphs.append(graph)
         return graph
 
 
@@ -60,7 +76,7 @@ class Block:
             saved = [tensor.clone() for tensor in state]
             try:
                 with _CAPTURING, torch.cuda.device(self._device):
-                    self.graph = _capturer_for(torch.cuda.current_stream()).capture(function)
+                    self.graph = _capturer_for(torch.cuda.current_stream()).capture(function, self, state[0].device)
             except RuntimeError as error:  # Some builds cannot capture sparse products.
                 message = f"l2qp could not capture a CUDA graph, and launches its steps one by one: {error}"
                 warnings.warn(message, RuntimeWarning, stacklevel=2)

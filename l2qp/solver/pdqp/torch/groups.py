@@ -1,4 +1,4 @@
-"""The groups' part of the dual half, in PyTorch. Its sums are sparse products, which repeat exactly on a GPU too."""
+"""The groups' part of the dual half, in PyTorch. Its sums are sparse products."""
 
 import numpy as np
 import torch
