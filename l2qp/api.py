@@ -1,5 +1,6 @@
 """The public functions for one problem, and for training."""
 
+import dataclasses
 import inspect
 import os
 import sys
@@ -7,7 +8,6 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from l2qp.errors import OptionError, ProblemError
-from l2qp.evaluation import compare
 from l2qp.hosts.problems import as_qp, as_qps
 from l2qp.jit.kernels import load_all, now
 from l2qp.learn.model import Model, resolve, without_use
@@ -46,6 +46,8 @@ def solve(problem: Any, x0: Any = None, y0: Any = None, **options: Any) -> Resul
 
 def evaluate(model: Any, problems: Iterable[Any], **options: Any) -> Report:
     """Solve each problem with and without the model, and compare. Use problems that the model has not seen."""
+    from l2qp.evaluation import compare
+
     if (model := resolve(model)) is None:
         raise OptionError("model must be a Model, a path or 'default', not None")
     report = compare(model, as_qps(problems), parse_settings(options))
@@ -114,9 +116,11 @@ def train(
     **options
         How the problems will be solved, such as `eps_abs` or `polish`. Checkpoints are chosen for these options.
     """
+    from l2qp.evaluation import compare
     from l2qp.learn.training import trainer
-    from l2qp.learn.training.base import REPORT_SOLVES, Training
+    from l2qp.learn.training.base import LONGEST_REPORT, REPORT_SOLVES, Training
     from l2qp.learn.training.plan import Plan
+    from l2qp.learn.training.trials import MAX_ITERATIONS
 
     settings = parse_settings(options, inspect.signature(train).parameters)
     soft, settings = settings.soft, settings.without_relaxing()
@@ -127,12 +131,16 @@ def train(
     training, is_dropped = Training(plan), False
     try:
         trainer.train(training, _as_solved(as_qps(problems), soft))
-        trained, (_, validation_members, held_out) = training.model(), training.members
+        trained, (earlier, _, held_out) = training.model(), training.members
+        runs_on_layers = training.metric is not None and not settings.polish
         if plan.ranks.leads and held_out:
-            has_time = training.left() > 2 * REPORT_SOLVES * training.solve_seconds
-            earlier = wrap(validation_members[0]) if has_time else None
-            trained.report = compare(trained, map(wrap, held_out), settings, training.left(), earlier)
-        if steps is None and hurts(trained.report):  # With `steps`, the model must not depend on a timing.
+            seconds = training.left()
+            if runs_on_layers:  # Without the model, the steps may never end.
+                settings = dataclasses.replace(settings, max_iter=min(settings.max_iter, MAX_ITERATIONS))
+                seconds = min(seconds, training.seconds(LONGEST_REPORT))
+            has_time = runs_on_layers or seconds > 2 * REPORT_SOLVES * training.solve_seconds
+            trained.report = compare(trained, map(wrap, held_out), settings, seconds, [*map(wrap, earlier * has_time)])
+        if steps is None and hurts(trained.report) and not runs_on_layers:  # With `steps`, no timing may decide.
             trained, is_dropped = without_use(trained), True
         trained = training.shared(trained)
     except KeyboardInterrupt:
@@ -145,5 +153,5 @@ def train(
     if plan.verbose or (plan.verbose is None and sys.stderr.isatty()):
         print(trained.report or "There is no report on held-out problems; try l2qp.evaluate.", file=sys.stderr)
         if is_dropped:
-            print("So no solve will start from this model.", file=sys.stderr)
+            print("So no separate call will start from this model.", file=sys.stderr)
     return trained

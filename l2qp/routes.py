@@ -28,7 +28,7 @@ def solve(task: Task) -> Result:
             task = task.in_units(change.start)
         else:
             result.start = start or result.start
-            if task.rescaling and task.context.has_own_model and steps == result.iterations:
+            if task.rescaling and (task.context.has_own_model or task.context.metric) and steps == result.iterations:
                 task.memory.rescaling = None  # Other units have only confirmed the answer. The model knows these.
             return result
 

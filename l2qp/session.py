@@ -13,10 +13,12 @@ from l2qp.hosts.conversion import Converted
 from l2qp.hosts.parametric import Members
 from l2qp.inputs.arrays import as_vector
 from l2qp.jit import Vector
+from l2qp.jit.kernels import now
 from l2qp.learn.model import (
     Model,
     active_sets_of,
     learned_of,
+    metric_of,
     predicted_start,
     resolve,
     return_setup,
@@ -33,8 +35,9 @@ from l2qp.relaxing.disguised import solve_disguised
 from l2qp.relaxing.nearest import Nearest
 from l2qp.relaxing.soft import SoftRows
 from l2qp.solver.memory import Memory, Setup
+from l2qp.solver.metric.layers import NAME as LAYERS
 from l2qp.solver.peer_options import PEER_NAMES
-from l2qp.solver.result import Result, Status, joined_notes
+from l2qp.solver.result import Effort, Result, Status, joined_notes
 from l2qp.solver.run.start import Point
 from l2qp.solver.settings import Settings, parse_settings, refuse_relaxing
 from l2qp.solver.task import Context, Task
@@ -84,12 +87,14 @@ class Session:
         abandon: threading.Event | None = None,
     ) -> None:
         self.settings, self.model, self.memory = settings, model, Memory(is_sequence)
+        self.metric = metric_of(model)
         self._context = Context(
             self.memory,
             may_pivot=settings.allows_working_set,
             predict=functools.partial(predicted_start, model) if model else None,
             has_own_model=starts_solves(model),
             learned=learned_of(model),
+            metric=self.metric,
             trained_engine=functools.partial(trained_engine, model) if active_sets_of(model) else None,
             abandon=abandon,
         )
@@ -124,6 +129,21 @@ class Session:
             return self._solve(qp, began, start, hint)
         self._context.show = lambda x: x[: qp.n]
         return self._soft_rows.solve(qp, began, start, lambda *task: self._as_posed.solve(*task), self._solve)
+
+    def go_on_after_layers(self, qp: QP, start: Point | None, layers: int, seconds: float) -> Result:
+        """By the other methods, for a member of a batch that has had so many layers in so many seconds."""
+        settings, self._context.metric = self.settings, None
+        self.change_settings(dataclasses.replace(settings, max_iter=settings.max_iter - layers))
+        try:
+            result = dataclasses.replace(self.solve(qp, now() - seconds, start))
+        finally:
+            self._context.metric = self.metric
+            self.change_settings(settings)
+        result.iterations += layers
+        result.methods = [Effort(LAYERS, layers, seconds), *result.methods]
+        result.history = [check._replace(iteration=check.iteration + layers) for check in result.history]
+        result.start, result.start_note = "model", f"the model's layers fell behind after {layers}"
+        return result
 
     def _solve_with_cones(self, qp: QP, began: float, start: Point | None, hint: Vector | None) -> Result:
         refuse_relaxing(self.settings, "this problem has second-order cones, so write the slack variables into it")

@@ -5,11 +5,12 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Any, cast
 
+from l2qp.batch import layered
 from l2qp.batch.stacks import can_stack, is_worth_stacking, on_threads, stack_results
 from l2qp.hosts.problems import as_qps, is_from
 from l2qp.hosts.stack import stack_problems, stack_sharing_matrices
 from l2qp.jit.kernels import now
-from l2qp.learn.model import Model, predicted_starts
+from l2qp.learn.model import Model, metric_of, predicted_starts
 from l2qp.linalg.sparse import same
 from l2qp.machine.devices import fallback_note
 from l2qp.machine.progress import progress_bar
@@ -18,6 +19,7 @@ from l2qp.problem.data import Data
 from l2qp.problem.qp import QP, data_of
 from l2qp.reduce.squares import squares_in
 from l2qp.session import Session, parse_options
+from l2qp.solver.metric.problems import Problems
 from l2qp.solver.pdqp.selection import torch_device
 from l2qp.solver.plan.pivoting import is_small
 from l2qp.solver.result import Result
@@ -73,16 +75,38 @@ class Batch:
         self._device_note = ""
 
     def solve(self) -> list[Result]:
-        groups = _groups(self._qps)
+        if metric := metric_of(self._model):
+            self._on_any_device(self._by_layers, [k for k, qp in enumerate(self._qps) if metric.fits(data_of(qp))])
+        groups = _groups(self._qps, self._unsolved(list(range(len(self._qps)))))
         for group in groups:
-            try:
-                self._solve_together(group)
-            except RuntimeError as error:
-                self._device_note = fallback_note(error, self._settings.device)
-                self._settings = dataclasses.replace(self._settings, device="cpu")
-                self._solve_together(self._unsolved(group))
+            self._on_any_device(self._solve_together, group)
         self._over_threads([k for group in groups for k in self._unsolved(group)])
         return cast(list[Result], self._results)
+
+    def _on_any_device(self, solve: Callable[[list[int]], None], members: list[int]) -> None:
+        try:
+            solve(members)
+        except RuntimeError as error:
+            self._device_note = fallback_note(error, self._settings.device)
+            self._settings = dataclasses.replace(self._settings, device="cpu")
+            solve(self._unsolved(members))
+
+    def _by_layers(self, members: list[int]) -> None:
+        session = Session(self._settings, self._model, is_sequence=False)
+        if not (
+            members
+            and (
+                network := layered.network_for(
+                    session.metric, self._settings, data_of(self._qps[members[0]]), len(members)
+                )
+            )
+        ):
+            return
+        for first in range(0, len(members), size := layered.chunk_size(network)):
+            qps = [self._qps[k] for k in members[first : first + size]]
+            problems = Problems.of(network.system, [data_of(qp) for qp in qps])
+            for k, result in layered.solve_by_layers(network, problems, qps.__getitem__, session, threading.Event()):
+                self._deliver(members[first + k], result)
 
     def _unsolved(self, members: list[int]) -> list[int]:
         return [k for k in members if self._results[k] is None]
@@ -147,11 +171,11 @@ class Batch:
         on_threads(count, work)
 
 
-def _groups(qps: list[QP]) -> list[list[int]]:
-    """The indices of problems with equal Q, A and cones."""
+def _groups(qps: list[QP], members: list[int]) -> list[list[int]]:
+    """Of those with equal Q, A and cones."""
     groups: list[list[int]] = []
-    for k, qp in enumerate(qps):
-        data = data_of(qp)
+    for k in members:
+        data = data_of(qps[k])
         for group in reversed(groups[-RECENT_GROUPS:]):
             first = data_of(qps[group[0]])
             if same(data.A, first.A) and same(data.Q, first.Q) and same_cones(data.cones, first.cones):

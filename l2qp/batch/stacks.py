@@ -8,7 +8,7 @@ import numpy as np
 
 from l2qp.hosts.stack import DenseStack
 from l2qp.jit.kernels import now
-from l2qp.learn.model import Model, active_sets_of
+from l2qp.learn.model import Model, active_sets_of, metric_of
 from l2qp.problem.qp import QP
 from l2qp.solver.plan import pivoting
 from l2qp.solver.result import Result
@@ -49,7 +49,7 @@ def in_shares(
 
 
 def can_stack(settings: Settings, model: Model | None) -> bool:
-    return pivoting.allows_stack(settings) and not active_sets_of(model)
+    return pivoting.allows_stack(settings) and not (active_sets_of(model) or metric_of(model))
 
 
 def is_worth_stacking(stack: DenseStack, size: int) -> bool:

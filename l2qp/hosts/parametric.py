@@ -153,10 +153,11 @@ class Members:
         # Only with a constant entry is a row the same kind of bound for all θ.
         is_lone = (np.bincount(A.rows, minlength=A.shape[0]) == 1) & family.I_y
         is_lone[A.rows[varies(A.entries)]] = False
-        self._bounds, self._is_bound = A.only(is_lone[A.rows]), is_lone
-        self._matrices = family.Q, A.in_rows(~is_lone)
-        self.rows = self._matrices[1].shape[0]  # Of a member.
-        self._present = [~varies(matrix.entries) for matrix in self._matrices]
+        self.bounds, self.is_bound = A.only(is_lone[A.rows]), is_lone
+        self.bound_entries = constant_part(self.bounds.entries)
+        self.matrices = family.Q, A.in_rows(~is_lone)
+        self.rows = self.matrices[1].shape[0]  # Of a member.
+        self._present = [~varies(matrix.entries) for matrix in self.matrices]
         self._last: tuple[Vector, Member] | None = None
 
     def __reduce__(self) -> tuple[type, tuple[Family, bool]]:
@@ -192,7 +193,7 @@ class Members:
 
     def include(self, theta: Vector) -> None:
         """In the pattern, the entries that are not zero at θ."""
-        for matrix, present in zip(self._matrices, self._present, strict=True):
+        for matrix, present in zip(self.matrices, self._present, strict=True):
             if (is_new := ~present & (matrix.entries @ theta != 0)).any():
                 present |= is_new
                 self._last = None
@@ -205,14 +206,14 @@ class Members:
 
     @np.errstate(all="ignore")
     def _blank(self) -> tuple[Maps, Vector, Data]:
-        family, is_bound, count = self.family, self._is_bound, self.family.c.shape[1]
-        Q, A = (matrix.only(present) for matrix, present in zip(self._matrices, self._present, strict=True))
+        family, is_bound, count = self.family, self.is_bound, self.family.c.shape[1]
+        Q, A = (matrix.only(present) for matrix, present in zip(self.matrices, self._present, strict=True))
         absent = [
-            one.entries[np.flatnonzero(~present)] for one, present in zip(self._matrices, self._present, strict=True)
+            one.entries[np.flatnonzero(~present)] for one, present in zip(self.matrices, self._present, strict=True)
         ]
         reach = sum(
             bit * (np.bincount(one.entries.indices, minlength=count) > 0)
-            for bit, one in zip((NEW_Q, NEW_A), self._matrices, strict=True)
+            for bit, one in zip((NEW_Q, NEW_A), self.matrices, strict=True)
         )
         order, inequalities = np.argsort(is_bound, kind="stable"), np.count_nonzero(family.I_y)
         equalities, m = len(order) - inequalities - family.cones[-1], A.shape[0]
@@ -228,8 +229,8 @@ class Members:
             constant=from_scipy(family.constant.copy()),
             absent=from_scipy(sp.vstack(absent, "csr")),
             reach=np.asarray(reach, np.int8),
-            bounded=self._bounds.columns.astype(np.int32),
-            entries=constant_part(self._bounds.entries),
+            bounded=self.bounds.columns.astype(np.int32),
+            entries=self.bound_entries,
             places=places.astype(np.int32),
             moves_bounds=bool((varying.places >= m).any()),
         )

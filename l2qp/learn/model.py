@@ -14,7 +14,7 @@ import numpy as np
 from l2qp.errors import ModelError, OptionError, ProblemError
 from l2qp.hosts.problems import as_qp, as_qps, is_problem
 from l2qp.jit import Signs
-from l2qp.learn import folded, storage
+from l2qp.learn import folded, metric, storage
 from l2qp.learn.active_sets import ActiveSets
 from l2qp.learn.predictor import Predictor
 from l2qp.learn.report import Checkpoint, Report, Tally
@@ -27,6 +27,7 @@ from l2qp.reduce.squares import Squares, squares_in
 from l2qp.solver.iterating.plain import prepare
 from l2qp.solver.learned import Learned
 from l2qp.solver.memory import Setup
+from l2qp.solver.metric.family import LearnedMetric
 from l2qp.solver.pdqp.selection import torch_device
 from l2qp.solver.result import joined_notes
 from l2qp.solver.run.clock import Clock, Stop
@@ -69,7 +70,7 @@ class Model:
     """A trained PDQP-Net, from `l2qp.train` or `l2qp.load_model`. Threads can share it.
 
     Its parameters never change. It keeps the scaling and the ordering of the last problem that it started, within that
-    solve's `memory_limit`.
+    solve's `memory_limit`, and the factors of its metric if it has one.
 
     Attributes
     ----------
@@ -84,6 +85,7 @@ class Model:
     _is_shipped = False
     _active_sets: ActiveSets | None = None  # Models of format 1 have none.
     _learned: Learned | None = None  # Only a model for folded problems has it. Its predictor is the general one.
+    _metric: LearnedMetric | None = None
 
     def __init__(
         self,
@@ -93,8 +95,9 @@ class Model:
         report: Report | None = None,
         active_sets: ActiveSets | None = None,
         learned: Learned | None = None,
+        metric: LearnedMetric | None = None,
     ) -> None:
-        self._active_sets, self._learned = active_sets, learned
+        self._active_sets, self._learned, self._metric = active_sets, learned, metric
         self._predictor, self.history, self.training_seconds, self.report = predictor, history, training_seconds, report
 
     @functools.cached_property
@@ -105,6 +108,8 @@ class Model:
     @property
     def specialized(self) -> bool:
         """Whether it has parameters for the variables and rows of one sparsity pattern."""
+        if self._metric:
+            return True
         if learned := self._learned:
             return bool(self._active_sets or learned.directions)
         return self._predictor.pattern is not None
@@ -145,6 +150,11 @@ class Model:
         kind = f"specialized to {pattern.n} variables and {pattern.m} rows" if pattern else "for any problem size"
         depth = f"{len(self._predictor.weights['beta'])} layers" if self._predictor.unrolled else "its dense path alone"
         sets = [f"active sets guessed from {GUESSED_FROM[self._active_sets.guess]}"] if self._active_sets else []
+        if self._metric:
+            rows, columns, usual = self._metric.metric.A.rows, self._metric.metric.A.columns, self._metric.usual_layers
+            sets.append(f"a metric for {columns} variables and {rows} rows, in which {usual:.0f} layers solve a member")
+            if not (pattern or self._learned):
+                return f"<Model with {', and '.join(sets)}>"
         if self._learned:
             parts = ", and ".join(folded.describe(self._learned) + sets)
             return f"<Model for folded problems, with {parts or 'no part that pays'}>"
@@ -159,10 +169,11 @@ def _as_posed(prediction: Prediction, squares: Squares | None) -> Prediction:
 
 
 def without_use(model: Model) -> Model:
-    """It still predicts, but no solve starts from it."""
+    """It still predicts, but no solve with a finish starts from it."""
     learned = model._learned and Learned(model._learned.roles)
-    predictor = model._predictor if learned else dataclasses.replace(model._predictor, pays=False)
-    return Model(predictor, model.history, model.training_seconds, model.report, None, learned)
+    predictor = model._predictor if _is_general_inside(model) else dataclasses.replace(model._predictor, pays=False)
+    for_batches = model._metric and dataclasses.replace(model._metric, beats_finish=False)
+    return Model(predictor, model.history, model.training_seconds, model.report, None, learned, for_batches)
 
 
 def _checked(path: Any) -> str | os.PathLike[str]:
@@ -181,10 +192,11 @@ def encode(model: Model) -> bytes:
     arrays, config = model._predictor.to_arrays()
     more, config["sets"] = model._active_sets.to_arrays() if model._active_sets else ({}, None)
     of_folded, config["folded"] = folded.to_arrays(model._learned) if model._learned else ({}, None)
+    of_metric, config["metric"] = metric.to_arrays(model._metric) if model._metric else ({}, None)
     history = [[*(value if math.isfinite(value) else None for value in row[:-1]), row.stage] for row in model.history]
     report = dataclasses.astuple(model.report) if model.report else None
     return storage.encode(
-        arrays | more | of_folded,
+        arrays | more | of_folded | of_metric,
         config | {"history": history, "training_seconds": model.training_seconds, "report": report},
     )
 
@@ -192,17 +204,17 @@ def encode(model: Model) -> bytes:
 def decode(content: bytes, path: str | os.PathLike[str]) -> Model:
     arrays, config = storage.decode(content, path)
     try:
-        report = None
-        if config["report"]:
-            count, mine, other, used, seconds, *again = config["report"]  # The last came with format 4.
-            report = Report(count, Tally(*mine), Tally(*other), used, seconds, Tally(*again[0]) if any(again) else None)
+        # Later formats have more fields at the end. The lists among them are tallies.
+        fields: list[Any] = [Tally(*one) if isinstance(one, list) else one for one in config["report"] or ()]
+        report = Report(*fields) if fields else None
         history = tuple(
             Checkpoint._make(math.nan if value is None else value for value in row) for row in config["history"]
         )
         active_sets = ActiveSets.from_arrays(arrays, config["sets"]) if config["sets"] else None
         learned = folded.from_arrays(arrays, config["folded"]) if config["folded"] else None
         predictor, seconds = Predictor.from_arrays(arrays, config), float(config["training_seconds"])
-        return Model(predictor, history, seconds, report, active_sets, learned)
+        of_metric = metric.from_arrays(arrays, config["metric"]) if config.get("metric") else None
+        return Model(predictor, history, seconds, report, active_sets, learned, of_metric)
     except (IndexError, KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ModelError(f"the model file {path} is damaged: {cause}") from error
@@ -269,6 +281,10 @@ def learned_of(model: Model | None) -> Learned | None:
     return model._learned if model else None
 
 
+def metric_of(model: Model | None) -> LearnedMetric | None:
+    return model._metric if model else None
+
+
 def prepare_next(qp: QP, earlier: list[Prepared]) -> Prepared:
     """It shares what it can with the last of these. Raises `Stop` if the problem is plainly infeasible."""
     last = earlier[-1] if earlier else None
@@ -294,6 +310,11 @@ def _guess_active_set(model: Model, data: Data) -> Signs | None:
             if predictor.pattern.fits(prepared.scaled):
                 return guessed_active_set(data, *prepared.to_original(*predictor.guess(prepared)[:2]))
     return active_sets.nearest_working_set(data)
+
+
+def _is_general_inside(model: Model) -> bool:
+    """Whether its network is the general one, as its own parts have taken that one's place."""
+    return bool(model._learned or (model._metric and not model._predictor.pattern))
 
 
 def _predictor_for(model: Model, data: Data) -> tuple[Predictor, str]:
@@ -326,14 +347,22 @@ def _starts(jobs: list[tuple[Predictor, Prepared]], device: Any) -> list[Start]:
 def _predictions(
     model: Model, problems: list[QP], members: list[Prepared], device: Any, remark: str = ""
 ) -> list[Prediction]:
-    """By the weights for folded problems where they fit, and else by the network."""
-    predictions = dict[int, Prediction]()
+    """By the metric's start or the weights for folded problems where they fit, and else by the network."""
+    predictions, own = dict[int, Prediction](), model._metric
+    if own and (places := [k for k, qp in enumerate(problems) if own.fits(data_of(qp))]):
+        points = metric.predict(own, [data_of(problems[k]) for k in places], device)
+        predictions = {k: Prediction(*point, None, remark) for k, point in zip(places, points, strict=True)}
     for k, qp in enumerate(problems):
-        if model._learned and members[k].scaled.n and (found := folded.predict(model._learned, qp, device)):
+        if (
+            k not in predictions
+            and model._learned
+            and members[k].scaled.n
+            and (found := folded.predict(model._learned, qp, device))
+        ):
             predictions[k] = Prediction(*found[0], found[1], remark)
     chosen = {k: _predictor_for(model, member.scaled) for k, member in enumerate(members) if k not in predictions}
     for k, start in zip(chosen, _starts([(chosen[k][0], members[k]) for k in chosen], device), strict=True):
-        note = joined_notes(NO_WEIGHTS if model._learned else chosen[k][1], remark)
+        note = joined_notes(NO_WEIGHTS if _is_general_inside(model) else chosen[k][1], remark)
         predictions[k] = Prediction(*members[k].to_original(*start.point), start.weight, note)
     return [predictions[k] for k in range(len(members))]
 
@@ -343,7 +372,7 @@ def _paying_predictor(model: Model, prepared: Prepared, run: Run) -> Predictor |
     predictor, run.start_note = _predictor_for(model, data)
     if not predictor.pays:
         predictor, run.start_note = general_model()._predictor, DID_NOT_PAY
-    general = run.start_note or is_general(model) or model._learned
+    general = run.start_note or is_general(model) or _is_general_inside(model)
     if not data.n or (general and not _general_model_pays(data, run.settings)):
         run.note(NO_PREDICTION)
         return None

@@ -17,10 +17,12 @@ DENSE_FROM = 0.5  # The density from which a dense product beats a compressed on
 ALWAYS_DENSE = 10_000  # With no more entries than this, a sparse product costs more to launch than to do.
 
 
-def matrix_tensor(matrix: Csr, device: torch.device, dtype: torch.dtype = torch.float64) -> Tensor:
+def matrix_tensor(
+    matrix: Csr, device: torch.device, dtype: torch.dtype = torch.float64, dense_from: float = DENSE_FROM
+) -> Tensor:
     """Dense or sparse CSR, by density."""
     size = matrix.rows * matrix.columns
-    if size <= ALWAYS_DENSE or matrix.nnz >= DENSE_FROM * size:
+    if size <= ALWAYS_DENSE or matrix.nnz >= dense_from * size:
         return torch.from_numpy(matrix.dense()).to(device, dtype)
     indptr, indices = torch.from_numpy(matrix.indptr).to(device), torch.from_numpy(matrix.indices).to(device)
     values = torch.from_numpy(matrix.values).to(device, dtype)

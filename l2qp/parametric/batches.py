@@ -1,18 +1,25 @@
 """A batch of a family's members: in shares for the threads, and in chunks that bound the memory."""
 
 import dataclasses
+import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from l2qp.batch import layered
 from l2qp.errors import ProblemError
+from l2qp.hosts.conversion import Converted
 from l2qp.hosts.leaves import Batch, Picks
 from l2qp.hosts.parametric import Family, Member, Members
+from l2qp.jit import Vector
 from l2qp.jit.kernels import now
+from l2qp.parametric.tables import AffineProblems
+from l2qp.problem.qp import QP
 from l2qp.session import Session
+from l2qp.solver.metric.family import Network
 from l2qp.solver.plan.pivoting import allows_stack
 from l2qp.solver.result import Result, Status
 from l2qp.solver.working_set import members as compiled
@@ -55,6 +62,7 @@ class Results(Sequence[Result]):
         self.status.fill(Status.OPTIMAL)
         self.values = tuple(_table_for(picks, size) for picks in variables)
         self._chunks: list[Chunk] = []
+        self.device_note = ""
 
     def __len__(self) -> int:
         return len(self.status)
@@ -62,6 +70,11 @@ class Results(Sequence[Result]):
     def __getitem__(self, member: Any) -> Any:
         if isinstance(k := range(len(self))[member], range):
             return [self[one] for one in k]
+        result = self._result(k)
+        result.device_note = result.device_note or self.device_note
+        return result
+
+    def _result(self, k: int) -> Result:
         chunk = next(chunk for chunk in self._chunks if 0 <= k - chunk.first < len(chunk.summaries))
         x, y, z, rows, bounds = arrays = [_dense(table[[k - chunk.first]])[0] for table in chunk.arrays]
         if other := chunk.others.get(k - chunk.first):
@@ -107,36 +120,70 @@ def chunk_size(family: Family) -> int:
 def solve_share(
     lane: Lane, batch: Batch, share: range, results: Results, advance: Callable[[int], Any], abandon: threading.Event
 ) -> None:
-    size, (rows, n) = chunk_size(lane.members.family), lane.members.family.A.shape
-    for first in range(share.start, share.stop, size):
-        count, others, k, seconds = min(size, share.stop - first), dict[int, Result](), 0, 0.0
-        answers, thetas = new_answers(count, n, lane.members.rows), batch.thetas(range(first, first + count))
-        tables = compiled.Tables(thetas, answers, np.empty((count, rows)))
+    for first, tables in _chunks(lane, batch, share, chunk_size(lane.members.family)):
+        count, others, k, seconds = len(tables.thetas), dict[int, Result](), 0, 0.0
         while k < count:
             if abandon.is_set():
                 return
-            member, others[k] = _solve_one(lane, tables, k, first + k)
-            began = now()
+            began, member = now(), member_of(lane, tables.thetas[k], first + k)
+            others[k], began = _written(lane, tables, k, member, lane.session.solve(member.qp, began)), now()
             end = _solve_following(lane, member, tables, k + 1) if isinstance(member, Member) else k + 1
             advance(end - k)
             k, seconds = end, seconds + now() - began
         results.add(first, tables, others, seconds / max(count - len(others), 1))
 
 
-def _solve_one(lane: Lane, tables: compiled.Tables, k: int, number: int) -> tuple[Any, Result]:
-    began, (members, session) = now(), lane
+def solve_share_by_layers(
+    network: Network,
+    maps: AffineProblems,
+    lane: Lane,
+    batch: Batch,
+    share: range,
+    results: Results,
+    advance: Callable[[int], Any],
+    abandon: threading.Event,
+) -> None:
+    @functools.lru_cache(maxsize=1)
+    def member(k: int, first: int) -> Converted:
+        return member_of(lane, tables.thetas[k], first + k)
+
+    def qp_of(k: int) -> QP:
+        return member(k, first).qp
+
+    for first, tables in _chunks(lane, batch, share, layered.chunk_size(network)):
+        others = dict[int, Result]()
+        for k, result in layered.solve_by_layers(network, maps.at(tables.thetas), qp_of, lane.session, abandon):
+            others[k] = _written(lane, tables, k, member(k, first), result)
+            advance(1)
+        if abandon.is_set():
+            return
+        results.add(first, tables, others, 0.0)
+
+
+def _chunks(lane: Lane, batch: Batch, share: range, size: int) -> Iterator[tuple[int, compiled.Tables]]:
+    rows, n = lane.members.family.A.shape
+    for first in range(share.start, share.stop, size):
+        count = min(size, share.stop - first)
+        answers, thetas = new_answers(count, n, lane.members.rows), batch.thetas(range(first, first + count))
+        yield first, compiled.Tables(thetas, answers, np.empty((count, rows)))
+
+
+def member_of(lane: Lane, theta: Vector, number: int) -> Converted:
     try:
-        member = session.member_of(members, tables.thetas[k].copy())
+        return lane.session.member_of(lane.members, theta.copy())
     except ProblemError as error:
         raise ProblemError(f"member {number}: {error}") from None
-    result = session.solve(member.qp, began)
+
+
+def _written(lane: Lane, tables: compiled.Tables, k: int, member: Converted, result: Result) -> Result:
+    """Its arrays go into the tables, and the rest of it is returned."""
     tables.multipliers[k] = member.multipliers(result.y, result.z)
-    fits, arrays = len(result.y) == members.rows, tables.answers[: len(ARRAYS)]
+    fits, arrays = len(result.y) == lane.members.rows, tables.answers[: len(ARRAYS)]
     for name, table in zip(ARRAYS, arrays, strict=True):
         table[k] = getattr(result, name) if fits or name == "x" else 0
     if fits:
         vars(result := Result(**vars(result))).update(dict.fromkeys(ARRAYS, ()))
-    return member, result
+    return result
 
 
 def _solve_following(lane: Lane, member: Member, tables: compiled.Tables, first: int) -> int:

@@ -1,20 +1,28 @@
 """A family with its options, and what each thread keeps of it from one batch to the next."""
 
 import dataclasses
+import functools
 import threading
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from l2qp.batch import layered
 from l2qp.batch.stacks import MEMBER_PRODUCTS, THREAD_WORK, on_threads
 from l2qp.errors import SolveError
 from l2qp.gradients.members import Derivatives, Tables
 from l2qp.hosts.leaves import Batch, Picks
 from l2qp.hosts.parametric import Family, Members
 from l2qp.jit import Table
-from l2qp.learn.model import Model
+from l2qp.learn.model import Model, metric_of
+from l2qp.machine.devices import fallback_note
 from l2qp.machine.progress import progress_bar
-from l2qp.parametric.batches import Lane, Results, chunk_size, solve_share
+from l2qp.parametric.batches import Lane, Results, chunk_size, member_of, solve_share, solve_share_by_layers
+from l2qp.parametric.tables import AffineProblems
+from l2qp.problem.qp import data_of
 from l2qp.session import Session
+from l2qp.solver.metric.family import Network
 from l2qp.solver.result import Status
 from l2qp.solver.settings import Settings, refuse_callback
 
@@ -28,6 +36,8 @@ class Lanes:
         self.family, self._is_convex, self.settings, self.model = family, is_convex, settings, model
         self.lock, self.lanes = threading.Lock(), [self.new_lane()]
         self._derivatives: list[Derivatives] = []
+        self._maps: AffineProblems | None = None
+        self._working_settings, self._device_note = settings, ""  # They change if the GPU fails.
 
     def __reduce__(self) -> tuple[type, tuple[Family, bool, Settings, Model | None]]:
         """A copy starts afresh."""
@@ -47,25 +57,44 @@ class Lanes:
         return [range(k * size // count, (k + 1) * size // count) for k in range(count)]
 
     def solve(self, batch: Batch, variables: list[Picks], progress: bool | None) -> Results:
-        settings, shares = self.settings, self._shares(batch.size)
-        refuse_callback(settings, "a batch")
+        refuse_callback(self.settings, "a batch")
         delay = 0 if progress else QUIET_SECONDS
         with self.lock, progress_bar(progress, total=batch.size, unit="QP", delay=delay) as bar:
-            self.lanes += [self.new_lane() for _ in range(len(shares) - len(self.lanes))]
-            lanes, is_long = self.lanes[: len(shares)], batch.size > chunk_size(self.family)
-            results = Results(batch.size, variables, self.family.maximize, is_long)
-
-            def solve(thread: int, abandon: threading.Event) -> None:
-                solve_share(lanes[thread], batch, shares[thread], results, bar.update, abandon)
-
-            shared = dataclasses.replace(settings, threads=1, memory_limit=settings.memory_limit / len(shares))
             try:
-                for lane in lanes if len(shares) > 1 else ():
-                    lane.session.change_settings(shared)
-                on_threads(len(shares), solve)
-            finally:
-                lanes[0].session.change_settings(settings)
+                return self._solve(batch, variables, bar.update)
+            except RuntimeError as error:
+                self._device_note = fallback_note(error, self._working_settings.device)
+                self._working_settings = dataclasses.replace(self.settings, device="cpu")
+                return self._solve(batch, variables, bar.update)
+
+    def _solve(self, batch: Batch, variables: list[Picks], advance: Callable[[int], Any]) -> Results:
+        settings, shares = self.settings, self._shares(batch.size)
+        solve: Callable[..., None] = solve_share
+        results = Results(batch.size, variables, self.family.maximize, batch.size > chunk_size(self.family))
+        results.device_note = self._device_note
+        if network := self._network_for(batch):
+            if not (self._maps and self._maps.system is network.system):
+                self._maps = AffineProblems(self.lanes[0].members, network.system)
+            solve = functools.partial(solve_share_by_layers, network, self._maps)
+            shares = shares if network.system.xp is np else [range(batch.size)]  # PyTorch has its own threads.
+        self.lanes += [self.new_lane() for _ in range(len(shares) - len(self.lanes))]
+        shared = dataclasses.replace(settings, threads=1, memory_limit=settings.memory_limit / len(shares))
+        try:
+            for lane in self.lanes[: len(shares)] if len(shares) > 1 else ():
+                lane.session.change_settings(shared)
+            on_threads(
+                len(shares), lambda k, abandon: solve(self.lanes[k], batch, shares[k], results, advance, abandon)
+            )
+        finally:
+            self.lanes[0].session.change_settings(self.settings)
         return results
+
+    def _network_for(self, batch: Batch) -> Network | None:
+        if not (batch.size and (metric := metric_of(self.model))):
+            return None
+        first = data_of(member_of(self.lanes[0], batch.thetas(range(1))[0], 0).qp)
+        is_usual = first.m == self.lanes[0].members.rows
+        return layered.network_for(metric, self._working_settings, first, batch.size) if is_usual else None
 
     def solve_for_layer(self, batch: Batch, allow_failure: bool) -> tuple[Table, Table]:
         """x and the multipliers of cvxpy's rows. They are NaN for a member that is not solved, if that is allowed."""

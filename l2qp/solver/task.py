@@ -35,19 +35,21 @@ from l2qp.solver.working_set.engine import Engine
 
 if TYPE_CHECKING:
     from l2qp.reduce.folding.folding import Folding
+    from l2qp.solver.metric.family import LearnedMetric
 
 LOOKING_WORK = 3e5  # What Python spends on finding out that a start is of no use.
 
 
 @dataclass
 class Context:
-    """What a session gives each of its solves. The four after `may_pivot` come from its model."""
+    """What a session gives each of its solves. The five after `may_pivot` come from its model."""
 
     memory: Memory = field(default_factory=Memory)
     may_pivot: bool = False  # Whether the working-set method may take part.
     predict: Callable[[Prepared, Run], list[Start]] | None = None
     has_own_model: bool = False  # Whether `predict` was trained on problems like these.
     learned: Learned | None = None  # For folded problems.
+    metric: "LearnedMetric | None" = None
     trained_engine: Callable[[Data, Settings, float], Engine | None] | None = None  # Also given when the solve began.
     show: Callable[[Vector], Vector] = np.asarray  # Gives a callback the x of the problem that the caller posed.
     abandon: threading.Event | None = None  # Another thread sets it to end the solve.

@@ -24,8 +24,9 @@ from l2qp.problem.data import Data
 from l2qp.problem.qp import QP
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver.learned import Learned
+from l2qp.solver.metric.family import LearnedMetric
 
-READING, REPORT = 0.15, 0.06  # Shares of the time limit.
+READING, REPORT, LONGEST_REPORT = 0.15, 0.06, 0.25  # Shares of the time limit.
 REPORT_SOLVES = 3  # Time for this many is left in any case, if that is at most half of the limit.
 GAIN = 1.04  # A part must save this much.
 Item = TypeVar("Item")
@@ -44,11 +45,12 @@ class Training:
         self.predictor: Predictor | None = None
         self.active_sets: ActiveSets | None = None
         self.learned: Learned | None = None
+        self.metric: LearnedMetric | None = None
 
     def model(self) -> Model:
         seconds = self.elapsed() + (self.plan.model.training_seconds if self.plan.model else 0.0)
         predictor = self.predictor or predictor_of(general_model())
-        return Model(predictor, tuple(self.history), seconds, None, self.active_sets, self.learned)
+        return Model(predictor, tuple(self.history), seconds, None, self.active_sets, self.learned, self.metric)
 
     def shared(self, model: Model) -> Model:
         """The leader's model, on every rank. Only the leader runs the solver, and so only it knows the best."""

@@ -12,6 +12,7 @@ from l2qp import routes
 from l2qp.jit.kernels import now
 from l2qp.learn.training.base import Training
 from l2qp.learn.training.parts.active_sets import ActiveSetPart
+from l2qp.learn.training.parts.metric import MetricPart
 from l2qp.learn.training.parts.network import NetworkPart
 from l2qp.learn.training.trials import MAX_ITERATIONS
 from l2qp.machine.devices import without_autocast
@@ -31,6 +32,9 @@ def train(training: Training, problems: Iterable[QP]) -> None:
     with torch.inference_mode(False), torch.enable_grad(), without_autocast(), training.showing_progress():
         training.read(problems)
         is_folded = ranks.agree(ranks.leads and _ends_folded(training))
+        if ranks.agree(ranks.leads and MetricPart(training).train()):
+            training.has_model = True
+            return
         if is_folded and not ranks.agree(ranks.leads and _train_folded_parts(training)):
             training.has_model = True
             return

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Protocol
 
 from l2qp.jit import Vector
-from l2qp.reduce.folding.composite import Composite
 from l2qp.solver.iterating.progress import Progress
 from l2qp.solver.method import Merit, Method
 from l2qp.solver.run.clock import Stop
@@ -21,9 +20,8 @@ ROUNDING_ERROR, HOPELESS_PATIENCE = 1e-13, 50  # Once the error is at rounding, 
 
 
 class Reduction(Protocol):
-    """The problem that a method works on, and the maps between its points and those of the original."""
+    """The maps between the points of the problem that a method works on and those of the original."""
 
-    problem: Composite
     verdict_work: float
 
     def fold(self, x: Vector, y: Vector) -> tuple[Vector, Vector]: ...

@@ -183,7 +183,8 @@ class PrimalDual(Method):
         return work
 
     def take_block(self, count: int) -> list[Merit]:
-        self.back_end.run_block(count if count in BLOCKS else None, lambda: self._block(count), self.arrays)
+        name = type(self), count, self.rules, self.reflection, self.anchoring, self._held_steps
+        self.back_end.run_block(name if count in BLOCKS else None, lambda: self._block(count), self.arrays)
         self.taken += count
         return self._merits()
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from l2qp.solver.plan.contender import SHORT_CUT, Contender, Rivals
 from l2qp.solver.plan.interior import InteriorPointSteps
+from l2qp.solver.plan.layers import LearnedLayers
 from l2qp.solver.plan.pivoting import WorkingSet
 from l2qp.solver.plan.short_cuts import ActiveSetSteps, FirstStart, LastSolution, OtherUnits, ShortCut
 from l2qp.solver.plan.sifting import Sifting
@@ -15,6 +16,7 @@ from l2qp.solver.task import Task
 # Of two equal bids, the first wins. A method knows only of the rivals that come before it.
 METHODS: tuple[type[Contender], ...] = (
     LastSolution,
+    LearnedLayers,
     WorkingSet,
     OtherUnits,
     FirstStart,

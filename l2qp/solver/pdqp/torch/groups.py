@@ -27,13 +27,14 @@ class TensorGroups:
         )
         self._is_tail = tensor(groups.is_tail).reshape((-1, 1) if is_batch else -1)
         self._one = tensor(np.ones(()))
-        self._cost, self._shape = Costs(*(tensor(np.array(field, float)) for field in cost)), shape_of_all(cost)
+        self.cost, self._shape = Costs(*(tensor(np.array(field, float)) for field in cost)), shape_of_all(cost)
+        self.kind = self._shape, groups.owners.tobytes(), groups.is_head.tobytes()  # All that `project` goes by.
 
     def project(self, v: Tensor, sigma: Tensor) -> None:
         """In place. The multipliers are −y, so those of a cone lie in its negative."""
         norms = (self._tails @ v.square()).sqrt_()
         has_costs = len(self._cones) < len(norms)
-        shrunk = shrinking(self._cost, self._shape, norms, sigma[self._rows]) if has_costs else torch.empty_like(norms)
+        shrunk = shrinking(self.cost, self._shape, norms, sigma[self._rows]) if has_costs else torch.empty_like(norms)
         if len(self._cones):
             heads = -v[self._heads]
             shrunk[self._cones] = lengths = projected_norm(heads, norms[self._cones])

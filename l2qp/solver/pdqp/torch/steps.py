@@ -13,11 +13,11 @@ from torch import Tensor
 from l2qp.jit import Vector
 from l2qp.optimality.tensors import matrix_tensor
 from l2qp.problem.costs import Costs, proximal_point, proximal_slope, shape_of_all
-from l2qp.reduce.folding.composite import Composite
+from l2qp.reduce.folding.composite import Composite, Matrices
 from l2qp.solver.pdqp.back_end import GPU_SPEED, State
 from l2qp.solver.pdqp.schedule import PLAIN, STEP_MARGIN, Step
 from l2qp.solver.pdqp.step_sizes import Metric
-from l2qp.solver.pdqp.torch.graphs import Block
+from l2qp.solver.pdqp.torch.graphs import Graphs
 from l2qp.solver.pdqp.torch.groups import TensorGroups
 
 
@@ -30,6 +30,18 @@ def _side_by_side(costs: list[Costs], size: int) -> Costs:
 def _group_costs(problems: list[Composite], is_batch: bool) -> Costs:
     groups = [one.groups for one in problems if one.groups]
     return _side_by_side([one.cost for one in groups], groups[0].number) if is_batch else groups[0].cost
+
+
+def _uploaded(matrices: Matrices, device: torch.device) -> tuple[Tensor, Tensor, Tensor | None, Graphs]:
+    """A, Aᵀ, Q, and a place for the graphs that read them."""
+    with torch.inference_mode(False):
+        A, Q = matrix_tensor(matrices.A, device), matrix_tensor(matrices.Q, device) if matrices.Q.nnz else None
+        return (
+            A,
+            A.T if A.layout == torch.strided else matrix_tensor(matrices.A.transposed(), device),
+            Q,
+            Graphs(device),
+        )
 
 
 def _is(field: Any, number: float) -> bool:
@@ -45,7 +57,7 @@ class TensorSteps:
     _column: tuple[int, ...]
 
     def __init__(self, problems: list[Composite], metric: Metric, device: torch.device, is_batch: bool = False) -> None:
-        (matrices, f, g, groups), self._device, self._blocks = problems[0], device, dict[Hashable, Block]()
+        (matrices, f, g, groups), self._device = problems[0], device
         self.device, self.speed = str(device), 1.0 if device.type == "cpu" else GPU_SPEED
         self.step_work, self._n, self._m = problems[0].step_work, matrices.n, matrices.m
         self.members, self._column = ((len(problems),), (-1, 1)) if is_batch else ((), (-1,))
@@ -54,11 +66,7 @@ class TensorSteps:
                 _side_by_side([one.f for one in problems], self._n),
                 _side_by_side([one.g for one in problems], self._m),
             )
-        self._A, self._Q = (
-            matrix_tensor(matrices.A, device),
-            matrix_tensor(matrices.Q, device) if matrices.Q.nnz else None,
-        )
-        self._At = self._A.T if self._A.layout == torch.strided else matrix_tensor(matrices.A.transposed(), device)
+        self._A, self._At, self._Q, self._graphs = matrices.derived(f"on {device}", lambda: _uploaded(matrices, device))
         self._f_shape, self._g_shape = shape_of_all(f), shape_of_all(g)
         # As in a plain problem. Such costs need far fewer operations than the general maps take.
         self._has_plain_variables = not (self._f_shape.has_two_sides or self._f_shape.is_capped)
@@ -175,11 +183,12 @@ class TensorSteps:
         return self._primal @ of_x, self._roles @ (of_v / self._dual)
 
     def run_block(self, name: Hashable | None, block: Callable[[], None], changed: list[Tensor]) -> None:
-        if name is None:
-            block()
-        else:
-            graph = self._blocks.setdefault(name, Block(self._device, self.capturable))
-            graph.run(block, [*changed, self._tau, self._sigma])
+        if name is None or not self.capturable:
+            return block()
+        kinds, read = (self._f_shape, self._g_shape, self._has_plain_rows), [*self._f, *self._g, self._slope]
+        read += [self._primal, self._dual, self._roles, *(self._groups.cost if self._groups else ())]
+        name = name, kinds, self._groups.kind if self._groups else None
+        self._graphs.run(name, block, [*changed, self._tau, self._sigma], read)
 
     def take_short_cuts(self, state: State, error: float) -> None:
         """A captured graph needs fixed shapes, so there are none."""
