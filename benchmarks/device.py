@@ -1,4 +1,6 @@
-"""The paper's pipeline, a folded problem and a batch on one torch device, checked against the compiled CPU code.
+"""The paper's pipeline, a folded problem, and batches with and without a learned metric, on one torch device.
+
+Each is checked against the compiled CPU code.
 
 Usage: python -m benchmarks.device DEVICE [--size VARIABLES] [--steps GRADIENT_STEPS] [--members COUNT]
 
@@ -7,10 +9,11 @@ It needs no data and no other solver. The exit code is 1 if an answer differs.
 
 import argparse
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from time import perf_counter
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -54,6 +57,25 @@ def denoising(side: int, seed: int) -> l2qp.QP:
     return l2qp.QP(Q, c, sp.bmat([[edges, sizes], [-edges, sizes]]), np.zeros(2 * count))
 
 
+def scenarios(assets: int, count: int) -> tuple[cp.Problem, np.ndarray]:
+    """A portfolio with a limit on its risk, which is a cone, and forecasts of its returns."""
+    rng, weights, forecast = np.random.default_rng(0), cp.Variable(assets), cp.Parameter(assets)
+    risk = cp.norm(rng.normal(size=(5, assets)) @ weights)
+    rules = [cp.sum(weights) == 1, weights >= 0, risk <= 0.2]
+    problem = cp.Problem(cp.Maximize(forecast @ weights - cp.sum_squares(weights)), rules)
+    return problem, rng.normal(rng.normal(0, 0.3, assets), 0.05, (count, assets))
+
+
+def by_layers_alone(results: Sequence[l2qp.Result]) -> bool:
+    """Layers that are broken on the device would go unnoticed otherwise, as other methods take over from them."""
+    alone = [[effort.name for effort in result.methods] == ["layers"] for result in results]
+    return all(result.status == "optimal" for result in results) and np.mean(alone) > 0.5
+
+
+def mean_steps(*runs: Sequence[l2qp.Result]) -> str:
+    return ", ".join(f"{np.mean([result.iterations for result in results]):.0f}" for results in runs)
+
+
 def solve_each(problems: list[l2qp.QP], **options: Any) -> list[l2qp.Result]:
     return [l2qp.solve(qp, **options) for qp in problems]
 
@@ -81,17 +103,31 @@ def main(arguments: list[str]) -> int:
     (seconds, there), (cpu_seconds, here) = (timed(model.predict, unseen, where) for where in (given.device, None))
     worst = max(difference(np.r_[*mine], np.r_[*theirs]) for mine, theirs in zip(there, here, strict=True))
     passed &= report(f"Predict {UNSEEN}", (seconds, cpu_seconds), "–", worst, worst <= SAME_PREDICTION)
-    batch = list(l2qp.families.mpc(10, 5, 20, count=given.members))
+    control = l2qp.families.mpc(10, 5, 20, count=given.members + TRAINING)
+    batch, steps = list(control[: given.members]), min(given.steps, 10)
+    layered = l2qp.train(control[given.members :], steps=steps, polish=False, max_iter=2000, **device)
+    by_layers = {"polish": False, "model": layered}
     pictures = [denoising(given.size // 10 + 45, seed) for seed in range(UNSEEN)]
     for label, call, problems, options in (
         (f"PDQP on {UNSEEN}, from the model", solve_each, unseen, PAPER | {"model": model}),
         (f"PDQP on {UNSEEN}, from zero", solve_each, unseen, PAPER | {"model": None}),
         (f"Denoising {UNSEEN} pictures, folded", solve_each, pictures, {"method": "halpern", "polish": False}),
         (f"A batch of {len(batch)} control problems", l2qp.solve_batch, batch, {"polish": False}),
+        ("The same, by a learned metric", l2qp.solve_batch, batch, by_layers),
+        (f"The same for {UNSEEN}, one by one", solve_each, batch[:UNSEEN], by_layers),
     ):
         (seconds, there), (cpu_seconds, here) = (timed(call, problems, **options, **where) for where in (device, cpu))
-        steps = ", ".join(f"{np.mean([result.iterations for result in results]):.0f}" for results in (there, here))
-        passed &= report(label, (seconds, cpu_seconds), steps, *compare_solves(problems, there, here))
+        worst, agrees = compare_solves(problems, there, here)
+        agrees &= options is not by_layers or by_layers_alone(there)
+        passed &= report(label, (seconds, cpu_seconds), mean_steps(there, here), worst, agrees)
+    problem, values = scenarios(given.size, given.members + TRAINING)
+    model = l2qp.Parametric(problem, polish=False, max_iter=2000, **device).train(values[given.members :], steps=steps)
+    families = [l2qp.Parametric(problem, polish=False, model=model, **where) for where in (device, cpu)]
+    for label in (f"{given.members} scenarios of a Parametric, by its metric", "The same again, with the graphs kept"):
+        (seconds, there), (cpu_seconds, here) = (timed(family.solve, values[: given.members]) for family in families)
+        worst = difference(there.objective, here.objective)
+        agrees = worst <= SAME_OBJECTIVE and by_layers_alone(there.result)
+        passed &= report(label, (seconds, cpu_seconds), mean_steps(there.result, here.result), worst, agrees)
     header = [f"{given.size} variables", f"PyTorch on {given.device}", "Compiled, on the CPU", "Mean steps of each"]
     publish(f"device-{given.device}-{given.size}", [*header, "Difference", "Agrees"], rows)
     return int(not passed)

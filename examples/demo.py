@@ -1,4 +1,4 @@
-"""Train PDQP-Net on days of dispatch with storage, then solve an unseen day through cvxpy, with and without the model.
+"""A study of load scenarios on a power grid, in cvxpy. PDQP-Net learns its metric from some, and solves the others.
 
 Usage: python examples/demo.py [FIGURE]
 """
@@ -12,79 +12,87 @@ import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse as sp
+import torch
 
 import l2qp
 from l2qp.cli import main as command
 
 SMALL = bool(os.environ.get("L2QP_SMALL"))  # The tests run this at a small size.
-SIDE, PERIODS, DAYS, SECONDS = (4, 24, 8, 4) if SMALL else (12, 48, 30, 20)
+SIDE, TRAINING, STEPS, SCENARIOS, UNTRAINED = (6, 30, 2, 20, 2) if SMALL else (20, 200, 20, 1000, 16)
 TOWNS = SIDE * SIDE
+STEPS_ALONE = {"polish": False, "max_iter": 3000}  # No Newton step, and no factorisation but the family's one.
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 fixed = np.random.default_rng(0)
 STEP = sp.eye_array(SIDE - 1, SIDE, k=1) - sp.eye_array(SIDE - 1, SIDE)
-LINES = sp.hstack([sp.kron(STEP, sp.eye_array(SIDE)).T, sp.kron(sp.eye_array(SIDE), STEP).T])  # The towns form a grid.
-PLANTS, BATTERIES = (sp.eye_array(TOWNS, format="csc")[:, ::spacing] for spacing in (3, 5))
-PRICE, CAPACITY = fixed.uniform(10, 60, PLANTS.shape[1]), fixed.uniform(60, 110, (PLANTS.shape[1], 1))
-USUAL_LOAD, HOURS = fixed.uniform(10, 25, (TOWNS, 1)), np.arange(PERIODS) * 24 / PERIODS
+LINES = sp.vstack([sp.kron(STEP, sp.eye_array(SIDE)), sp.kron(sp.eye_array(SIDE), STEP)])  # The towns form a grid.
+PLANTS = sp.eye_array(TOWNS, format="csc")[:, fixed.permutation(TOWNS)[: TOWNS // 5]]
+SUSCEPTANCE, RATING = 10 ** fixed.uniform(1, 3, LINES.shape[0]), fixed.uniform(80, 160, LINES.shape[0])
+PRICE, CAPACITY = fixed.uniform(10, 60, TOWNS // 5), fixed.uniform(100, 250, TOWNS // 5)
+USUAL_LOAD = fixed.uniform(10, 30, TOWNS)
+
+load, made, angle = cp.Parameter(TOWNS), cp.Variable(TOWNS // 5), cp.Variable(TOWNS)
+flow = cp.multiply(SUSCEPTANCE, LINES @ angle)
+cost = PRICE @ made + 0.02 * cp.sum_squares(made)
+rules = [PLANTS @ made - LINES.T @ flow == load, angle[0] == 0, flow <= RATING, flow >= -RATING]
+rules += [made >= 0, made <= CAPACITY]
 
 
-def dispatch(day: int) -> tuple[cp.Problem, cp.Expression]:
-    """The problem, and what the batteries hold together. The weather sets the load and its evening peak."""
-    level, peak = np.random.default_rng(day).normal([1, 0.35], 0.02)
-    load = USUAL_LOAD * (level - 0.15 * np.cos(np.pi * HOURS / 12) + peak * np.exp(-((HOURS - 19) ** 2) / 5))
-    held, rise, fall = (cp.Variable((BATTERIES.shape[1], PERIODS), nonneg=k > 0) for k in range(3))
-    made, flow = cp.Variable((len(PRICE), PERIODS), nonneg=True), cp.Variable((LINES.shape[1], PERIODS))
-    rules = [PLANTS @ made + LINES @ flow + BATTERIES @ (0.9 * fall - rise) == load, flow <= 60, flow >= -60]
-    rules += [held[:, 0] == 20, held[:, -1] >= 20, cp.diff(held, axis=1) == (rise - fall)[:, :-1] * 24 / PERIODS]
-    rules += [held >= 0, held <= 60, rise <= 15, fall <= 15, fall[:, -1] == 0, made <= CAPACITY]
-    rules += [cp.abs(cp.diff(made, axis=1)) <= 3 * CAPACITY / PERIODS]
-    return cp.Problem(cp.Minimize(cp.sum(PRICE @ made)), rules), cp.sum(held, axis=0)
-
-
-def timed(name: str, **options: object) -> None:
+def dispatch() -> cp.Problem:
     """A new problem each time, so that nothing is left over from the solve before."""
-    problem, began = dispatch(DAYS)[0], perf_counter()
+    return cp.Problem(cp.Minimize(cost), rules)
+
+
+def loads(count: int, seed: int) -> np.ndarray:
+    rng = np.random.default_rng(seed)
+    return USUAL_LOAD * rng.uniform(0.8, 1.1, (count, 1)) * rng.uniform(0.9, 1.1, (count, TOWNS))
+
+
+def solve_one(name: str, **options: object) -> None:
+    problem = dispatch()
     problem.solve(**options)
-    whole, stats = perf_counter() - began, problem.solver_stats
-    times = f"{whole - problem.compilation_time:9.3f}{whole:14.3f}"
-    name = name or f"{stats.solver_name} (default)"
-    print(f"{name:20}{times}{stats.num_iters:7d}{problem.value:14.1f}  {problem.status}", flush=True)
+    stats = problem.solver_stats
+    name = name or f"{stats.solver_name}, cvxpy's default"
+    print(f"{name:28}{1e3 * stats.solve_time:11.1f}{stats.num_iters:7d}{problem.value:14.1f}  {problem.status}")
 
 
-def stored_energy(x: np.ndarray) -> np.ndarray:
-    """At a point in the variables of `l2qp.as_qp`, which are cvxpy's own, stacked."""
-    problem, total = dispatch(DAYS)
-    places = problem.get_problem_data(l2qp.PDQPNET)[0][cp.settings.PARAM_PROB].var_id_to_col
-    (held,) = total.variables()
-    return x[places[held.id] :][: held.size].reshape(held.shape, order="F").sum(axis=0)
+def solve_many(name: str, scenarios: np.ndarray, model: l2qp.Model | None) -> np.ndarray:
+    family = l2qp.Parametric(dispatch(), [load], [made], model=model, device=DEVICE, **STEPS_ALONE)
+    began, answers = perf_counter(), family.solve(scenarios)
+    each, steps = 1e3 * (perf_counter() - began) / len(scenarios), [result.iterations for result in answers.result]
+    solved = f"{np.sum(answers.status == 'optimal')} of {len(scenarios)}"
+    print(f"{name:28}{each:11.1f}{np.median(steps):14.0f}{solved:>14}", flush=True)
+    return answers.objective
 
 
-def draw(model: l2qp.Model, path: Path) -> None:
-    qp = l2qp.as_qp(dispatch(DAYS)[0])
-    results = {"without the model": l2qp.solve(qp, model=None), "with the model": l2qp.solve(qp, model=model)}
+def draw(model: l2qp.Model, costs: np.ndarray, path: Path) -> None:
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.5), layout="constrained")
-    left.plot(HOURS, stored_energy(results["with the model"].x), label="answer")
-    left.plot(HOURS, stored_energy(model.predict(qp).x), "--", label="prediction")
-    left.set(xlabel="hour", ylabel="energy in all batteries")
-    left.legend()
-    l2qp.plot_convergence(results, right)
+    left.hist(costs, 30)
+    left.set(xlabel="cost", ylabel="scenarios")
+    models, watched = {"without the model": None, "with the model": model}, {"callback": lambda _: None}
+    results = {name: l2qp.solve(dispatch(), model=one, **STEPS_ALONE, **watched) for name, one in models.items()}
+    l2qp.plot_convergence(results, right).set_xscale("symlog", linthresh=10)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=80)
 
 
 def main(path: Path) -> None:
-    print("1. Compiling l2qp's kernels. That is needed once, and takes up to a minute.", flush=True)
+    print("1. Compiling l2qp's kernels. That is needed once, and takes a minute or two.", flush=True)
     command(["compile"])
-    print(f"\n2. Training for {SECONDS} s on {DAYS} days of {TOWNS} towns, with no solutions given.", flush=True)
-    model = l2qp.train([dispatch(day)[0] for day in range(DAYS)], time_limit=SECONDS, verbose=True)
-    print(
-        f"\n3. Solving another day.\n{'':20}{'solver, s':>9}{'prob.solve, s':>14}{'steps':>7}{'cost':>14}", flush=True
-    )
-    timed("l2qp, untrained", solver=l2qp.PDQPNET, model=None)
-    timed("l2qp, trained", solver=l2qp.PDQPNET, model=model)
-    timed("")
-    draw(model, path)
-    print(f"\nThe prediction and the convergence are in {path}.")
+    print(f"\n2. Training for {STEPS} steps on {TRAINING} loads of {TOWNS} towns, with no solutions given.", flush=True)
+    family = l2qp.Parametric(dispatch(), [load], [made], **STEPS_ALONE)
+    model = family.train(loads(TRAINING, seed=1), steps=STEPS, verbose=True)
+    print(f"{model}\n\n3. Solving an unseen scenario.\n{'':28}{'solver, ms':>11}{'steps':>7}{'cost':>14}", flush=True)
+    scenarios = loads(SCENARIOS, seed=2)
+    load.value = scenarios[0]
+    solve_one("l2qp, network and steps", solver=l2qp.PDQPNET, model=model, **STEPS_ALONE)
+    solve_one("l2qp, with Newton steps", solver=l2qp.PDQPNET)
+    solve_one("")
+    print(f"\n4. Solving a batch by steps alone, on the {'CPU' if DEVICE == 'cpu' else 'GPU'}.")
+    print(f"{'':28}{'each, ms':>11}{'median steps':>14}{'solved':>14}", flush=True)
+    solve_many("without the model", scenarios[:UNTRAINED], None)
+    draw(model, solve_many("with the model", scenarios, model), path)
+    print(f"\nThe costs and the convergence are in {path}.")
 
 
 if __name__ == "__main__":

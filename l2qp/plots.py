@@ -12,7 +12,15 @@ if TYPE_CHECKING:
 FLOOR = 1e-16  # A residual of 0 has no place on a logarithmic axis.
 
 # Of the stages that have a loss. Only models of earlier releases have the last two.
-STYLES = {"path": "^--", "whole": "s--", "residuals": "v--", "weights": "d--", "schedule": "d--", "narrow": "d--"}
+STYLES = {
+    "path": "^--",
+    "whole": "s--",
+    "residuals": "v--",
+    "weights": "d--",
+    "metric": "d--",
+    "schedule": "d--",
+    "narrow": "d--",
+}
 
 
 def _new_axes() -> Any:

@@ -47,6 +47,17 @@ def small_model(small_family):
     return l2qp.train(small_family[:120], steps=200)
 
 
+@pytest.fixture(scope="session")
+def control():
+    return l2qp.families.mpc(6, 3, 10, count=100)
+
+
+@pytest.fixture(scope="session")
+def control_model(control):
+    """It has a metric. Members 60 and up are unseen."""
+    return l2qp.train(control[:60], steps=4, polish=False, backend="torch", max_iter=500)
+
+
 @pytest.fixture
 def general_loop(monkeypatch):
     """Sends every problem through the loop, and none to the working-set method."""

@@ -39,6 +39,7 @@ def test_the_demo_compares_three_solves_and_saves_its_figure(tmp_path):
     done = subprocess.run(command, env=os.environ | {"L2QP_SMALL": "1"}, capture_output=True, text=True, check=True)
     objectives = [float(found) for found in re.findall(r"(\S+)  optimal", done.stdout)]
     assert objectives == pytest.approx(objectives[:1] * 3, rel=1e-2) and "%|" in done.stderr
+    assert "In separate calls" in done.stderr and re.search(r"with the model.* 20 of 20", done.stdout)
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -369,10 +369,11 @@ def _predictions(
 
 def _paying_predictor(model: Model, prepared: Prepared, run: Run) -> Predictor | None:
     data = prepared.scaled
-    predictor, run.start_note = _predictor_for(model, data)
+    predictor, note = _predictor_for(model, data)
     if not predictor.pays:
-        predictor, run.start_note = general_model()._predictor, DID_NOT_PAY
-    general = run.start_note or is_general(model) or _is_general_inside(model)
+        predictor, note = general_model()._predictor, DID_NOT_PAY
+    run.note(note)
+    general = note or is_general(model) or _is_general_inside(model)
     if not data.n or (general and not _general_model_pays(data, run.settings)):
         run.note(NO_PREDICTION)
         return None

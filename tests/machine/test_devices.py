@@ -14,6 +14,8 @@ from l2qp.learn.network import PdqpNet
 from l2qp.learn.training.descent import Descent
 from l2qp.machine import devices
 from l2qp.solver.iterating.loop import Loop
+from l2qp.solver.metric.layers import MEMORY, Layers
+from l2qp.solver.metric.tensors import TensorSystem
 from l2qp.solver.pdqp import selection
 from l2qp.solver.pdqp.primal_dual import PrimalDual
 from tests.folding import models
@@ -155,6 +157,48 @@ def test_a_batch_crosses_once_for_all_its_members(method, blocks):
     assert blocks[0] == (0, 1) and {waits for _, waits in blocks} == {1}
 
 
+def test_layers_wait_once_a_block_and_only_members_that_pass_come_down(control, control_model, device, monkeypatch):
+    problems, down, points = list(control[60:80]), [], Layers.points
+    monkeypatch.setattr(Layers, "points", lambda self, members: down.extend(members) or points(self, members))
+    blocks = crossings_between(device, monkeypatch, Layers, "advance")
+    model = pickle.loads(pickle.dumps(control_model))
+    for qp, result in zip(problems, l2qp.solve_batch(problems, model=model, device=DEVICE, polish=False), strict=True):
+        assert_optimal(qp, result)
+        assert (result.device, [effort.name for effort in result.methods]) == ("meta", ["layers"])
+    assert blocks[0] == (0, 1) and max(waits for _, waits in blocks) <= 3 and len(down) < 3 * len(problems)
+    np.testing.assert_allclose(model.predict(problems[0], DEVICE).x, model.predict(problems[0]).x, atol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def study():
+    problem, values = benchmark.scenarios(30, 100)
+    return problem, values[60:], l2qp.Parametric(problem, polish=False, max_iter=500).train(values[:60], steps=0)
+
+
+def test_a_parametric_sends_only_its_values_after_the_first_batch(study, device, monkeypatch):
+    problem, values, model = study
+    family = l2qp.Parametric(problem, model=pickle.loads(pickle.dumps(model)), device=DEVICE, polish=False)
+    np.testing.assert_allclose(family.solve(values).objective, l2qp.Parametric(problem).solve(values).objective, 1e-5)
+    sent, array = [], TensorSystem.array
+    monkeypatch.setattr(TensorSystem, "array", lambda self, given: sent.append(given) or array(self, given))
+    assert {result.device for result in family.solve(values).result} == {"meta"}
+    assert [given.shape for given in sent if given.ndim > 1] == [(40, 31), (MEMORY, MEMORY)]
+
+
+def test_auto_takes_a_gpu_for_a_large_batch_with_a_metric_and_survives_its_failure(study, auto, monkeypatch):
+    problem, values, model = study
+    monkeypatch.setattr(selection, "GPU_FROM", 3000)
+    family = l2qp.Parametric(problem, model=pickle.loads(pickle.dumps(model)))
+    assert family.solve(values[0]).result.device == family.solve(values[:2]).result[0].device == "cpu"
+    first = family.solve(values)
+    auto.fails_from = auto.operations + 300
+    second = family.solve(values)
+    np.testing.assert_allclose(first.objective, second.objective, 1e-5)
+    assert (first.result[5].device, second.result[5].device) == ("meta", "cpu") and "GiB" in second.result[
+        5
+    ].device_note
+
+
 def test_a_named_device_says_where_steps_run_and_not_which_method(device):
     for problem in (models.doubly_stochastic(70), l2qp.families.svm(300, 20)[0], planted(0)[0]):
         here, there = l2qp.solve(problem), l2qp.solve(problem, device=DEVICE)
@@ -262,6 +306,6 @@ def test_other_errors_are_not_taken_for_the_devices(auto, monkeypatch):
 
 def test_the_device_benchmark_passes_and_fails_on_a_wrong_answer(monkeypatch, capsys):
     arguments = ["cpu", "--size=30", "--steps=2", "--members=3"]
-    assert benchmark.main(arguments) == 0 and capsys.readouterr().out.count("yes") == 5
+    assert benchmark.main(arguments) == 0 and capsys.readouterr().out.count("yes") == 9
     monkeypatch.setattr(PdqpNet, "forward", lambda *given, call=PdqpNet.forward: [v + 0.1 for v in call(*given)])
     assert benchmark.main(arguments) == 1

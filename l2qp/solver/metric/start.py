@@ -55,7 +55,7 @@ def fit_start(problems: Problems, states: Table) -> StartNetwork:
     centered = data[:, varying] - data_mean
     _, sizes, directions = np.linalg.svd(centered / spread, full_matrices=False)
     rank = min(np.count_nonzero(sizes > NEGLIGIBLE**0.5 * sizes.max(initial=0.0)), MOST_COMPONENTS)
-    components = directions[:rank].T / spread[:, None]
+    components = np.divide(directions[:rank].T, spread[:, None], order="C")
     code = centered @ components
     features = _features(code, centers := code[:MOST_CENTERS], np)
     feature_mean = features.mean(0)

@@ -12,7 +12,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from l2qp.solver.pdqp.primal_dual import BLOCKS
+import l2qp
 from l2qp.solver.pdqp.torch import graphs
 from tests.solver.pdqp.test_backends import FOLDED, METHODS, PROBLEMS, needs_cuda, run_blocks, started
 
@@ -86,17 +86,61 @@ def stand_in(monkeypatch):
     graphs._capturer_for.cache_clear()
 
 
+@pytest.fixture
+def captures(stand_in, monkeypatch):
+    """Blocks on the CPU are captured too. This list gets an entry for each."""
+    found, capture = [], graphs.Block._capture
+    monkeypatch.setattr(graphs, "has_graphs", lambda _: True)
+    monkeypatch.setattr(graphs.Block, "_capture", lambda *call: found.append(1) or capture(*call))
+    return found
+
+
 @pytest.mark.parametrize("device", ["stand-in", pytest.param("cuda", marks=needs_cuda)])
 @pytest.mark.parametrize("name", [*PROBLEMS, *FOLDED])
 @pytest.mark.parametrize("method", METHODS)
 def test_replays_take_the_steps_of_eager_blocks(method, name, device, request):
     eager = started(name, method=method, backend="torch", device="cpu")
-    captured = started(name, method=method, backend="torch", device="cuda" if device == "cuda" else "cpu")
+    wanted = run_blocks(eager, 6)
     if device == "stand-in":
-        request.getfixturevalue("stand_in")
-        captured.back_end._blocks = {count: graphs.Block(CUDA) for count in BLOCKS}
-    np.testing.assert_allclose(run_blocks(captured, 6), run_blocks(eager, 6), atol=1e-9)
-    assert captured.back_end._blocks[BLOCKS[0]].graph is not None
+        request.getfixturevalue("captures")
+    captured = started(name, method=method, backend="torch", device="cuda" if device == "cuda" else "cpu")
+    np.testing.assert_allclose(run_blocks(captured, 6), wanted, atol=1e-9)
+    assert {bool(block.graph) for block, *_ in captured.back_end._graphs._known.values()} == {True}
+
+
+def solve_in_turn(problems, **options):
+    solver = l2qp.Solver(problems[0], backend="torch", polish=False, **options)
+    for qp in problems:
+        solver.update(c=qp.c, b=qp.b)
+        yield solver.solve()
+
+
+@pytest.mark.parametrize("way", ["pdqp", "halpern", "layers", "a batch of layers"])
+def test_solves_with_the_same_matrices_replay_the_same_graphs(way, request, control, control_model):
+    def solve():
+        options = {"model": control_model} if "layers" in way else {"model": None, "method": way}
+        if way.startswith("a batch"):
+            batches = ([control[k] for k in order] for order in ([*range(60, 68)], [*range(67, 59, -1)]))
+            return (l2qp.solve_batch(batch, backend="torch", polish=False, **options)[0] for batch in batches)
+        return solve_in_turn([control[k] for k in (60, 61, 60, 61)], **options)
+
+    eager, captures, counts = list(solve()), request.getfixturevalue("captures"), []
+    for result, wanted in zip(solve(), eager, strict=True):
+        assert (result.status, result.iterations) == ("optimal", wanted.iterations)
+        np.testing.assert_allclose(result.x, wanted.x, atol=1e-9)
+        counts.append(len(captures))
+    assert counts[-1] == counts[len(counts) // 2 - 1] > 0
+
+
+@pytest.mark.usefixtures("stand_in")
+def test_graphs_do_not_pile_up_beside_one_that_stays_in_use(monkeypatch):
+    monkeypatch.setattr(graphs, "MOST_GRAPHS", 4)
+    state, lasting, made = torch.zeros(1), graphs.Block(CUDA), []
+    for _ in range(12):
+        for block in (lasting, graphs.Block(CUDA)):
+            block.run(lambda: state.add_(1), [state])
+        made.append(weakref.ref(block.graph))
+    assert state.item() == 24 and sum(graph() is not None for graph in made) <= 4
 
 
 @pytest.mark.usefixtures("stand_in")

@@ -39,6 +39,7 @@ LEAST_SOLVED, MOST_SOLVED, MOST_CASES, MOST_ENTRIES = 4, 400, 24, 1e7
 PILOTS = 12  # Solves after which the work of a `Solver` is known roughly.
 FEWEST_LAYERS, MOST_LAYERS = 10, 1500  # What the best families take, and what a validation member may.
 TENSOR_STEP = 0.25  # In PyTorch, a first-order step takes this share of a layer's work, apart from the layer's solve.
+CLEARLY = 2.0  # The layers must gain this over a finish, whose answers are exact and which goes on learning.
 FIRST_LEVEL, LEVEL_STRIDE, FLOORS = 0.3, 10**0.5, (1e-2, 1e-3)
 ROUNDS, ROUND_STEPS = 4, 10  # Of the descent. Each ends with a validation.
 
@@ -76,9 +77,9 @@ class MetricPart:
             min(MAJORITY * len(training.members.training), MOST_SOLVED, MOST_ENTRIES // size_of(self._cases[0])),
         )
         if is_family and plan.specialize and plan.layers is None and plan.settings.method == "auto":
-            with contextlib.suppress(Stop), np.errstate(all="ignore"):  # The time is up.
+            with contextlib.suppress(Stop, MemoryError), np.errstate(all="ignore"):  # The best so far is kept.
                 self._train()
-        return bool(training.metric and (training.metric.beats_finish or not plan.settings.polish))
+        return training.metric is not None and not plan.settings.polish
 
     def _train(self) -> None:
         training, settings = self._training, self._settings
@@ -89,7 +90,7 @@ class MetricPart:
             else dataclasses.replace(settings, device=training.plan.device, backend="auto"),
             100 * GPU_FROM,
         )
-        if settings.polish and not (self._solve(PILOTS, deadline) and self._pays(FEWEST_LAYERS, 0, self._speed)):
+        if settings.polish and not (self._solve(PILOTS, deadline) and self._is_worth_keeping(FEWEST_LAYERS, 0)):
             return
         if not (inverse := inverse_of(self._metric, Clock(training.seconds(FACTORING)), settings.memory_limit)):
             message = (
@@ -97,7 +98,7 @@ class MetricPart:
             )
             warnings.warn(f"l2qp.train: {message}, so the model will have none", RuntimeWarning, stacklevel=5)
             return
-        if not (self._pays(FEWEST_LAYERS, inverse.factors.entries, self._speed) and self._solve(MOST_SOLVED, deadline)):
+        if not (self._is_worth_keeping(FEWEST_LAYERS, inverse.factors.entries) and self._solve(MOST_SOLVED, deadline)):
             return
         self._spreads = Spreads(self._metric, self._solutions)
         best = self._better(Candidate(math.inf), self._search(), "statistics")
@@ -122,6 +123,10 @@ class MetricPart:
                 result = task.rescaling.as_posed(result) if task.rescaling else result
                 self._solutions.append(Solution(data, result.x, result.y, result.z))
         return len(self._solutions) >= LEAST_SOLVED
+
+    def _is_worth_keeping(self, layers: float, factor_entries: int) -> bool:
+        """On a GPU, if there is one."""
+        return layers < MOST_LAYERS and self._pays(layers, factor_entries, self._speed)
 
     def _pays(self, layers: float, factor_entries: int, speed: float = 1.0) -> bool:
         """With a finish, against the later half of the solves so far. Without, against first-order steps."""
@@ -165,10 +170,10 @@ class MetricPart:
             count_layers(network, self._cases, self._settings, min(5 * rival.layers, MOST_LAYERS), clock), network
         )
 
-    def _search(self, floors: tuple[float, ...] = FLOORS) -> Candidate:
+    def _search(self) -> Candidate:
         """For the level of the weights, and for the floor under the spreads."""
         deadline, best, level = now() + self._training.seconds(SEARCH), Candidate(math.inf), FIRST_LEVEL
-        for floor in floors:
+        for floor in FLOORS:
             own = self._validate(self._spreads.weights(level, floor), best)
             for stride in (LEVEL_STRIDE, 1 / LEVEL_STRIDE):
                 before = level
@@ -213,15 +218,12 @@ class MetricPart:
         training.note_checkpoint(work / rival if rival < math.inf else layers / MAX_ITERATIONS, stage, loss)
         if not GAIN * layers < best.layers:
             return best
-        if network and network.system.inverse and layers < MOST_LAYERS:
-            entries = network.system.inverse.factors.entries
-            if self._pays(layers, entries, self._speed):
-                beats_finish = self._settings.polish and self._pays(layers, entries)
-                training.metric = LearnedMetric(
-                    network.system.metric, network.start, layers, entries, bool(beats_finish)
-                )
-                training.has_model = True
-                training.save()
+        entries = network.system.inverse.factors.entries if network and network.system.inverse else 0
+        if network and self._is_worth_keeping(layers, entries):
+            beats_finish = self._settings.polish and self._pays(CLEARLY * layers, entries)
+            training.metric = LearnedMetric(network.system.metric, network.start, layers, entries, beats_finish)
+            training.has_model = True
+            training.save()
         return found
 
 

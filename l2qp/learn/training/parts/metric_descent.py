@@ -77,31 +77,34 @@ class MetricDescent:
         size, m, first = len(metric.weights), metric.A.rows, metric.A.rows - metric.cones[-1]
         self._owners = np.arange(size)  # The rows of a cone go by its head.
         self._owners[first:m] = head_rows(metric.cones, m)[cone_of_rows(metric.cones, m)[first:]]
-        self._logarithms = torch.zeros(size, dtype=torch.float64, requires_grad=True)
-        self._optimizer = torch.optim.Adam([self._logarithms], LEARNING_RATE, eps=1e-4)
+        self.logarithms = torch.zeros(size, dtype=torch.float64, requires_grad=True)
+        self._optimizer = torch.optim.Adam([self.logarithms], LEARNING_RATE, eps=1e-4)
 
     def _weights(self) -> Tensor:
-        changes = self._logarithms[self._owners] * torch.from_numpy(self._metric.is_sided)
+        changes = self.logarithms[self._owners] * torch.from_numpy(self._metric.is_sided)
         return torch.from_numpy(self._metric.weights) * changes.exp()
 
     @property
     def weights(self) -> Vector:
         return self._weights().detach().numpy()
 
-    def step(self) -> float:
-        count = int(np.clip(MOST_ENTRIES // len(self._owners), 1, min(MOST_MEMBERS, len(self._members))))
-        members = [self._members[k] for k in self._rng.permutation(len(self._members))[:count]]
+    def loss(self, members: list[Data]) -> Tensor:
+        """The mean logarithm of their relative residuals."""
         metric = self._metric._replace(weights=self.weights)
         if not (inverse := inverse_of(metric, Unlimited())):
-            return np.nan
+            raise MemoryError("there is no room for the factors of the metric")
         system, first = _System(System(metric, inverse), self._weights()), Problems.of(self._first.system, members)
         z = first.project(t := self._first.start.predict(first))
         start = system.array(z) + system.array((t - z) * self._metric.weights) / system.weights
         layers = _Layers(Problems.of(system, members), start)
         residuals = layers.block(layers.state, self._depth, _length).residuals
-        loss = ((residuals[:, ::2] / (1 + residuals[:, 1::2].detach())).sum(1) + FLOOR).log().mean()
+        return ((residuals[:, ::2] / (1 + residuals[:, 1::2].detach())).sum(1) + FLOOR).log().mean()
+
+    def step(self) -> float:
+        count = int(np.clip(MOST_ENTRIES // len(self._owners), 1, MOST_MEMBERS))
+        loss = self.loss([self._members[k] for k in self._rng.permutation(len(self._members))[:count]])
         self._optimizer.zero_grad()
         loss.backward()
-        if torch.nn.utils.clip_grad_norm_(self._logarithms, 1.0).isfinite():
+        if torch.nn.utils.clip_grad_norm_(self.logarithms, 1.0).isfinite():
             self._optimizer.step()
         return loss.item()
