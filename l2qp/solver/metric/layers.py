@@ -25,8 +25,8 @@ BLOCK = 5  # Layers between two looks at the residuals.
 MEMORY, RIDGE = 16, 1e-12  # Of the extrapolation.
 # A member is slow where a constraint is on the side that it never took in training. So after this many layers, and
 # whenever they have grown by half, the few that hold more than a share of its squared residual get new weights.
-FIRST_REVIEW, MOST_CHANGED, CONSPICUOUS = 40, 16, 0.01
-CHANGE, MOST_CHANGE = 30.0, 1e4  # In one review, and in all.
+FIRST_REVIEW, MOST_CHANGED, CONSPICUOUS = 30, 16, 0.003
+CHANGE, MOST_CHANGE = 30.0, 1e7  # In one review, and in all.
 
 
 class State(NamedTuple):

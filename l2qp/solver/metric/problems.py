@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l2qp.linalg.sparse import Csr, same
+from l2qp.linalg.sparse import Csr, from_scipy, same
 from l2qp.problem.cones import projected_norm
 from l2qp.problem.data import Data
 from l2qp.solver.metric.system import Array, System
@@ -27,14 +27,12 @@ def keys_of(matrix: Csr) -> np.ndarray:
 
 
 def _difference(matrices: list[Csr], usual: Csr, system: System) -> Difference:
-    distinct = {id(matrix): matrix for matrix in matrices if not same(matrix, usual)}
-    parts = {key: (matrix.scipy() - usual.scipy()).tocoo() for key, matrix in distinct.items()}
-    places = {key: part.row.astype(np.int64) * usual.columns + part.col for key, part in parts.items()}
-    keys = np.unique(np.concatenate([np.empty(0, np.int64), *places.values()]))
+    changes = {k: from_scipy(one.scipy() - usual.scipy()) for k, one in enumerate(matrices) if not same(one, usual)}
+    sizes = [abs(change.scipy()) for change in changes.values()]
+    keys = keys_of(from_scipy(sum(sizes[1:], sizes[0]))) if sizes else np.empty(0, np.int64)
     values = np.zeros((len(matrices), len(keys)))
-    for row, key in zip(values, map(id, matrices), strict=True):
-        if key in parts:
-            row[np.searchsorted(keys, places[key])] = parts[key].data
+    for k, change in changes.items():
+        values[k, np.searchsorted(keys, keys_of(change)) if change.nnz < len(keys) else slice(None)] = change.values
     return Difference(*map(system.array, (*np.divmod(keys, usual.columns), values)))
 
 
@@ -74,7 +72,8 @@ class Problems(NamedTuple):
         return Problems(system, c[members], low[members], high[members], tips[members], dQ, dA)
 
     def _plus(self, total: Array, rows: Array, columns: Array, values: Array, v: Array) -> Array:
-        return total + self.system.sum_at(values * v[:, columns], rows, total.shape[1]) if len(rows) else total
+        system = self.system
+        return total + system.sum_at(values * system.take(v, columns), rows, total.shape[1]) if len(rows) else total
 
     def gradient(self, x: Array, near: Array) -> Array:
         """Qx + c. What Q differs by from the family's multiplies `near` in the place of x."""

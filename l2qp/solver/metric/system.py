@@ -101,6 +101,9 @@ class System:
         operator = matrix.scipy()
         return lambda table: (operator @ table.T).T
 
+    def take(self, table: Array, places: Array) -> Array:
+        return table.take(places, 1)
+
     def sum_at(self, table: Array, places: Array, size: int) -> Array:
         """For each member, the sums of the entries that have the same place."""
         everywhere = places + size * np.arange(len(table))[:, None]

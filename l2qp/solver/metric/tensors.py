@@ -31,7 +31,7 @@ def dense_inverse(host: System) -> Table:
     out = np.eye(n)
     for first in range(0, n, COLUMNS_AT_ONCE):
         out[first : first + COLUMNS_AT_ONCE] = inverse.times(out[first : first + COLUMNS_AT_ONCE])
-    return out
+    return np.ascontiguousarray(out.T)
 
 
 class TensorSystem(System):
@@ -62,12 +62,15 @@ class TensorSystem(System):
             return lambda table: table @ operator.T
         return lambda table: (operator @ table.T.contiguous()).T.contiguous()
 
+    def take(self, table: Tensor, places: Tensor) -> Tensor:
+        return table.gather(1, places.expand(len(table), -1))
+
     def sum_at(self, table: Tensor, places: Tensor, size: int) -> Tensor:
         return table.new_zeros(len(table), size).index_add(1, places, table)
 
     def solve(self, table: Tensor) -> Tensor:
         assert self._dense is not None
-        return table @ self._dense
+        return table @ self._dense.T
 
     def solve_small(self, matrices: Tensor, table: Tensor) -> Tensor:
         """`solve` itself would make the host wait, to hear whether one was singular."""
