@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -181,3 +182,11 @@ def test_a_report_says_which_way_of_calling_pays():
     assert report.solved_again.factorizations < report.without_model.factorizations / 2
     assert "In separate calls" in str(report) and "In a loop" in str(report)
     assert "had seen only 3 problems" in str(l2qp.evaluate("default", family[:6]))
+
+
+def test_a_file_of_format_5_still_predicts_and_solves():
+    stored, qp = Path(__file__).parents[1] / "data" / "format-5-metric", l2qp.families.mpc(3, 2, 5, count=40)[35]
+    model = l2qp.load_model(f"{stored}.safetensors")
+    np.testing.assert_allclose(np.r_[*model.predict(qp)], np.loadtxt(f"{stored}.txt"), 1e-6, 1e-7)
+    assert_optimal(qp, result := l2qp.solve(qp, model=model, **ALONE))
+    assert names(result) == ["layers"] and result.iterations <= 40
