@@ -33,8 +33,8 @@ class LineError(FormatError):
         self.line = line
 
 
-def numbered_lines(content: bytes) -> Iterator[tuple[int, str]]:
-    """The lines that are not blank, whatever ends them. Only names and comments can be other than ASCII."""
+def decoded(content: bytes) -> str:
+    """Only names and comments can be other than ASCII."""
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
     try:
         text = content.decode(encoding)
@@ -44,7 +44,12 @@ def numbered_lines(content: bytes) -> Iterator[tuple[int, str]]:
         text = content.removeprefix(codecs.BOM_UTF8).decode("latin-1")  # Any code page keeps names apart.
     if "\0" in text:
         raise FormatError("it holds zero bytes: it is not text, or it is UTF-16 without a byte-order mark")
-    for number, line in enumerate(re.split(r"\r*\n|\r", text.rstrip("\x1a")), 1):
+    return text.rstrip("\x1a")
+
+
+def numbered_lines(content: bytes) -> Iterator[tuple[int, str]]:
+    """The lines that are not blank, whatever ends them."""
+    for number, line in enumerate(re.split(r"\r*\n|\r", decoded(content)), 1):
         if line := line.rstrip():
             yield number, line
 
