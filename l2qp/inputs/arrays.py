@@ -160,6 +160,15 @@ def _from_dense(value: np.ndarray, name: str) -> Csr:
     return matrix
 
 
+def is_well_formed(value: Any) -> bool:
+    """Of a compressed SciPy matrix, whose own methods trust its indices."""
+    by_columns, count = value.format == "csc", int(value.indptr[-1])
+    indptr, indices = (np.ascontiguousarray(part, np.int32) for part in (value.indptr, value.indices[:count]))
+    values = np.ascontiguousarray(value.data[:count], float)
+    matrix = Csr(indptr, indices, values, int(value.shape[not by_columns]))
+    return len(indptr) == value.shape[by_columns] + 1 and _inspect(matrix) != _BROKEN
+
+
 def _from_sparse(value: Any, name: str, shape: tuple[int, int]) -> Csr:
     if value.dtype.kind not in "biuf":
         raise ProblemError(f"{name} must be an array of real numbers: its type is {value.dtype}")

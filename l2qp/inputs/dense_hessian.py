@@ -1,19 +1,27 @@
-"""A dense Q that is plainly valid, taken in one pass and one single-precision Cholesky factorisation."""
+"""A dense Q that is plainly valid. A small one is taken in one pass and one single-precision Cholesky factorisation.
+
+A large one is copied once. With its indices, which products do not read, it takes 1.5 times its own bytes.
+"""
 
 import functools
 import threading
+from typing import Any
 
 import numpy as np
 import scipy
 
+from l2qp.inputs.arrays import MAX_ENTRIES, is_well_formed
 from l2qp.jit import Indices, Table, Table32, Vector, lean_kernel, subroutine, unchecked, unsigned, vectorized
-from l2qp.linalg.sparse import Csr, fill, same
+from l2qp.linalg.sparse import Csr, fill, is_full, same
 
 MAX_ORDER = 1000  # Beyond it, Lanczos steps cost less than the factorisation.
 SMALL = 48  # Up to this order, room is not worth keeping or trimming.
 LAPACK_FROM = 140  # Below it, `has_cholesky` is the faster.
 LEAST_SIZE = 1e-60  # Of the diagonal, whose roots must fit single precision.
 TILE = 16  # Rows and columns are read together, so both must stay in the cache.
+LARGE_TILE, SAMPLED_ROWS = 64, 32
+FULL = 2 / 3  # From this share of nonzeros, a product is faster if it reads the zeros too, and no indices.
+ASYMMETRY = 1e-5  # It allows for data that was computed or stored in single precision.
 ROUNDING = 1e-14  # An asymmetry this far below the diagonal is averaged away.
 NEGATIVE_EIGENVALUE = 1e-5  # Of Q scaled to a unit diagonal. It allows for data in single precision.
 DIAGONAL_FLOOR = 1e-3  # Rescaling a smaller diagonal entry to 1 would magnify the rounding of larger ones.
@@ -95,9 +103,11 @@ def take_symmetric(given: Table, Q: Csr, unit: Table32) -> tuple[int, bool]:
     return count, count == main or (n < LAPACK_FROM and has_cholesky(unit, n))
 
 
-@functools.lru_cache(maxsize=4)
-def _full_pattern(n: int) -> tuple[Indices, Indices]:
+def _new_pattern(n: int) -> tuple[Indices, Indices]:
     return np.arange(0, n * n + 1, n, dtype=np.int32), np.tile(np.arange(n, dtype=np.int32), n)
+
+
+_full_pattern = functools.lru_cache(maxsize=4)(_new_pattern)
 
 
 @functools.lru_cache(maxsize=4)
@@ -127,3 +137,42 @@ def plain_hessian(value: np.ndarray, known: Csr | None) -> Csr | None:
     if not convex and n >= LAPACK_FROM:
         convex = scipy.linalg.lapack.spotrf(unit[:n].T, 1, 0, 1)[1] == 0 and unit[n - 1, -1] > 0
     return Q if convex else None
+
+
+@unchecked
+@lean_kernel
+def _symmetrize(Q: Table, allowed: float) -> int:
+    """In place. Returns the nonzeros below the diagonal, or −1 if an entry is not finite or differs by more."""
+    count = doubts = 0
+    for top in range(0, len(Q), LARGE_TILE):
+        for left in range(0, top + 1, LARGE_TILE):
+            for i in range(unsigned(top), unsigned(min(top + LARGE_TILE, len(Q)))):
+                for j in range(unsigned(left), min(unsigned(left + LARGE_TILE), i)):
+                    below, above = Q[i, j], Q[j, i]
+                    count, doubts = count + (below != 0.0), doubts + (not abs(below - above) <= allowed)
+                    if below != above:
+                        Q[i, j] = Q[j, i] = 0.5 * (below + above)
+    return -1 if doubts else count
+
+
+def large_hessian(value: Any, n: int, sign: float, known: Csr | None) -> Csr | None:
+    """A symmetric copy that stores every entry, of an array or a SciPy matrix. Its convexity is not checked.
+
+    None if it is not mostly full, or if anything about it is in doubt, which the full checks then name.
+    """
+    if value.shape != (n, n) or value.dtype.kind != "f" or n * n > MAX_ENTRIES:
+        return None
+    if type(value) is np.ndarray:
+        if np.count_nonzero(value[:: n // SAMPLED_ROWS]) < FULL * SAMPLED_ROWS * n / 2:
+            return None
+        table = np.multiply(value.T if value.flags.f_contiguous else value, sign, dtype=float, order="C")
+    elif value.nnz >= FULL * n * n and is_well_formed(value):
+        table = (value.T if value.format == "csc" else value).toarray().astype(float, copy=False)
+        table *= sign
+    else:
+        return None
+    main = table.diagonal()
+    if not (0 < main.min() <= main.max() < np.inf and 2 * _symmetrize(table, ASYMMETRY * main.max()) >= FULL * n * n):
+        return None
+    indptr, indices = known[:2] if known and known.columns == n and is_full(known) else _new_pattern(n)
+    return Csr(indptr, indices, table.reshape(-1), n)

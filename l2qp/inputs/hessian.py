@@ -7,14 +7,19 @@ import scipy
 
 from l2qp.errors import NotConvexError, ProblemError
 from l2qp.inputs.arrays import COMPRESSED, FLOAT, as_matrix
-from l2qp.inputs.dense_hessian import DIAGONAL_FLOOR, MAX_ORDER, NEGATIVE_EIGENVALUE, plain_hessian
-from l2qp.jit import Indices, Mask, Table, Vector, lean_kernel, unchecked, unsigned
-from l2qp.linalg.sparse import Csr, allocate, entries, same
+from l2qp.inputs.dense_hessian import (
+    ASYMMETRY,
+    DIAGONAL_FLOOR,
+    MAX_ORDER,
+    NEGATIVE_EIGENVALUE,
+    large_hessian,
+    plain_hessian,
+)
+from l2qp.jit import Indices, Table, Vector, lean_kernel, unchecked, unsigned, vectorized
+from l2qp.linalg.sparse import Csr, allocate, diagonal_entry, entries, same, symmetric_dot
 from l2qp.linalg.spectrum import extreme_eigenvalues
 
-# These allow for data that was computed or stored in single precision.
-ASYMMETRY = 1e-5
-NEGATIVE_DIAGONAL = 1e-7
+NEGATIVE_DIAGONAL = 1e-7  # It allows for data that was computed or stored in single precision.
 LANCZOS_STEPS = 24
 CHOLESKY_UP_TO = 300  # Up to this size an exact test costs no more than those steps.
 
@@ -33,17 +38,19 @@ def as_hessian(
         return value
     if value is None or (type(value) not in COMPRESSED and _is_zero(value)):
         return allocate(n, n)
-    Q = as_matrix(value, name, n)
-    if Q.rows != n:
-        raise ProblemError(f"{name} has shape {(Q.rows, n)}, but it must be {(n, n)}: one row per variable")
-    if negate:
-        np.negative(Q.values, out=Q.values)
-    if known and same(Q, known):
-        return known
-    if not _is_symmetric(Q, np.empty(n, np.int32)):
-        Q = _symmetric(Q, name, symmetrize)
+    is_large = n > MAX_ORDER and (type(value) is np.ndarray or type(value) in COMPRESSED)
+    Q = large_hessian(value, n, -1.0 if negate else 1.0, known) if is_large else None
+    if Q is None:
+        Q = as_matrix(value, name, n)
+        if Q.rows != n:
+            raise ProblemError(f"{name} has shape {(Q.rows, n)}, but it must be {(n, n)}: one row per variable")
+        if negate:
+            np.negative(Q.values, out=Q.values)
         if known and same(Q, known):
             return known
+        Q = Q if _is_symmetric(Q, np.empty(n, np.int32)) else _symmetric(Q, name, symmetrize)
+    if known and same(Q, known):
+        return known
     check_convex(Q, f"the negative of {name}, which is maximised," if negate else name)
     return Q
 
@@ -78,12 +85,10 @@ def _survey(Q: Csr, main: Vector) -> tuple[int, float, bool]:
     """Write the diagonal. Returns where it is least, its largest entry or 0, and whether it dominates the rest."""
     least, largest, dominant = 0, 0.0, True
     for i in range(len(main)):
-        main[i] = others = 0.0
-        for p in entries(Q, i):
-            if Q.indices[p] == i:
-                main[i] = Q.values[p]
-            else:
-                others += abs(Q.values[p])
+        main[i], others = diagonal_entry(Q, i), 0.0
+        if dominant:
+            for p in entries(Q, i):
+                others += abs(Q.values[p]) * (Q.indices[p] != i)
         least, largest = i if main[i] < main[least] else least, max(largest, main[i])
         dominant = dominant and others <= max(main[i] * (1 + 1e-12), 0.0)
     return least, largest, dominant
@@ -122,33 +127,45 @@ def _symmetric(Q: Csr, name: str, symmetrize: bool) -> Csr:
     )
 
 
+@vectorized
+def _count_above(values: Vector, limits: Vector, factor: float) -> int:
+    count = 0
+    for k in range(len(values)):
+        count += abs(values[k]) > factor * limits[k]
+    return count
+
+
 @unchecked
 @lean_kernel
-def _unit_diagonal(Q: Csr, main: Vector, floor: float, out: Vector, present: Mask) -> tuple[int, float]:
-    """Scale Q into `out`, and mark its rows that have entries. Returns their number, and its largest entry."""
-    count, largest = 0, 0.0
-    for i in range(len(main)):
-        main[i], present[i] = 1 / np.sqrt(max(main[i], floor)), Q.indptr[i + 1] > Q.indptr[i]
-        count += present[i]
-    for i in range(len(main)):
-        for p in entries(Q, i):
-            out[p] = Q.values[p] * main[i] * main[unsigned(Q.indices[p])]
-            largest = max(largest, abs(out[p]))
-    return count, largest
+def _exceeds_diagonal(Q: Csr, roots: Vector) -> bool:
+    """Whether an entry is clearly above the product of these roots of its two diagonal entries."""
+    count = 0
+    for i in range(len(roots)):
+        if Q.indptr[i + 1] - Q.indptr[i] == len(roots):
+            count += _count_above(Q.values[Q.indptr[i] : Q.indptr[i] + i], roots, 1.01 * roots[i])
+        else:
+            for p in entries(Q, i):
+                count += abs(Q.values[p]) > 1.01 * roots[i] * roots[unsigned(Q.indices[p])]
+    return count > 0
 
 
 def _check_spectrum(Q: Csr, main: Vector, largest: float, name: str) -> None:
+    """Of Q scaled to a unit diagonal."""
     if largest <= 0:
         raise _not_convex(name, "its diagonal is zero and other entries are not")
-    scaled, present = Csr(Q.indptr, Q.indices, np.empty(len(Q.values)), Q.columns), np.empty(Q.columns, bool)
-    count, largest = _unit_diagonal(Q, main, DIAGONAL_FLOOR * largest, scaled.values, present)
-    scaled = scaled if count == Q.columns else scaled.select(present, present)
-    if largest > 1.01 or not (_has_cholesky(scaled) if count <= CHOLESKY_UP_TO else _looks_semidefinite(scaled)):
+    if not (present := np.diff(Q.indptr) > 0).all():
+        Q, main = Q.select(present, present), main[present]
+    roots, test = (
+        np.sqrt(np.maximum(main, DIAGONAL_FLOOR * largest)),
+        _has_cholesky if len(main) <= CHOLESKY_UP_TO else _looks_semidefinite,
+    )
+    if _exceeds_diagonal(Q, roots) or not test(Q, 1 / roots):
         raise _not_convex(name, "it has a clearly negative eigenvalue")
 
 
-def _has_cholesky(Q: Csr) -> bool:
-    shifted = Q.dense()
+def _has_cholesky(Q: Csr, scales: Vector) -> bool:
+    shifted = Q.dense() * scales
+    shifted *= scales[:, None]
     _add_to_diagonal(shifted, NEGATIVE_EIGENVALUE * Q.columns**0.5)
     return bool(scipy.linalg.lapack.dpotrf(shifted.T, 1, 0, 1)[1] == 0)
 
@@ -160,7 +177,7 @@ def _add_to_diagonal(matrix: Table, shift: float) -> None:
         matrix[i, i] += shift
 
 
-def _looks_semidefinite(Q: Csr) -> bool:
+def _looks_semidefinite(Q: Csr, scales: Vector) -> bool:
     """Every Lanczos estimate is a Rayleigh quotient, so a negative one is a proof and a valid Q never fails."""
-    least, greatest = extreme_eigenvalues(Q.dot, Q.rows, LANCZOS_STEPS)
+    least, greatest = extreme_eigenvalues(lambda v: scales * symmetric_dot(Q, scales * v), Q.rows, LANCZOS_STEPS)
     return least >= -NEGATIVE_EIGENVALUE * greatest

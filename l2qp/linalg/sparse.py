@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
 
 from l2qp.jit import (
@@ -19,6 +20,7 @@ from l2qp.jit import (
 )
 
 LONG_RUN, LONGEST_TAIL = 12, 2
+BLAS_FROM = 500  # A smaller matrix is in the cache, where reading half of it gains little.
 
 
 class Csr(NamedTuple):
@@ -81,6 +83,18 @@ def from_scipy(matrix: sp.csr_array) -> Csr:
     matrix.eliminate_zeros()
     indptr, indices = (part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices))
     return Csr(indptr, indices, matrix.data, matrix.shape[1])
+
+
+def is_full(matrix: Csr) -> bool:
+    """Whether it stores every entry, so that its values are a dense matrix."""
+    return len(matrix.values) == (len(matrix.indptr) - 1) * matrix.columns
+
+
+def symmetric_dot(matrix: Csr, x: Vector) -> Vector:
+    """BLAS reads only half of a full matrix."""
+    if matrix.columns < BLAS_FROM or not is_full(matrix):
+        return matrix.dot(x)
+    return scipy.linalg.blas.dsymv(1.0, matrix.values.reshape(matrix.columns, -1).T, x)
 
 
 def without_zeros(matrix: Csr) -> Csr:

@@ -1,12 +1,13 @@
 """Extreme eigenvalues by Lanczos iteration, which needs fewer products than power iteration for the same digits."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy
 
 from l2qp.jit import Table, Vector, lean_kernel
-from l2qp.linalg.sparse import Csr, diagonal
+from l2qp.linalg.sparse import Csr, diagonal, symmetric_dot
 
 ROUND = 4  # Steps between looks at the estimate.
 MAX_STEPS = 64
@@ -73,5 +74,9 @@ def operator_norms(
         return total(product) if total else product
 
     entries, is_diagonal = diagonal(Q)
-    norm_Q = float(entries.max(initial=0.0)) if is_diagonal else extreme_eigenvalues(Q.dot, Q.columns, tick=tick)[1]
+    norm_Q = (
+        float(entries.max(initial=0.0))
+        if is_diagonal
+        else extreme_eigenvalues(partial(symmetric_dot, Q), Q.columns, tick=tick)[1]
+    )
     return max(norm_Q, 0.0), extreme_eigenvalues(gram, A.columns, tick=tick)[1] ** 0.5

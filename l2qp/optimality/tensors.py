@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from l2qp.linalg.sparse import Csr
+from l2qp.linalg.sparse import Csr, is_full
 from l2qp.optimality.residuals import Residuals, absorbed, bound_value, violation
 from l2qp.problem.cones import TINY_SQUARE, cone_of_rows, head_rows, projected_norm
 from l2qp.problem.data import Data
@@ -23,7 +23,8 @@ def matrix_tensor(
     """Dense or sparse CSR, by density."""
     size = matrix.rows * matrix.columns
     if size <= ALWAYS_DENSE or matrix.nnz >= dense_from * size:
-        return torch.from_numpy(matrix.dense()).to(device, dtype)
+        table = matrix.values.reshape(matrix.rows, matrix.columns) if is_full(matrix) else matrix.dense()
+        return torch.from_numpy(table).to(device, dtype)
     indptr, indices = torch.from_numpy(matrix.indptr).to(device), torch.from_numpy(matrix.indices).to(device)
     values = torch.from_numpy(matrix.values).to(device, dtype)
     with warnings.catch_warnings():

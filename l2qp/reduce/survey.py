@@ -20,6 +20,7 @@ GRID_STENCIL = 5  # The fewest entries of a stencil in two dimensions.
 LOPSIDED = 4  # Variables for each row, or the reverse, from which Newton steps on the fewer ones pay.
 # With more variables than this and many such rows, steps that skip the loose rows beat those Newton steps.
 FEW_VARIABLES, LONG_ROW = 300, 20
+DENSE_ORDER = 600  # From here, factoring all of a dense Q takes longer than finding its free variables.
 VERY_FEW = 20  # With no more rows or variables, an interior-point step costs as little as one of those.
 
 
@@ -35,6 +36,23 @@ def suits_newton(n: int, m: int, nonzeros: int) -> bool:
     """Whether Newton steps on the fewer unknowns are the best method, even if nothing folds."""
     suits_steps = FEW_VARIABLES < n < m and nonzeros >= LONG_ROW * m
     return is_lopsided(n, m) and min(n, m) > VERY_FEW and not suits_steps
+
+
+def real_rows(data: Data) -> int:
+    """Those that are no bounds."""
+    return int(np.count_nonzero(np.diff(data.A.indptr) > 1))
+
+
+def is_mostly_bounded(data: Data) -> bool:
+    bounded = np.count_nonzero((data.l > -np.inf) | (data.u < np.inf)) + data.m - real_rows(data)
+    return bool(2 * bounded >= data.n)
+
+
+def is_dense(data: Data) -> bool:
+    """Whether Q is large, dense and nearly all of the problem, and bounds may hold most of the variables."""
+    if data.has_cones or data.n < DENSE_ORDER or 2 * data.Q.nnz < data.n**2 or LOPSIDED * real_rows(data) > data.n:
+        return False
+    return is_mostly_bounded(data) and bool(diagonal(data.Q)[0].min() > 0)
 
 
 def may_fold(data: Data) -> bool:

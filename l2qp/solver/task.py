@@ -17,6 +17,7 @@ from l2qp.problem.qp import QP, wrap
 from l2qp.reduce import survey
 from l2qp.reduce.prepared import Prepared
 from l2qp.solver.iterating import plain
+from l2qp.solver.iterating.bounded import Bounded
 from l2qp.solver.iterating.loop import Loop
 from l2qp.solver.learned import Learned
 from l2qp.solver.ledger import Account
@@ -138,7 +139,18 @@ class Task:
     def may_fold(self) -> bool:
         """Not a fit with few inequalities, whose answer Newton steps make exact."""
         data, is_wanted = self.data, self.settings.method != "interior_point"
-        return is_wanted and survey.size_of(data) >= survey.LARGE and not is_refined(data) and survey.may_fold(data)
+        is_large = is_wanted and survey.size_of(data) >= survey.LARGE and not self.is_dense
+        return is_large and not is_refined(data) and survey.may_fold(data)
+
+    @once
+    def is_dense(self) -> bool:
+        """Then it begins with coordinate descent, on the data as it is."""
+        return self.settings.chooses_method and survey.is_dense(self.data)
+
+    @once
+    def bounded(self) -> Bounded:
+        """Of a task whose sides have been checked."""
+        return Bounded(self.run.data)
 
     @once
     def is_coupled(self) -> bool:

@@ -1,6 +1,5 @@
-"""The methods for a folded problem, in the order in which they are tried, and their starts."""
+"""The methods for a folded problem, in the order in which they are tried."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,7 +8,6 @@ from l2qp.jit import Vector
 from l2qp.reduce.folding.composite import Composite
 from l2qp.reduce.folding.folding import Folding
 from l2qp.solver import quasi_newton
-from l2qp.solver.iterating.loop import Loop
 from l2qp.solver.learned import Learned
 from l2qp.solver.method import Method
 from l2qp.solver.newton import group_lasso, multipliers
@@ -17,11 +15,9 @@ from l2qp.solver.pdqp.primal_dual import PrimalDual
 from l2qp.solver.pdqp.selection import build_steps
 from l2qp.solver.pdqp.step_sizes import metric_of, present_roles
 from l2qp.solver.primal_weight import folded_weight
-from l2qp.solver.proofs.search import RawDrift
 from l2qp.solver.run.record import Run
-from l2qp.solver.run.start import HANDED_ON, Point
+from l2qp.solver.run.start import Point
 
-NEAR = 0.2  # Of the merit of a cold start. From a start that is no nearer, the methods take as long, or longer.
 QUASI_NEWTON_STEPS = 4  # One of its iterations gets about as far as so many primal-dual steps.
 
 
@@ -70,16 +66,3 @@ def predict(folding: Folding, run: Run, learned: Learned) -> Point | None:
         steps.advance()
     run.weight = float(steps.weight or run.weight)
     return folding.unfold(*steps.point())
-
-
-def started(folding: Folding, run: Run, method: Method, offers: dict[str, Point]) -> Loop:
-    """From the best of the offers, if it is near. The user's own start is not questioned."""
-    starts = {"cold": cold_point(folding.problem)} | {kind: folding.fold(*point) for kind, point in offers.items()}
-    merits = {kind: method.load(*start).whole for kind, start in starts.items()}
-    near = [kind for kind, merit in merits.items() if merit < (math.inf if kind == "user" else NEAR * merits["cold"])]
-    chosen = "user" if "user" in near else min(near, key=merits.__getitem__, default="cold")
-    if chosen != [*starts][-1]:
-        method.load(*starts[chosen])
-    if HANDED_ON not in offers:
-        run.start = "model" if chosen == "cold" and method.is_learned else chosen
-    return Loop(run, folding, method, merits[chosen], merits["cold"], RawDrift(run).follow)

@@ -8,7 +8,7 @@ from l2qp.solver.plan.layers import LearnedLayers
 from l2qp.solver.plan.pivoting import WorkingSet
 from l2qp.solver.plan.short_cuts import ActiveSetSteps, FirstStart, LastSolution, OtherUnits, ShortCut
 from l2qp.solver.plan.sifting import Sifting
-from l2qp.solver.plan.steps import FoldedSteps, PlainSteps
+from l2qp.solver.plan.steps import CoordinateSteps, FoldedSteps, PlainSteps
 from l2qp.solver.result import Result, Status
 from l2qp.solver.run.clock import Stop
 from l2qp.solver.task import Task
@@ -22,6 +22,7 @@ METHODS: tuple[type[Contender], ...] = (
     FirstStart,
     ActiveSetSteps,
     FoldedSteps,
+    CoordinateSteps,
     PlainSteps,
     InteriorPointSteps,
     Sifting,

@@ -72,8 +72,9 @@ class FirstStart(ShortCut):
 
     @staticmethod
     def requires(task: Task) -> bool:
-        """Methods for a folded problem do without presolve, and choose their own start."""
-        is_presolved_anyway = not task.may_fold or task.memory.ledger.finisher in (PlainSteps, InteriorPointSteps)
+        """Methods for a folded or a dense problem do without presolve, and choose their own start."""
+        has_own_start = task.may_fold or task.is_dense
+        is_presolved_anyway = not has_own_start or task.memory.ledger.finisher in (PlainSteps, InteriorPointSteps)
         return task.context.has_own_model or (is_presolved_anyway and _may_guess_face(task))
 
     def _attempt(self) -> None:

@@ -5,15 +5,20 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from l2qp.problem.projections import clamp
 from l2qp.reduce import survey
+from l2qp.solver import coordinates
 from l2qp.solver.iterating.loop import Loop, Outcome
 from l2qp.solver.iterating.plain import PATIENCE, Plain
+from l2qp.solver.iterating.starts import started
 from l2qp.solver.method import USUAL_STEPS, Method
 from l2qp.solver.newton.policy import CLOSE, step_work
 from l2qp.solver.once import once
 from l2qp.solver.pdqp.selection import build_steps, speed_for
 from l2qp.solver.plan.contender import Bid, Contender, Priority
+from l2qp.solver.proofs.search import check_sides
 from l2qp.solver.run.record import Excess
 from l2qp.solver.run.start import cold_start
 from l2qp.solver.task import Task
@@ -106,15 +111,39 @@ class FoldedSteps(Iterating):
         self._review_units()
 
     def _begin(self, method: Method) -> Loop:
-        from l2qp.solver.iterating.folded import started
+        from l2qp.solver.iterating.folded import cold_point
 
         task, run = self.task, self.task.run
         if task.given and not run.best:
             run.start = "user"
             run.record("start", [run.offer(*clamp(run.data, *task.given)).measured])
             run.stop_if_solved()
-        task.leader = loop = started(self._folding, run, method, task.offers())
+        task.leader = loop = started(self._folding, run, method, cold_point(self._folding.problem), task.offers())
         return loop
+
+
+class CoordinateSteps(Iterating):
+    """For a dense Q. Sifting usually goes on from its point."""
+
+    @staticmethod
+    def requires(task: Task) -> bool:
+        return task.is_dense
+
+    def _usual_work(self) -> float:
+        return coordinates.usual_work(self.task.data)
+
+    def take_turn(self) -> None:
+        task, run = self.task, self.task.run
+        if self.loop is None:
+            check_sides(run)
+            method = coordinates.Coordinates(task.bounded.data, run)
+            cold = task.bounded.fold(np.zeros(run.data.n), np.zeros(run.data.m))
+            task.leader = self.loop = started(task.bounded, run, method, cold, task.offers())
+            outcome = self.loop.begin()
+        else:
+            outcome = self.loop.turn()
+        self.is_out = outcome is Outcome.STALLED
+        run.stop_if_solved()
 
 
 class PlainSteps(Iterating):

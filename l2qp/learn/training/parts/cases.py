@@ -16,8 +16,9 @@ from l2qp.optimality.active import active_set
 from l2qp.problem.data import Data
 from l2qp.problem.qp import wrap
 from l2qp.reduce.survey import size_of
-from l2qp.solver.iterating.folded import methods_for, started
+from l2qp.solver.iterating.folded import cold_point, methods_for
 from l2qp.solver.iterating.loop import Outcome
+from l2qp.solver.iterating.starts import started
 from l2qp.solver.learned import NO_ROLES, Learned
 from l2qp.solver.method import Method
 from l2qp.solver.pdqp.step_sizes import present_roles
@@ -58,7 +59,8 @@ class Case:
         run = self.new_run(max_iter)
         with contextlib.suppress(Stop):
             for method in methods_for(self.problem, run, learned):
-                if started(self.folding, run, method, {"model": start} if start else {}).repeat() is Outcome.SOLVED:
+                offers = {"model": start} if start else {}
+                if started(self.folding, run, method, cold_point(self.problem), offers).repeat() is Outcome.SOLVED:
                     break
         run.tick()
         return run
