@@ -6,6 +6,7 @@ It imports none of folding, whose kernels are then not compiled.
 import numpy as np
 
 from l2qp.linalg.analysis.leaves import core_of
+from l2qp.linalg.analysis.orderings import by_blocks, widest_level
 from l2qp.linalg.analysis.symbolic import kkt_matrix
 from l2qp.linalg.runs import repeat_stencils
 from l2qp.linalg.sparse import diagonal
@@ -21,6 +22,7 @@ LOPSIDED = 4  # Variables for each row, or the reverse, from which Newton steps 
 # With more variables than this and many such rows, steps that skip the loose rows beat those Newton steps.
 FEW_VARIABLES, LONG_ROW = 300, 20
 DENSE_ORDER = 600  # From here, factoring all of a dense Q takes longer than finding its free variables.
+FILLED = 600  # Times the problem's size: the work of a usual solve by first-order steps.
 VERY_FEW = 20  # With no more rows or variables, an interior-point step costs as little as one of those.
 
 
@@ -72,6 +74,12 @@ def may_fold(data: Data) -> bool:
     lengths = np.bincount(data.A.indices, minlength=data.n)
     slacks = is_separate & (lengths > 0) & (lengths <= 2 + (data.l == -np.inf))  # A bound may be one of its rows.
     return foldable + np.minimum(lengths[slacks], 2).sum() >= FOLDED_SHARE * (data.n + data.m)
+
+
+def fills_in(data: Data) -> bool:
+    """Whether factors are likely to hold a block far larger than the data, as they do where entries are scattered."""
+    block = widest_level(core_of(kkt_matrix(data.Q, data.A)[0]).graph)
+    return min(block**2, by_blocks(data.Q, data.A).block_work) > FILLED * size_of(data)
 
 
 def is_coupled(data: Data) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from l2qp.jit import Vector
 from l2qp.jit.kernels import load_cached
 from l2qp.linalg.sparse import same
-from l2qp.optimality.stopping import is_refined
+from l2qp.optimality.stopping import count_inequalities, is_refined
 from l2qp.problem.data import Data, sharing
 from l2qp.problem.qp import QP, wrap
 from l2qp.reduce import survey
@@ -137,10 +137,12 @@ class Task:
 
     @once
     def may_fold(self) -> bool:
-        """Not a fit with few inequalities, whose answer Newton steps make exact."""
+        """Not a fit with few inequalities that is cheap to factor, as Newton steps then make its answer exact."""
         data, is_wanted = self.data, self.settings.method != "interior_point"
         is_large = is_wanted and survey.size_of(data) >= survey.LARGE and not self.is_dense
-        return is_large and not is_refined(data) and survey.may_fold(data)
+        if is_large and is_refined(data):
+            is_large = count_inequalities(data) > 0 and survey.fills_in(data)
+        return is_large and survey.may_fold(data)
 
     @once
     def is_dense(self) -> bool:

@@ -144,6 +144,10 @@ def _widest_level(graph: Csr, most_neighbours: float, is_seen: Mask, queue: Wide
     return widest
 
 
+def widest_level(graph: Csr, most_neighbours: float = math.inf) -> int:
+    return _widest_level(graph, most_neighbours, np.zeros(graph.columns, bool), np.empty(graph.columns, np.int64))
+
+
 def minimum_degree(K: Csr, longest_row: int, most_work: float = math.inf) -> WideIndices:
     """AMD cannot be stopped, and its time is quadratic in the size of the block that fills in.
 
@@ -158,7 +162,7 @@ def minimum_degree(K: Csr, longest_row: int, most_work: float = math.inf) -> Wid
     dense = _dense_degree(core.graph) / size**0.5 if size and longest_row > LEAST_HUB_DEGREE else math.inf
     controls = AMD_CONTROLS(min(dense, 10.0), 1.0)
     if size**2 > most_work:
-        width = _widest_level(core.graph, controls[0] * size**0.5, np.zeros(size, bool), np.empty(size, np.int64))
+        width = widest_level(core.graph, controls[0] * size**0.5)
         if width**2 > most_work:
             raise DearOrdering(width**2)
     if AMD(size, address + 8 * size, address + 8 * (2 * size + 1), address, controls, None) < 0:

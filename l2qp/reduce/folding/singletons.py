@@ -12,7 +12,9 @@ from l2qp.reduce.folding.composite import Composite, Fold, Point, one_of_each, s
 
 MOST_LAYERS = 6  # Of rows on one variable.
 FEW_SLACKS = 0.01  # For each row. So few are just the ends of a chain or the corners of a grid.
-MOST_SLACKS = 2  # In one row. With more, they are the problem's own variables, as in Σx = 1.
+# A pass takes one slack from each row. So a row may have any number, if so many rows share each pass. Otherwise
+# they are the problem's own variables, as in Σx = 1. Two are always taken, as for the two sides of one row.
+ROWS_PER_SLACK = 100
 
 
 class _Layer(NamedTuple):
@@ -99,7 +101,10 @@ def fold_columns(problem: Composite) -> Fold | None:
     columns, rows, values = matrices.columns_of_length(1)
     rows, values = rows[:, 0], values[:, 0]
     has_room = (matrices.row_lengths > 1) & problem.is_alone
-    chosen = np.flatnonzero((np.bincount(rows)[rows] <= MOST_SLACKS) & has_room[rows])
+    slacks = np.bincount(rows, minlength=matrices.m)
+    has_others = matrices.row_lengths > slacks
+    most = np.where(has_others, max(int(np.count_nonzero(has_others & (slacks > 2))) // ROWS_PER_SLACK, 2), 2)
+    chosen = np.flatnonzero(((slacks <= most) & has_room)[rows])
     if len(chosen) <= FEW_SLACKS * matrices.m:
         return None
     columns, rows, values = columns[chosen], rows[chosen], values[chosen]

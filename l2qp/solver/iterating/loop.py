@@ -16,6 +16,7 @@ GOAL_MARGIN, LEAST_FALL = 0.7, 0.8  # For the merit at the next verdict.
 STRICTER = 3.0  # The stopping test usually asks this much more than the three residuals.
 FAR_BETTER = 0.1  # Of the method's own error. A restart loses its momentum, so a slighter gain is not worth one.
 MAX_RECOVERIES = 2
+REFINING_WAIT = 0.15  # Of the work of the solve, for the merit to halve again.
 ROUNDING_ERROR, HOPELESS_PATIENCE = 1e-13, 50  # Once the error is at rounding, a plateau is not waited out.
 
 
@@ -128,6 +129,17 @@ class Loop:
         self.goal = self._merit * min(GOAL_MARGIN / excess, LEAST_FALL)
         self._error_per_merit = max(judged.measured[1:]) / (self._merit or 1.0)
         return Outcome.GOES_ON
+
+    def refine(self) -> None:
+        """Go on from a solution while the merit falls fast, as that of Newton steps does, until it is exact."""
+        run, least, spent = self.run, self._merit, self.progress.spent
+        deadline, halved_at = run.work + spent, run.work
+        while least > ROUNDING_ERROR * self._cold_merit and run.work < min(deadline, halved_at + REFINING_WAIT * spent):
+            merit = self.method.advance().whole
+            if merit < least / 2:
+                least, halved_at, point = merit, run.work, self.method.point()
+        if least < self._merit:
+            run.record(self.method.phase, [run.offer(*self._reduction.unfold(*point)).measured])
 
     def take_up_better_point(self) -> None:
         """If another method has left one that is far better."""

@@ -36,6 +36,10 @@ class InteriorPointSteps(Contender):
         start = self.task.first_start
         return super().is_proven or bool(start and start.smoothing and self.task.trusts_start)
 
+    @property
+    def has_failed(self) -> bool:
+        return self._failures > 0
+
     def bid(self) -> Bid | None:
         """Each failure makes the next attempt wait for more first-order work, unless attempts cost next to nothing."""
         work, steps = self._work, self.rival(PlainSteps)
@@ -52,7 +56,8 @@ class InteriorPointSteps(Contender):
     def take_turn(self) -> None:
         task, run = self.task, self.task.run
         if self._work is None:
-            self._analyze()
+            bid = self.bid()
+            self._analyze(self.next_best_work() if bid and bid.work else math.inf)
             return
         start, finish = task.start(), task.finish
         if not finish.has_room():
@@ -72,20 +77,24 @@ class InteriorPointSteps(Contender):
         run.stop_if_solved()
         self._after_failure()
 
-    def _analyze(self) -> None:
-        """No order is searched for if that alone would cost more than a rival expects to."""
-        task, bid = self.task, self.bid()
+    def _analyze(self, most_work: float) -> None:
+        """No order is searched for if that alone would cost more than this."""
+        task = self.task
         task.run.use()
         task.prepare()
         try:
-            self._work = task.finish.interior_work(self.next_best_work() if bid and bid.work else math.inf)
+            self._work = task.finish.interior_work(most_work)
         except DearOrdering as dear:
             self.least_work += dear.work
 
-    def attempt_once(self) -> None:
-        """Outside of any contest."""
+    def attempt_once(self, most_work: float) -> bool:
+        """Outside of any contest. False if that would take more than `most_work`."""
+        self._analyze(most_work)
+        if self._work is None or self._work > most_work:
+            return False
         while not self._failures and self.bid():
             self.take_turn()
+        return True
 
     def _after_failure(self) -> None:
         """That suggests that there is no solution. The plain steps have the better means to prove it, and to go on."""

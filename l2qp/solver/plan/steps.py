@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from l2qp.optimality.stopping import is_refined
 from l2qp.problem.projections import clamp
 from l2qp.reduce import survey
 from l2qp.solver import coordinates
@@ -107,6 +108,8 @@ class FoldedSteps(Iterating):
         if outcome is Outcome.STALLED:
             run.settle()
             self.loop = self._method = None
+        elif outcome is Outcome.SOLVED and self.task.settings.polish and is_refined(run.data):
+            self.loop.refine()
         run.stop_if_solved()
         self._review_units()
 
