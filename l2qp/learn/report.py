@@ -112,7 +112,9 @@ class Report:
         if not mine.solved and not other.solved:
             return "none was solved within the limits, so the model's worth is not known."
         if mine.solved != other.solved:  # A time that ends at a limit makes no ratio.
-            return f"{mine.solved} were solved with the model and {other.solved} without it."
+            return (
+                f"{mine.solved} were solved with the model and {other.solved} without it, so no speed-up can be given."
+            )
         speedup = other.seconds / mine.seconds
         if not _is_faster(mine, other):
             return f"the model does not help ({speedup:.2f}x)."

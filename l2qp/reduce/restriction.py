@@ -73,8 +73,11 @@ class Restriction:
         """Those that are held least firmly."""
         self.columns = self.columns | _least(np.where(self.columns, np.inf, self._holds), count)
 
-    def add_moving(self, most: int) -> int:
-        """The variables that would move, and those that come as near to it. Returns the number of the former."""
-        moving = int(np.count_nonzero((self._holds < 0) & ~self.columns))
-        self.add(min(NEAR_MISSES * moving, most))
-        return moving
+    @property
+    def moving(self) -> int:
+        """The number of those that are left out, but would move."""
+        return int(np.count_nonzero((self._holds < 0) & ~self.columns))
+
+    def add_moving(self, most: int) -> None:
+        """And those that come as near to it."""
+        self.add(min(NEAR_MISSES * self.moving, most))

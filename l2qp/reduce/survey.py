@@ -7,7 +7,7 @@ import numpy as np
 
 from l2qp.linalg.analysis.leaves import core_of
 from l2qp.linalg.analysis.orderings import by_blocks, widest_level
-from l2qp.linalg.analysis.symbolic import kkt_matrix
+from l2qp.linalg.analysis.symbolic import DENSE_WORK, kkt_matrix
 from l2qp.linalg.runs import repeat_stencils
 from l2qp.linalg.sparse import diagonal
 from l2qp.problem.cones import head_rows
@@ -79,7 +79,7 @@ def may_fold(data: Data) -> bool:
 def fills_in(data: Data) -> bool:
     """Whether factors are likely to hold a block far larger than the data, as they do where entries are scattered."""
     block = widest_level(core_of(kkt_matrix(data.Q, data.A)[0]).graph)
-    return min(block**2, by_blocks(data.Q, data.A).block_work) > FILLED * size_of(data)
+    return min(DENSE_WORK * block**3 / 6, by_blocks(data.Q, data.A).block_work) > FILLED * size_of(data)
 
 
 def is_coupled(data: Data) -> bool:

@@ -66,6 +66,7 @@ class Coordinates(Method):
     """The diagonal of Q must be positive. The merit is the length of a sweep's moves."""
 
     name = "coordinates"
+    near = 100.0  # What counts is that most variables are at the right bound, which the merit does not show.
 
     def __init__(self, data: Data, run: Run) -> None:
         self._data, self._run, self._rng, A = data, run, np.random.default_rng(0), data.A
@@ -90,6 +91,10 @@ class Coordinates(Method):
             run.iterations += 1
             run.work += DENSE_ENTRY_WORK * read + 3 * data.A.nnz + VARIABLE_WORK * data.n + CALL_WORK
         return Merit(of_y**0.5, of_x**0.5)
+
+    @property
+    def free_variables(self) -> int:
+        return int(np.count_nonzero((self._data.l < self._state.x) & (self._state.x < self._data.u)))
 
     def point(self) -> tuple[Vector, Vector]:
         return self._state.x.copy(), -self._state.y

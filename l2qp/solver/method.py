@@ -32,6 +32,7 @@ class Method(ABC):
     is_learned = False  # Whether a model has set some of its parameters.
     usual_work = 0.0  # Of a whole solve. With 0, it is always worth beginning.
     patience = 60  # Calls of `advance` that may pass before the merit has halved.
+    near = 0.2  # Of the merit of a cold start. From a start that is no nearer, it takes as long, or longer.
     first_goal = 1.0  # The merit at which the first verdict is asked for, in tolerances times that of a cold start.
     goal = 0.0  # The merit at which the next point will be judged, once the loop has set it.
 

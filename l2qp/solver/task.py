@@ -132,6 +132,10 @@ class Task:
             self.failures[self.memory.ledger.last_solution] = LOOKING_WORK
 
     @property
+    def has_taken_steps(self) -> bool:
+        return self._run is not None and self._run.iterations > 0
+
+    @property
     def has_near_start(self) -> bool:
         return bool(self.given or self.previous or self.context.has_own_model)
 

@@ -8,15 +8,15 @@ from l2qp.solver.proofs.search import RawDrift
 from l2qp.solver.run.record import Run
 from l2qp.solver.run.start import HANDED_ON, Point
 
-NEAR = 0.2  # Of the merit of a cold start. From a start that is no nearer, the methods take as long, or longer.
-
 
 def started(reduction: Reduction, run: Run, method: Method, cold: Point, offers: dict[str, Point]) -> Loop:
     """From the best of the offers, if it is near. The user's own start is not questioned."""
     starts = {"cold": cold} | {kind: reduction.fold(*point) for kind, point in offers.items()}
     merits = {kind: method.load(*start).whole for kind, start in starts.items()}
-    near = [kind for kind, merit in merits.items() if merit < (math.inf if kind == "user" else NEAR * merits["cold"])]
-    chosen = "user" if "user" in near else min(near, key=merits.__getitem__, default="cold")
+    near = [
+        kind for kind, merit in merits.items() if merit < (math.inf if kind == "user" else method.near * merits["cold"])
+    ]
+    chosen = "user" if "user" in near else min(set(near) - {"cold"}, key=merits.__getitem__, default="cold")
     if chosen != [*starts][-1]:
         method.load(*starts[chosen])
     if HANDED_ON not in offers:

@@ -7,7 +7,8 @@ import numpy as np
 from l2qp.jit import WideIndices
 from l2qp.linalg.analysis.orderings import Blocks, DearOrdering, by_blocks, restricted
 from l2qp.linalg.cone_system import ConeSystem
-from l2qp.linalg.sparse import Csr
+from l2qp.linalg.dense_system import DenseSystem
+from l2qp.linalg.sparse import BLAS_FROM, Csr, is_full
 from l2qp.linalg.system import KRYLOV_STEPS, Direct, MatrixFree, System, analysis_work, product_work
 from l2qp.problem.data import Data
 from l2qp.reduce.prepared import Prepared
@@ -77,6 +78,10 @@ class Systems:
     def on_face(self, face: Face, affordable: float) -> System | None:
         """The cheapest system for one step on the face, if any costs no more than `affordable`."""
         data, run, known = self._data, self._run, self._known
+        if data.n >= BLAS_FROM and is_full(data.Q) and np.count_nonzero(face.rows) <= np.count_nonzero(face.free) > 0:
+            dense = DenseSystem(data.Q, data.A, face.free, face.rows, run)
+            if dense.step_work(1) <= affordable:
+                return dense
         is_analysed = known.system is not None or self._blocks.work <= FACE_WORK
         if is_analysed and self.whole().factor_work <= analysis_work(data.Q, data.A, True) + FACE_WORK:
             return self.whole() if self.whole().step_work(1) <= affordable else None

@@ -58,7 +58,8 @@ class WorkingSet(Contender):
 
     @staticmethod
     def requires(task: Task) -> bool:
-        return task.context.may_pivot and not task.data.has_cones
+        """Not after layers that have fallen behind, as its result would leave them out."""
+        return task.context.may_pivot and not (task.data.has_cones or (task.context.metric and task.has_taken_steps))
 
     def bid(self) -> Bid | None:
         task, memory = self.task, self.task.memory

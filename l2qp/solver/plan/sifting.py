@@ -10,14 +10,17 @@ import math
 
 import numpy as np
 
+from l2qp.jit import Vector
+from l2qp.linalg.dense_system import dense_work
 from l2qp.linalg.sparse import diagonal
 from l2qp.optimality.measure import Evaluator
 from l2qp.problem.data import sharing
 from l2qp.problem.projections import clamp
 from l2qp.reduce import survey
 from l2qp.reduce.restriction import NEAR_MISSES, Restriction, priced_out
+from l2qp.solver.coordinates import Coordinates
 from l2qp.solver.method import USUAL_STEPS
-from l2qp.solver.newton.policy import CLOSE
+from l2qp.solver.newton.policy import ACTIVE_STEPS, CLOSE
 from l2qp.solver.once import once
 from l2qp.solver.plan.contender import Bid, Contender, Priority
 from l2qp.solver.plan.interior import InteriorPointSteps
@@ -36,14 +39,19 @@ KEPT_PER_ROW, KEPT_PER_FREE = 5, 0.2
 LARGEST_SHARE, LARGEST_FILLING_SHARE = 0.2, 0.8
 # To choose, to select and to judge: for each entry of A, variable and row of the whole problem, and each entry of Q.
 ROUND_WORK, HESSIAN_WORK = 50, 2
+FALL = 1e-7  # Of the objective. A smaller one may be the error of a solve.
 FAR = 0.5  # A start whose violations or gap are this share of their sizes is no guide.
+# In rounds: the work that the point of coordinate descent must have had, from nothing and from the last solution.
+DENSE_LEAD, WARM_LEAD = 0.7, 0.15
+PART_WORK = 40  # For each entry of a dense part, to copy, scale and judge it.
 USUAL_ROUNDS = 3  # From a point that has had as much work.
 
 
 class Sifting(Contender):
     _kept: Restriction | None = None
     _rounds, _is_by_costs = 0, False
-    _moving, _is_closing_in = math.inf, False  # The variables that the last solution would move, and if they halved.
+    _objective = _moving = math.inf  # Of the last solution, and the variables that it would move.
+    _is_closing_in = False  # Whether either has fallen.
     _due = 0.0  # The work of the leader at which its point is looked at again.
 
     @staticmethod
@@ -102,12 +110,23 @@ class Sifting(Contender):
         is_slow = leader and task.run.iterations >= USUAL_STEPS and leader.error < CLOSE
         if not (self._kept or takes_start or (leader and (self._is_wide or task.is_dense or is_slow))):
             return None
-        usual = KEPT_PER_ROW * self._rows if self._is_wide and not data.Q.nnz else LARGEST_SHARE * data.n
-        share = float((self._kept.size if self._kept else usual) + self._rows) / (data.n + self._rows)
-        round_work = self._own_work + share ** (1 if self._is_wide and not task.is_dense else 3) * whole.least_work
-        if leader and not self._kept and leader.progress.spent < max(round_work * USUAL_ROUNDS / 2, self._due):
+        round_work = self._own_work + self._part_work(whole)
+        lead = (WARM_LEAD if task.run.start == "previous" else DENSE_LEAD) if task.is_dense else USUAL_ROUNDS / 2
+        if leader and not self._kept and leader.progress.spent < max(lead * round_work, self._due):
             return None  # The point is too rough as yet.
+        if task.is_dense and not self._rounds:  # One round is usually enough.
+            return Bid(Priority.BY_COST, lead * round_work)
         return Bid(Priority.BY_COST, max(USUAL_ROUNDS * round_work, 0.0 if self._is_closing_in else self.spent))
+
+    def _part_work(self, whole: InteriorPointSteps) -> float:
+        """The point of coordinate descent costs nothing to look at."""
+        task, data = self.task, self.task.data
+        size: float = self._kept.size if self._kept else 0
+        if task.leader and isinstance(task.leader.method, Coordinates):
+            size = size or (1 + KEPT_PER_FREE) * task.leader.method.free_variables
+            return ACTIVE_STEPS * dense_work(size, self._rows) + PART_WORK * size**2
+        size = size or (KEPT_PER_ROW * self._rows if self._is_wide and not data.Q.nnz else LARGEST_SHARE * data.n)
+        return ((size + self._rows) / (data.n + self._rows)) ** (1 if self._is_wide else 3) * whole.least_work
 
     def _most_added(self, kept: Restriction) -> int:
         by_free = int(KEPT_PER_FREE * kept.size) + NEAR_MISSES
@@ -120,6 +139,12 @@ class Sifting(Contender):
         kept.columns = ~self._priced_out
         return kept
 
+    def _around(self, x: Vector, y: Vector) -> Restriction:
+        """An interior point is never quite on a bound."""
+        kept = Restriction(self.task.bounded.data, x, y, self.task.settings.eps_abs * min(np.abs(x).max(), 1.0))
+        kept.add(self._most_added(kept))
+        return kept
+
     def _begin(self) -> Restriction | None:
         """None if too many variables are free."""
         task, run = self.task, self.task.run
@@ -127,9 +152,7 @@ class Sifting(Contender):
             return None
         ((kind, point),) = offers.items()
         run.start, (x, v) = run.start if kind == HANDED_ON else kind, task.bounded.fold(*point)
-        # An interior point is never quite on a bound.
-        kept = Restriction(task.bounded.data, x, -v, run.settings.eps_abs * min(np.abs(x).max(), 1.0))
-        kept.add(self._most_added(kept))
+        kept = self._around(x, -v)
         most = LARGEST_SHARE if self._is_wide and not task.is_dense else LARGEST_FILLING_SHARE
         return kept if kept.size <= most * len(x) else None
 
@@ -162,20 +185,32 @@ class Sifting(Contender):
         if not (kept and status):
             self._wait_for_a_better_point()
         elif status == Status.OPTIMAL and side.best:
-            kept.take_solution(side.best.x, side.best.y)
-            run.record("finish", [run.offer(*task.bounded.unfold(kept.x, -kept.y)).measured])
-            run.stop_if_solved()
-            moving = kept.add_moving(self._most_added(kept))
-            self.is_out, self._is_closing_in, self._moving = not moving, 2 * moving <= self._moving, moving
+            self._go_on_from(kept, side.best.x, side.best.y)
         elif status == Status.INFEASIBLE and not (task.leader or self._is_by_costs):
             self._kept = None  # It waits for the point of another method.
             task.drop_start()
         elif status == Status.INFEASIBLE and side.certificate is not None:
             kept.take_proof(side.certificate)
-            self.is_out = not kept.add_moving(self._most_added(kept))
+            self.is_out = not kept.moving
+            kept.add_moving(self._most_added(kept))
         else:
             self._is_by_costs = False
             self._wait_for_a_better_point()
+
+    def _go_on_from(self, kept: Restriction, x: Vector, y: Vector) -> None:
+        """The part's solution. Where factors fill in, the choice begins afresh for as long as the objective falls."""
+        task, run = self.task, self.task.run
+        kept.take_solution(x, y)
+        measured = run.offer(*task.bounded.unfold(kept.x, -kept.y)).measured
+        run.record("finish", [measured])
+        run.stop_if_solved()
+        moving, has_fallen = kept.moving, measured.objective < self._objective - FALL * abs(measured.objective)
+        self.is_out, self._is_closing_in = not moving, has_fallen or 2 * moving <= self._moving
+        self._moving, self._objective = moving, measured.objective
+        if has_fallen and not (self._is_wide or self._is_by_costs or task.is_dense):
+            self._kept = self._around(kept.x, kept.y)
+        else:
+            kept.add_moving(self._most_added(kept))
 
     def _solve_part(self, kept: Restriction) -> tuple[Status | None, Run]:
         """No status if it would take far longer than the point has."""

@@ -21,7 +21,7 @@ from l2qp.solver.pdqp.selection import build_steps, speed_for
 from l2qp.solver.plan.contender import Bid, Contender, Priority
 from l2qp.solver.proofs.search import check_sides
 from l2qp.solver.run.record import Excess
-from l2qp.solver.run.start import cold_start
+from l2qp.solver.run.start import Point, cold_start
 from l2qp.solver.task import Task
 
 if TYPE_CHECKING:
@@ -141,12 +141,22 @@ class CoordinateSteps(Iterating):
             check_sides(run)
             method = coordinates.Coordinates(task.bounded.data, run)
             cold = task.bounded.fold(np.zeros(run.data.n), np.zeros(run.data.m))
-            task.leader = self.loop = started(task.bounded, run, method, cold, task.offers())
+            task.leader = self.loop = started(task.bounded, run, method, cold, self._offers())
             outcome = self.loop.begin()
         else:
             outcome = self.loop.turn()
         self.is_out = outcome is Outcome.STALLED
+        if outcome is Outcome.SOLVED and is_refined(run.data):
+            self.loop.refine()
         run.stop_if_solved()
+
+    def _offers(self) -> dict[str, Point]:
+        """The variables that the last solution had at a bound follow that bound."""
+        offers, previous, data = self.task.offers(), self.task.previous, self.task.run.data
+        if previous and "previous" in offers:
+            moved = np.choose(previous.active_bounds + 1, (data.l, previous.x, data.u))
+            return {"previous": (np.where(np.isfinite(moved), moved, previous.x), previous.y)}
+        return offers
 
 
 class PlainSteps(Iterating):

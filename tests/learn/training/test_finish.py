@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import l2qp
+from l2qp.evaluation import compare
 from l2qp.learn.model import predictor_of, without_use
 from l2qp.learn.report import Tally
 from l2qp.learn.training import descent
@@ -34,7 +35,7 @@ def test_the_finish_starts_from_the_prediction_and_the_report_says_so(model, fam
     report = model.report
     assert report.predictions_used == report.problems == 2 and report.solved_again.solved == 2
     assert report.with_model.factorizations < 0.8 * report.without_model.factorizations
-    assert "On 2 problems" in str(report) and "A Solver without a model" in str(report)
+    assert "In separate calls, the model" in str(report) and "In a loop" in str(report)
 
 
 def test_a_lone_solve_is_spared_the_set_up_and_threads_agree(model, family, monkeypatch):
@@ -62,7 +63,7 @@ def test_a_network_that_saves_no_work_is_not_used_but_still_predicts(family, mon
 
 def test_a_model_that_its_report_finds_slower_is_not_used(family, model, monkeypatch):
     slow = l2qp.Report(3, Tally(5, 5, 1.2, 3), Tally(9, 9, 1.0, 3), 3, 1.0)
-    monkeypatch.setattr("l2qp.api.compare", lambda *_: slow)
+    monkeypatch.setattr("l2qp.evaluation.compare", lambda *_: slow)
     for dropped in (l2qp.train(family[:6], time_limit=2), without_use(model)):
         assert l2qp.solve(family[12], model=dropped).start == "cold"
 
@@ -70,7 +71,7 @@ def test_a_model_that_its_report_finds_slower_is_not_used(family, model, monkeyp
 def test_a_report_gives_no_ratio_to_a_solve_that_did_not_end(family, model):
     text = str(l2qp.Report(2, Tally(5, 5, 1.0, 2), Tally(9, 9, 30.0, 0), 2, 1.0))
     assert "no speed-up can be given" in text and "30.00x" not in text
-    assert l2qp.evaluation.compare(model, family[12:], l2qp.solver.settings.Settings(), seconds=0.0) is None
+    assert compare(model, family[12:], l2qp.solver.settings.Settings(), seconds=0.0) is None
 
 
 def test_a_gradient_that_is_not_finite_is_reported(small_family, monkeypatch):

@@ -241,7 +241,7 @@ def test_progress_and_report_show_only_on_a_terminal_or_on_request(capsys):
 def test_a_report_says_when_training_pays_and_when_it_does_not():
     fast, slow = Tally(10, 1, 0.25, 4), Tally(50, 5, 1.0, 4)
     good, bad = l2qp.Report(4, fast, slow, 4, 30.0), l2qp.Report(4, slow, fast, 4, 30.0)
-    assert (good.helps, good.speedup, good.break_even) == (True, 4, 40) and "after 40 solves" in str(good)
+    assert (good.helps, good.speedup, good.break_even) == (True, 4, 40) and "after 40 such calls" in str(good)
     assert (bad.helps, bad.break_even) == (False, math.inf) and "does not help" in str(bad)
     assert not l2qp.Report(4, fast._replace(solved=3), slow, 4, 30.0).helps
     assert not l2qp.Report(4, fast, slow, 0, 30.0).helps

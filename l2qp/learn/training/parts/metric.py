@@ -205,7 +205,8 @@ class MetricPart:
             for step in range(first, min(first + ROUND_STEPS, most)):
                 if now() < deadline:
                     losses.append(descent.step())
-                    training.count_step((step + 1) / most)
+                    if not self._settings.polish:  # Otherwise the parts that follow need the steps.
+                        training.count_step((step + 1) / most)
             if not losses:
                 return
             best = self._better(best, self._validate(descent.weights, best), "metric", float(np.mean(losses)))
