@@ -9,8 +9,9 @@ from l2qp.problem.qp import data_of
 from l2qp.reduce.folding.composite import Matrices
 from l2qp.reduce.folding.folding import Folding
 from l2qp.reduce.squares import squares_in
-from l2qp.solver.iterating.folded import methods_for, primal_dual_steps, started
+from l2qp.solver.iterating.folded import cold_point, methods_for, primal_dual_steps
 from l2qp.solver.iterating.loop import Outcome
+from l2qp.solver.iterating.starts import started
 from l2qp.solver.run.clock import Clock
 from l2qp.solver.run.record import Run
 from l2qp.solver.settings import Settings
@@ -25,7 +26,10 @@ A, B = RNG.normal(size=(15, 10)), RNG.normal(size=15)
 def solve_folded(problem, method_for):
     data = data_of(qp := l2qp.as_qp(problem))
     folding, run = Folding(data, Matrices(data.Q, data.A)), Run(data, Settings(), Clock(None), qp.constant)
-    assert started(folding, run, method_for(folding.problem, run), {}).repeat() is Outcome.SOLVED
+    assert (
+        started(folding, run, method_for(folding.problem, run), cold_point(folding.problem), {}).repeat()
+        is Outcome.SOLVED
+    )
     assert_solves(qp, result := run.result(l2qp.Status.OPTIMAL), problem.solve(solver=cp.CLARABEL))
     return folding.problem, result
 

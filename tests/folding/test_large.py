@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import l2qp
 from l2qp.optimality.certificates import contradiction, is_proof
 from l2qp.problem.qp import data_of
-from l2qp.solver.iterating import folded
+from l2qp.solver.plan import steps as plan_steps
 from l2qp.solver.settings import Settings
 from tests.disguises import in_units
 from tests.folding import models
@@ -27,8 +27,8 @@ LARGE = {
 @pytest.fixture
 def used(monkeypatch):
     """The names of the methods that ran on a folded problem."""
-    names, started = [], folded.started
-    monkeypatch.setattr(folded, "started", lambda *call: names.append(type(call[2]).__name__) or started(*call))
+    names, started = [], plan_steps.started
+    monkeypatch.setattr(plan_steps, "started", lambda *call: names.append(type(call[2]).__name__) or started(*call))
     return names
 
 
@@ -155,6 +155,6 @@ def test_arrays_fold_as_cvxpy_does(used):
 
 
 def test_with_nothing_to_fold_pdqp_is_the_papers_solver_whatever_the_shape(monkeypatch):
-    monkeypatch.setattr("l2qp.solver.iterating.folded.started", None)
+    monkeypatch.setattr("l2qp.solver.plan.steps.started", None)
     result = l2qp.solve(l2qp.families.syn((100, 600, 0.5, 0.9))[0], method="pdqp", polish=False)
     assert result.status == "optimal"

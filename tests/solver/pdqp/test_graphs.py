@@ -120,16 +120,16 @@ def test_solves_with_the_same_matrices_replay_the_same_graphs(way, request, cont
     def solve():
         options = {"model": control_model} if "layers" in way else {"model": None, "method": way}
         if way.startswith("a batch"):
-            batches = ([control[k] for k in order] for order in ([*range(60, 68)], [*range(67, 59, -1)]))
+            batches = ([control[k] for k in order] for order in (range(60, 68), range(67, 59, -1), range(60, 68)))
             return (l2qp.solve_batch(batch, backend="torch", polish=False, **options)[0] for batch in batches)
-        return solve_in_turn([control[k] for k in (60, 61, 60, 61)], **options)
+        return solve_in_turn([control[k] for k in 3 * (60, 61)], **options)
 
     eager, captures, counts = list(solve()), request.getfixturevalue("captures"), []
     for result, wanted in zip(solve(), eager, strict=True):
         assert (result.status, result.iterations) == ("optimal", wanted.iterations)
         np.testing.assert_allclose(result.x, wanted.x, atol=1e-9)
         counts.append(len(captures))
-    assert counts[-1] == counts[len(counts) // 2 - 1] > 0
+    assert counts[-1] == counts[2 * len(counts) // 3 - 1] > 0
 
 
 @pytest.mark.usefixtures("stand_in")
