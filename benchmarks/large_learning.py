@@ -18,7 +18,7 @@ from benchmarks.common.tables import RESULTS, duration, keep, kept, publish
 from benchmarks.common.yardstick import kkt_error
 from benchmarks.models.large import FAMILIES, UNSEEN, as_arrays
 
-TOLERANCES, TRAINING_SECONDS, TRAINING_MEMBERS = (1e-4, 1e-6), 180, 40
+TOLERANCES, TRAINING_SECONDS, TRAINING_MEMBERS = (1e-6,), 60, 40
 MEMBERS, ROUNDS = 6, 3
 BY_STEPS = ("denoise", "deblur", "tomography", "heating")
 

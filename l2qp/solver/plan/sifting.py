@@ -72,7 +72,11 @@ class Sifting(Contender):
         """With a diagonal Q, Newton steps on the multipliers leave out the same variables sooner."""
         data = self.task.data
         has_few_rows = 2 * KEPT_PER_ROW * self._rows <= LARGEST_SHARE * data.n
-        return has_few_rows and not (diagonal(data.Q)[1] if data.Q.nnz else not self._rows)
+        return has_few_rows and (not self._is_separable if data.Q.nnz else self._rows > 0)
+
+    @once
+    def _is_separable(self) -> bool:
+        return diagonal(self.task.data.Q)[1]
 
     @once
     def _priced_out(self) -> np.ndarray:
@@ -107,7 +111,7 @@ class Sifting(Contender):
             and (self._rounds < USUAL_ROUNDS or self.spent <= task.memory.ledger.finisher_work)
         ):
             return Bid(Priority.PROVEN)
-        is_slow = leader and task.run.iterations >= USUAL_STEPS and leader.error < CLOSE
+        is_slow = leader and task.run.iterations >= USUAL_STEPS and leader.error < CLOSE and self._is_separable
         if not (self._kept or takes_start or (leader and (self._is_wide or task.is_dense or is_slow))):
             return None
         round_work = self._own_work + self._part_work(whole)
