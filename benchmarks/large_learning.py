@@ -18,7 +18,7 @@ from benchmarks.common.tables import RESULTS, duration, keep, kept, publish
 from benchmarks.common.yardstick import kkt_error
 from benchmarks.models.large import FAMILIES, UNSEEN, as_arrays
 
-TOLERANCES, TRAINING_SECONDS, TRAINING_MEMBERS = (1e-6,), 60, 40
+EPS, TRAINING_SECONDS, TRAINING_MEMBERS = 1e-6, 60, 40
 MEMBERS, ROUNDS = 6, 3
 BY_STEPS = ("denoise", "deblur", "tomography", "heating")
 
@@ -85,23 +85,19 @@ def parts(name: str, eps: float) -> None:
 def tables() -> None:
     rows, part_rows = [], []
     for name in FAMILIES:
-        row = [name]
-        for eps in TOLERANCES:
-            if seconds := kept(f"large-model-{name}-{eps:g}"):
-                row += [duration(seconds[0]), f"{seconds[0] / seconds[1]:.2f}×"]
-            if steps := kept(f"large-parts-{name}-{eps:g}"):
-                keys = "adaptive", "model", "nearest"
-                part_rows.append([name, f"{eps:.0e}", *(f"{steps[key]:,.0f}" if key in steps else "–" for key in keys)])
-        rows += [row] * (len(row) == 5)
-    publish("large-models", ["Family", "Untrained, 1e-4", "With a model", "Untrained, 1e-6", "With a model"], rows)
+        if seconds := kept(f"large-model-{name}-{EPS:g}"):
+            rows.append([name, duration(seconds[0]), f"{seconds[0] / seconds[1]:.2f}×"])
+        if steps := kept(f"large-parts-{name}-{EPS:g}"):
+            part_rows.append([name, *(f"{steps[key]:,.0f}" for key in ("adaptive", "model", "nearest"))])
+    publish("large-models", ["Family", "Untrained", "With a model"], rows)
     header = ["Adaptive rules", "With the model", "Nearest member"]
-    publish("large-parts", ["Family", "Tolerance", *header], part_rows)
+    publish("large-parts", ["Family", *header], part_rows)
 
 
 if __name__ == "__main__":
     for argument in sys.argv[1:] or FAMILIES:
         family, _, only = argument.partition(":")
         for step in (train, time, parts) if family in FAMILIES else ():
-            for tolerance in TOLERANCES if only in ("", step.__name__) else ():
-                step(family, tolerance)
+            if only in ("", step.__name__):
+                step(family, EPS)
     tables()

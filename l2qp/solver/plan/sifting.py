@@ -100,16 +100,16 @@ class Sifting(Contender):
 
     def bid(self) -> Bid | None:
         task, data, whole, leader = self.task, self.task.data, self.rival(InteriorPointSteps), self.task.leader
-        if self._may_begin_by_costs or (self._kept and self._is_by_costs):
+        if whole is None:
+            return None
+        goes_on_by_costs = self._kept and self._is_by_costs and (self._rounds < USUAL_ROUNDS or whole.has_failed)
+        if self._may_begin_by_costs or goes_on_by_costs:
             return Bid(Priority.PROVEN)
-        if not (whole and self._suits):
+        if not self._suits:
             return None
         takes_start = self._is_wide and not data.Q.nnz and task.trusts_start and task.has_near_start
-        if (
-            takes_start
-            and self.is_proven
-            and (self._rounds < USUAL_ROUNDS or self.spent <= task.memory.ledger.finisher_work)
-        ):
+        is_in_time = self._rounds < USUAL_ROUNDS or self.spent <= task.memory.ledger.finisher_work
+        if takes_start and self.is_proven and is_in_time:
             return Bid(Priority.PROVEN)
         is_slow = leader and task.run.iterations >= USUAL_STEPS and leader.error < CLOSE and self._is_separable
         if not (self._kept or takes_start or (leader and (self._is_wide or task.is_dense or is_slow))):
@@ -202,7 +202,7 @@ class Sifting(Contender):
             self._wait_for_a_better_point()
 
     def _go_on_from(self, kept: Restriction, x: Vector, y: Vector) -> None:
-        """The part's solution. Where factors fill in, the choice begins afresh for as long as the objective falls."""
+        """The part's solution. Where factors fill in, the choice begins afresh while the objective falls."""
         task, run = self.task, self.task.run
         kept.take_solution(x, y)
         measured = run.offer(*task.bounded.unfold(kept.x, -kept.y)).measured

@@ -14,6 +14,7 @@ from l2qp.jit import Vector
 from l2qp.jit.kernels import now
 from l2qp.learn.model import metric_of
 from l2qp.learn.training.base import GAIN, Training
+from l2qp.learn.training.parts.active_sets import MAJORITY
 from l2qp.learn.training.parts.metric_descent import MetricDescent
 from l2qp.learn.training.parts.spreads import Solution, Spreads, mean_metric
 from l2qp.learn.training.trials import MAX_ITERATIONS
@@ -27,21 +28,23 @@ from l2qp.solver.metric.method import INTERPRETER_WORK, state_at
 from l2qp.solver.metric.problems import Problems
 from l2qp.solver.metric.start import StartNetwork, fit_start
 from l2qp.solver.metric.system import System, inverse_of, layer_work
-from l2qp.solver.pdqp.selection import GPU_FROM, speed_for
+from l2qp.solver.pdqp.back_end import GPU_SPEED
 from l2qp.solver.result import Status
 from l2qp.solver.run.clock import Clock, Stop
 from l2qp.solver.settings import Settings
 from l2qp.solver.task import Context, Task
 
 FACTORING, SOLVING, SEARCH, DESCENT = 0.1, 0.25, 0.25, 0.2  # Shares of the time limit.
-MAJORITY = 0.8  # Of the members must have one shape.
+LONG_SHOT = 0.25  # Of those shares, against a finish on a CPU, where the layers seldom pay.
 LEAST_SOLVED, MOST_SOLVED, MOST_CASES, MOST_ENTRIES = 4, 400, 24, 1e7
 PILOTS = 12  # Solves after which the work of a `Solver` is known roughly.
-FEWEST_LAYERS, MOST_LAYERS = 10, 1500  # What the best families take, and what a validation member may.
+FEWEST_LAYERS, USUAL_LAYERS = 10, 40  # What the best families take, and what most do.
+MOST_LAYERS, CUT_OFF = 1500, 5  # For a validation member: in all, and in units of what the best weights so far take.
 TENSOR_STEP = 0.25  # In PyTorch, a first-order step takes this share of a layer's work, apart from the layer's solve.
 CLEARLY = 2.0  # The layers must gain this over a finish, whose answers are exact and which goes on learning.
 FIRST_LEVEL, LEVEL_STRIDE, FLOORS = 0.3, 10**0.5, (1e-2, 1e-3)
 ROUNDS, ROUND_STEPS = 4, 10  # Of the descent. Each ends with a validation.
+NO_ROOM = "l2qp.train: the model gets no metric, as its factors would take more than memory_limit={:.0f} bytes"
 
 
 class Candidate(NamedTuple):
@@ -55,50 +58,41 @@ class MetricPart:
     """The leader alone trains it, on the CPU, where the factors are sparse."""
 
     def __init__(self, training: Training) -> None:
-        self._training, self._settings = (
-            training,
-            dataclasses.replace(training.plan.settings, verbose=False, time_limit=None),
-        )
-        first = training.members.validation[0]
+        plan, (members, held_out, _), first = training.plan, training.members, training.members.validation[0]
+        self._training, self._settings = training, dataclasses.replace(plan.settings, verbose=False, time_limit=None)
         self._members, self._cases = (
-            [data for data in part if _are_alike(data, first)] for part in training.members[:2]
+            [data for data in part if _are_alike(data, first)] for part in (members, held_out)
         )
-        self._members = self._members[: max(min(MOST_SOLVED, int(MOST_ENTRIES // size_of(first))), LEAST_SOLVED)]
+        self._is_family = len(self._members) >= max(MAJORITY * len(members), LEAST_SOLVED)
+        del self._members[max(min(MOST_SOLVED, int(MOST_ENTRIES // size_of(first))), LEAST_SOLVED) :]
         del self._cases[max(min(MOST_CASES, System.most_entries // (first.n + first.m)), 2) :]
         self._solutions: list[Solution] = []
         self._works: list[float] = []  # Of the solves that found them, one after another.
         self._context = Context(may_pivot=True)
+        has_gpu = plan.ranks.device.type != "cpu" and plan.settings.backend != "numba"
+        self._speed, self._is_long_shot = GPU_SPEED if has_gpu else 1.0, plan.settings.polish and not has_gpu
 
     def train(self) -> bool:
         """Returns whether the layers will take every solve, so that nothing else need be learned."""
         training, plan = self._training, self._training.plan
-        is_family = len(self._members) >= max(
-            LEAST_SOLVED,
-            min(MAJORITY * len(training.members.training), MOST_SOLVED, MOST_ENTRIES // size_of(self._cases[0])),
-        )
-        if is_family and plan.specialize and plan.layers is None and plan.settings.method == "auto":
+        if self._is_family and plan.specialize and plan.layers is None and plan.settings.method == "auto":
             with contextlib.suppress(Stop, MemoryError), np.errstate(all="ignore"):  # The best so far is kept.
                 self._train()
         return training.metric is not None and not plan.settings.polish
 
+    def _seconds(self, share: float) -> float:
+        return self._training.seconds(share * (LONG_SHOT if self._is_long_shot else 1.0))
+
     def _train(self) -> None:
-        training, settings = self._training, self._settings
-        self._metric, deadline = mean_metric(self._members), now() + training.seconds(SOLVING)
-        self._speed = speed_for(
-            settings
-            if training.plan.device == "auto"
-            else dataclasses.replace(settings, device=training.plan.device, backend="auto"),
-            100 * GPU_FROM,
-        )
-        if settings.polish and not (self._solve(PILOTS, deadline) and self._is_worth_keeping(FEWEST_LAYERS, 0)):
+        training, settings, deadline = self._training, self._settings, now() + self._seconds(SOLVING)
+        self._metric, hope = mean_metric(self._members), USUAL_LAYERS if self._is_long_shot else FEWEST_LAYERS
+        if settings.polish and not (self._solve(PILOTS, deadline) and self._is_worth_keeping(hope, 0)):
             return
-        if not (inverse := inverse_of(self._metric, Clock(training.seconds(FACTORING)), settings.memory_limit)):
-            message = (
-                f"the factors for a learned metric would take more than memory_limit={settings.memory_limit:.0f} bytes"
-            )
-            warnings.warn(f"l2qp.train: {message}, so the model will have none", RuntimeWarning, stacklevel=5)
+        if not (inverse := inverse_of(self._metric, Clock(self._seconds(FACTORING)), settings.memory_limit)):
+            if not self._is_long_shot:
+                warnings.warn(NO_ROOM.format(settings.memory_limit), RuntimeWarning, stacklevel=5)
             return
-        if not (self._is_worth_keeping(FEWEST_LAYERS, inverse.factors.entries) and self._solve(MOST_SOLVED, deadline)):
+        if not (self._is_worth_keeping(hope, inverse.factors.entries) and self._solve(MOST_SOLVED, deadline)):
             return
         self._spreads = Spreads(self._metric, self._solutions)
         best = self._better(Candidate(math.inf), self._search(), "statistics")
@@ -132,8 +126,7 @@ class MetricPart:
         """With a finish, against the later half of the solves so far. Without, against first-order steps."""
         work = layer_work(self._metric, 2 * factor_entries)
         if self._settings.polish:
-            work = work / speed if speed > 1 else work + INTERPRETER_WORK
-            return GAIN * layers * work < self._settled_work
+            return layers * (work / speed if speed > 1 else CLEARLY * (work + INTERPRETER_WORK)) < self._settled_work
         return GAIN * layers * work < self._cold_work
 
     @property
@@ -161,28 +154,25 @@ class MetricPart:
     def _validate(self, weights: Vector, rival: Candidate) -> Candidate:
         """The layers are cut off once it is plain that they lose."""
         training, metric = self._training, self._metric._replace(weights=weights)
-        clock = Clock(training.left_before_report())
+        clock = Clock(min(training.left_before_report(), self._seconds(1.0)))
         if not (inverse := inverse_of(metric, clock, self._settings.memory_limit)):
             return Candidate(math.inf)
         system = System(metric, inverse)
         network = Network(system, self._start_for(system, self._solutions))
-        return Candidate(
-            count_layers(network, self._cases, self._settings, min(5 * rival.layers, MOST_LAYERS), clock), network
-        )
+        most = min(CUT_OFF * rival.layers, MOST_LAYERS)
+        return Candidate(count_layers(network, self._cases, self._settings, most, clock), network)
 
     def _search(self) -> Candidate:
         """For the level of the weights, and for the floor under the spreads."""
-        deadline, best, level = now() + self._training.seconds(SEARCH), Candidate(math.inf), FIRST_LEVEL
+        deadline, best, level = now() + self._seconds(SEARCH), Candidate(math.inf), FIRST_LEVEL
         for floor in FLOORS:
             own = self._validate(self._spreads.weights(level, floor), best)
             for stride in (LEVEL_STRIDE, 1 / LEVEL_STRIDE):
                 before = level
                 while now() < deadline:
                     self._training.show(f"weights from the statistics, {min(own.layers, best.layers):.0f} layers")
-                    if (
-                        not GAIN * (found := self._validate(self._spreads.weights(level * stride, floor), own)).layers
-                        < own.layers
-                    ):
+                    found = self._validate(self._spreads.weights(level * stride, floor), own)
+                    if not GAIN * found.layers < own.layers:
                         break
                     own, level = found, level * stride
                 if level != before:
@@ -196,7 +186,7 @@ class MetricPart:
         """The start is fitted to half of the members, so that the others begin as unseen ones do."""
         assert best.network
         training, half = self._training, len(self._solutions) // 2
-        system, deadline = best.network.system, now() + training.seconds(DESCENT)
+        system, deadline = best.network.system, now() + self._seconds(DESCENT)
         start, members = self._start_for(system, self._solutions[:half]), [one.data for one in self._solutions[half:]]
         descent = MetricDescent(system.metric, start, members, best.layers, training.rng)
         most = ROUNDS * ROUND_STEPS if training.plan.steps is None else min(training.plan.steps, ROUNDS * ROUND_STEPS)
@@ -221,7 +211,7 @@ class MetricPart:
             return best
         entries = network.system.inverse.factors.entries if network and network.system.inverse else 0
         if network and self._is_worth_keeping(layers, entries):
-            beats_finish = self._settings.polish and self._pays(CLEARLY * layers, entries)
+            beats_finish = self._settings.polish and self._pays(layers, entries)
             training.metric = LearnedMetric(network.system.metric, network.start, layers, entries, beats_finish)
             training.has_model = True
             training.save()
