@@ -133,8 +133,8 @@ class WorkingSet(Contender):
             task.failures[ledger.working_set] = engine.whole_work + SETUP_WORK
             task.run.note_earlier_attempt(NAME, "finish")
             return None
-        is_recurring = last and last.by_working_set and engine.outcome.factorizations
-        ledger.working_set.note((engine.whole_work if is_recurring else engine.outcome.pivot_work) / ledger.usual_work)
+        is_outlay = engine.outcome.factorizations and not (last and last.by_working_set)  # Later solves use those.
+        ledger.working_set.note((engine.outcome.pivot_work if is_outlay else engine.whole_work) / ledger.usual_work)
         note = NO_PREDICTION if start == "cold" and task.context.predict else ""
         weight = settings.primal_weight or (last.result.primal_weight if last else 1.0)
         active = np.empty(len(data.b), bool), np.empty(len(data.c), np.int8)
