@@ -104,6 +104,20 @@ def test_the_public_class_of_qdldl_stands_in_for_its_exported_ordering(monkeypat
     assert_solves(system)
 
 
+def test_a_chain_of_dense_blocks_is_ordered_in_a_band_that_fills_no_more(monkeypatch):
+    rng, states, steps = np.random.default_rng(0), 120, 10
+    A = sp.kron(sp.eye(steps, steps + 1), rng.standard_normal((states, states)) / states, format="csc")
+    A = (A - sp.eye(*A.shape, k=states))[:, rng.permutation(A.shape[1])]
+    data = data_of(l2qp.QP(sp.eye(A.shape[1]), np.ones(A.shape[1]), A, np.ones(A.shape[0])))
+    with monkeypatch.context() as patch:
+        patch.setattr(orderings, "_is_chain_of_blocks", lambda _: False)
+        searched = system_of(data, uses=1000)
+    monkeypatch.setattr(orderings, "AMD", lambda *_: pytest.fail("an order was searched for"))
+    system = system_of(data, uses=1000)
+    assert system.factor_work < 1.1 * searched.factor_work
+    assert_solves(system)
+
+
 @pytest.mark.skipif(not dissection.can_dissect(), reason="pymetis is not installed")
 def test_nested_dissection_is_taken_where_it_fills_less():
     system = system_of(grid(16), uses=1000)

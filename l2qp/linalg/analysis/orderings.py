@@ -1,4 +1,4 @@
-"""Orders in which to eliminate the unknowns of [Q, Aᵀ; A, 0]: by blocks, or by minimum degree."""
+"""Orders in which to eliminate the unknowns of [Q, Aᵀ; A, 0]: by blocks, in a band, or by minimum degree."""
 
 import ctypes
 import math
@@ -15,6 +15,7 @@ from l2qp.linalg.sparse import Csr, entries
 
 LEAST_HUB_DEGREE = 100
 HUB_SPARSITY = 4  # k hubs are taken to fill in completely if each has at least k / 4 neighbours.
+LINK = 4  # In a chain, a level is at most so many neighbourhoods wide, and there are at least so many levels.
 MAX_DENSE_ENTRIES = 50_000_000
 
 
@@ -148,6 +149,20 @@ def widest_level(graph: Csr, most_neighbours: float = math.inf) -> int:
     return _widest_level(graph, most_neighbours, np.zeros(graph.columns, bool), np.empty(graph.columns, np.int64))
 
 
+def _is_chain_of_blocks(graph: Csr) -> bool:
+    """As in control with dense dynamics. A band then fills in no more than minimum degree, which is slow on it."""
+    size, degree = graph.columns, len(graph.indices) / max(graph.columns, 1)
+    return degree >= LEAST_HUB_DEGREE and widest_level(graph) <= min(LINK * degree, size / LINK)
+
+
+def _pattern(graph: Csr) -> sp.csr_matrix:
+    return sp.csr_matrix((np.ones(len(graph.indices)), graph.indices, graph.indptr), shape=(graph.columns,) * 2)
+
+
+def _in_a_band(graph: Csr) -> WideIndices:
+    return sp.csgraph.reverse_cuthill_mckee(_pattern(graph), symmetric_mode=True).astype(np.int64)
+
+
 def minimum_degree(K: Csr, longest_row: int, most_work: float = math.inf) -> WideIndices:
     """AMD cannot be stopped, and its time is quadratic in the size of the block that fills in.
 
@@ -156,6 +171,8 @@ def minimum_degree(K: Csr, longest_row: int, most_work: float = math.inf) -> Wid
     if AMD is None:
         return _by_qdldl(K)
     core = core_of(K)
+    if _is_chain_of_blocks(core.graph):
+        return core.ordered(_in_a_band(core.graph))
     size = core.graph.columns
     arrays = np.empty(2 * size + 2 + len(core.graph.indices) // 2, np.int64)
     address = _write_for_amd(core.graph, arrays)
@@ -172,11 +189,10 @@ def minimum_degree(K: Csr, longest_row: int, most_work: float = math.inf) -> Wid
 
 def _by_qdldl(K: Csr) -> WideIndices:
     """That costs a factorisation, so it is tried only where a cheap order shows that one is possible."""
-    pattern = sp.csr_matrix((np.ones(K.nnz), K.indices, K.indptr), shape=(K.columns, K.columns))
-    order = sp.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.int64)
+    order = _in_a_band(K)
     if symbolic.tree_for(K, order)[1].work == math.inf:
         return order
-    dominant = sp.triu(pattern + sp.diags(np.diff(K.indptr) + 1.0), format="csc")
+    dominant = sp.triu(_pattern(K) + sp.diags(np.diff(K.indptr) + 1.0), format="csc")
     return qdldl.Solver(dominant, upper=True).factors()[2].astype(np.int64)
 
 
