@@ -12,11 +12,16 @@ from l2qp.version import CVXPY_CONES
 THETA, MAPS = "l2qp_theta", "_l2qp_maps"  # The first is a key of the data, and the second an attribute of the program.
 
 
+def _is_quadratic(program: Any) -> bool:
+    """From cvxpy 1.10 on, only a program that is compiled to maps of its Parameters has a `P`."""
+    return program.P is not None if hasattr(program, "P") else program.has_quad_obj
+
+
 def _with_cones(program: Any) -> dict[str, Any]:
     """What a QP solver gets, and the cones beside it."""
     if not program.formatted:  # This puts each head before its tail, and negates the equalities.
         program = ConicSolver.format_constraints(program, None)
-    *quadratic, q, offset, A, b = program.apply_parameters(quad_obj=program.P is not None)
+    *quadratic, q, offset, A, b = program.apply_parameters(quad_obj=_is_quadratic(program))
     P, sizes = quadratic[0] if quadratic else None, program.cone_dims
     A, first, last = -A.tocsr(), sizes.zero, sizes.zero + sizes.nonneg
     data = {keys.P: P, keys.Q: q, keys.A: A[:first], keys.B: b[:first], keys.F: A[first:last], keys.G: b[first:last]}
@@ -30,7 +35,7 @@ def _with_cones(program: Any) -> dict[str, Any]:
 
 def matrices_of(solver: QpSolver, program: Any) -> dict[str, Any]:
     """As cvxpy builds them, with the objective's constant."""
-    if program.cone_dims.soc or program.P is None:  # There is no P with use_quad_obj=False.
+    if program.cone_dims.soc or not _is_quadratic(program):  # It is not with use_quad_obj=False.
         return _with_cones(program)
     data, inverse_data = QpSolver.apply(solver, program)
     return data | {keys.OFFSET: inverse_data[keys.OFFSET]}

@@ -4,9 +4,11 @@ import functools
 import importlib
 import sys
 import warnings
+from contextvars import ContextVar
 from typing import Any
 
 from cvxpy import Problem
+from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.constraints import SOC, NonNeg, Zero
 from cvxpy.error import SolverError
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
@@ -20,6 +22,7 @@ CITATION = """@misc{pdqpnet,
   title = {An Efficient Unsupervised Framework for Convex Quadratic Programs via Deep Unrolling},
 }
 """
+_HAS_WRAP = ContextVar("has_wrap", default=False)  # Of the objective that cvxpy has last asked `can_solve` about.
 
 
 class Interface(QpSolver):
@@ -29,6 +32,11 @@ class Interface(QpSolver):
     # bounds arrive as rows, which presolve turns back.
     BOUNDED_VARIABLES = False
     SUPPORTED_CONSTRAINTS: Any = [Zero, NonNeg, SOC]  # noqa: RUF012
+
+    @property
+    def REQUIRES_PARAM_TENSORS(self) -> bool:  # type: ignore[override]
+        """cvxpy's faster backend reads one triangle of a matrix, and `psd_wrap` lets any matrix through."""
+        return _HAS_WRAP.get()
 
     def __reduce__(self) -> str:
         return "PDQPNET"  # This module's global.
@@ -46,6 +54,8 @@ class Interface(QpSolver):
         """cvxpy asks only if this solver was named, and its own refusal would not say why."""
         if not super().can_solve(problem_form):
             raise SolverError(importlib.import_module("l2qp_cvxpy.refusals").reason(problem_form))
+        problem = getattr(problem_form, "_problem", None)
+        _HAS_WRAP.set(problem is None or any(issubclass(atom, Wrap) for atom in problem.objective.atoms()))
         return True
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:

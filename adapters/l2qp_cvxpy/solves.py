@@ -41,7 +41,7 @@ class Maps(NamedTuple):
 
 
 def apply(solver: Any, program: Any) -> dict[str, Any]:
-    """For a program with Parameters. Without the names that the maps need, cvxpy builds the matrices."""
+    """For a program with Parameters. If it has no maps, as when it is not DPP, cvxpy builds the matrices."""
     if not hasattr(program, MAPS):
         try:
             setattr(program, MAPS, Maps(Members(family_of(program)), ParameterValues(program)))

@@ -59,6 +59,12 @@ def _canonical_rows(program: Any) -> np.ndarray:
     return np.concatenate(parts)
 
 
+def _formatted_rows(sizes: Any) -> np.ndarray:
+    """The same for a program that is formatted, whose cones have each head before its tail."""
+    linear = sizes.zero + sizes.nonneg
+    return np.r_[sizes.nonneg : linear, : sizes.nonneg, linear : linear + sum(sizes.soc)]
+
+
 def _family(P: Terms, q: Terms, A: Terms, n: int, sizes: Any, order: np.ndarray, signs: np.ndarray) -> Family:
     """Each of cvxpy's rows has its place in `order`, and a sign."""
     m, (places, terms) = len(order), A
@@ -74,11 +80,11 @@ def _family(P: Terms, q: Terms, A: Terms, n: int, sizes: Any, order: np.ndarray,
 
 @_internals()
 def family_of(program: Any) -> Family:
-    if program.formatted:
-        raise KeyError("rows that are not formatted")
-    count, sizes, order = program.total_param_size + 1, program.cone_dims, _canonical_rows(program)
+    count, sizes = program.total_param_size + 1, program.cone_dims
     P, q, A = (_terms(tensor, count) for tensor in (program.P, program.q, program.A))
-    return _family(P, q, A, program.x.size, sizes, order, np.where(np.arange(len(order)) < sizes.zero, -1.0, 1.0))
+    order = _formatted_rows(sizes) if program.formatted else _canonical_rows(program)
+    negated = 0 if program.formatted else sizes.zero  # Formatting has negated the equalities.
+    return _family(P, q, A, program.x.size, sizes, order, np.where(np.arange(len(order)) < negated, -1.0, 1.0))
 
 
 def _stored(matrix: Any, count: int) -> Terms:
@@ -93,7 +99,6 @@ def _stored(matrix: Any, count: int) -> Terms:
 def family_of_layer(context: Any) -> tuple[Family, list[np.ndarray]]:
     """Of cvxpylayers. Its θ holds those stored entries of P, q and A that vary, whose places are returned too."""
     sizes, (n, count) = context.cone_dims, (context.q.shape[0] - 1, context.q.shape[1])
-    m = sizes.zero + sizes.nonneg + sum(sizes.soc)
     if sizes.exp or sizes.psd or sizes.p3d or sizes.pnd:
         raise ProblemError("l2qp takes no other cones than second-order ones, so leave this layer to DIFFCP")
     stored = (
@@ -107,8 +112,8 @@ def family_of_layer(context: Any) -> tuple[Family, list[np.ndarray]]:
         values, columns = constant_part(terms), np.full(len(places), total)
         values[own], columns[own], first = 1.0, first + np.arange(len(own)), first + len(own)
         parts.append((places, sp.csr_array((values, columns, np.arange(len(places) + 1)), (len(places), total + 1))))
-    order = np.r_[sizes.nonneg + np.arange(sizes.zero), : sizes.nonneg, sizes.zero + sizes.nonneg : m]
-    return _family(parts[0], parts[1], parts[2], n, sizes, order, np.ones(m)), varying
+    order = _formatted_rows(sizes)
+    return _family(parts[0], parts[1], parts[2], n, sizes, order, np.ones(len(order))), varying
 
 
 class ParameterValues:
@@ -136,7 +141,9 @@ class Compiled:
     def __init__(self, problem: cp.Problem) -> None:
         """The problem itself is left alone, with all that it has cached."""
         self._problem = cp.Problem(problem.objective, problem.constraints)
-        data, self._chain, self._inverse = self._problem.get_problem_data(CVXPY_NAME, enforce_dpp=True)
+        backend = None if problem.parameters() else keys.SCIPY_CANON_BACKEND  # cvxpy's own choice would make no maps.
+        compiled = self._problem.get_problem_data(CVXPY_NAME, enforce_dpp=True, canon_backend=backend)
+        data, self._chain, self._inverse = compiled
         with _internals():
             self._program = data[keys.PARAM_PROB]
         self.family = family_of(self._program)

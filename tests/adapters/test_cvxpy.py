@@ -1,3 +1,6 @@
+import inspect
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -52,11 +55,20 @@ def test_cvxpys_standard_problems(test):
     test(solver=l2qp.PDQPNET)
 
 
-@pytest.mark.parametrize("name", ["test_all_solvers", "test_parametric", "test_square_param"])
-def test_cvxpys_qp_suite(name, monkeypatch):
-    suite = test_qp_solvers.TestQp()
-    suite.setUp()
-    suite.solvers = [l2qp.PDQPNET]
+def qp_suite():
+    """cvxpy's own tests of any QP solver. Before its release 1.10, they are the methods of a class."""
+    if hasattr(test_qp_solvers, "TestQp"):
+        suite = test_qp_solvers.TestQp()
+        suite.setUp()
+        suite.solvers = [l2qp.PDQPNET]
+        return [suite.test_all_solvers, suite.test_parametric, suite.test_square_param]
+    tests = [test for name, test in vars(test_qp_solvers).items() if name.startswith("test_")]
+    general = [test for test in tests if list(inspect.signature(test).parameters) == ["solver", "use_quad_obj"]]
+    calls = [partial(test, l2qp.PDQPNET, False) for test in general]
+    return [*calls, partial(test_qp_solvers.test_parametric, l2qp.PDQPNET), test_qp_solvers.test_square_param]
+
+
+def test_cvxpys_qp_suite(monkeypatch):
     solve, used = cp.Problem.solve, []
 
     def with_l2qp(problem, *arguments, **options):
@@ -65,8 +77,23 @@ def test_cvxpys_qp_suite(name, monkeypatch):
         return value
 
     monkeypatch.setattr(cp.Problem, "solve", with_l2qp)
-    getattr(suite, name)()
-    assert set(used) == {"PDQPNET"}
+    for test in qp_suite():
+        test()
+    assert set(used) == {"PDQPNET"} and len(used) > 20
+
+
+@pytest.mark.filterwarnings("ignore:.*not DPP")
+@pytest.mark.parametrize("options", [{}, {"ignore_dpp": True}, {"use_quad_obj": False}])
+@pytest.mark.parametrize("has_cone", [False, True])
+def test_a_problem_that_is_not_dpp_follows_its_parameters(options, has_cone):
+    x, a, b = cp.Variable(3), cp.Parameter(nonneg=True), cp.Parameter(3)
+    rules = [cp.sum(x) == a, cp.multiply(a * b, x) <= 1, *[cp.norm(x) <= 1.3 * a] * has_cone]
+    problem = cp.Problem(cp.Minimize(a * cp.sum_squares(x - a * b)), rules)
+    for a.value, b.value in [(1, [1, 0, -2]), (2, [0, 3, 1]), (2, [0, 3, 1]), (0.5, [2, 2, -4])]:
+        problem.solve(solver=l2qp.PDQPNET, **options)
+        mine, theirs = values(problem), cp.Problem(problem.objective, rules)
+        theirs.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+        np.testing.assert_allclose(mine, values(theirs), rtol=1e-3, atol=1e-3)
 
 
 def test_rows_on_one_variable_become_bounds():

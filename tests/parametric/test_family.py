@@ -152,3 +152,15 @@ def test_a_batch_may_be_empty_and_shows_progress_when_asked(capsys):
     assert "/300" in capsys.readouterr().err
     with pytest.raises(l2qp.ProblemError, match="needs a batch"):
         family.train(STATES[0], TURN, 1)
+
+
+@pytest.mark.parametrize("has_cones", [False, True])
+def test_a_problem_without_parameters_is_a_family_of_one(has_cones):
+    X = cp.Variable((2, 2))
+    rules = [X[0, 0] == 0.3, X[1, 1] <= 0.1, *[cp.norm(X, axis=0) <= [1, 0.5]] * has_cones]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - 1)), rules)
+    answer = l2qp.Parametric(problem).solve()
+    problem.solve(solver=cp.CLARABEL)
+    np.testing.assert_allclose(answer.values[0], X.value, atol=1e-4)
+    for rule in rules:
+        np.testing.assert_allclose(answer.dual(rule), rule.dual_value, atol=1e-3)
