@@ -88,7 +88,7 @@ def by_scikit_learn(effort: int) -> np.ndarray:
 def error_of(problem: cp.Problem, point: np.ndarray, best: float) -> float:
     """In the objective, or in any row."""
     problem.variables()[0].value = point
-    return max([abs(problem.objective.value / best - 1), *(rule.violation().max() for rule in problem.constraints)])
+    return max([abs(problem.objective.value / best - 1), *(np.max(rule.violation()) for rule in problem.constraints)])
 
 
 def tools() -> None:

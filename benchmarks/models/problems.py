@@ -20,10 +20,8 @@ def family(name: str) -> tuple[families.Family, families.Family]:
     """Members to train on, and members that nothing is trained or selected on."""
     if name.startswith("SYN-"):
         members = families.syn(name.removeprefix("SYN-"), count=MEMBERS)
-    elif name.startswith("Q"):
-        members = families.perturbed(public(name), count=MEMBERS)
     else:
-        members = getattr(families, name.lower())(count=MEMBERS)
+        members = families.perturbed(public(name), count=MEMBERS)
     return members[UNSEEN:], members[:UNSEEN]
 
 

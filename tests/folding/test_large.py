@@ -45,7 +45,7 @@ def test_the_method_fits_the_model_and_agrees_with_clarabel(name, used):
     assert problem.solve(l2qp.PDQPNET, warm_start=False) == pytest.approx(wanted, rel=2e-6)
     assert used == [name.split(",")[0]]
     for rule, multiplier in zip(problem.constraints, multipliers, strict=False):
-        assert rule.violation().max() < 1e-6
+        assert np.max(rule.violation()) < 1e-6
         np.testing.assert_allclose(rule.dual_value, multiplier, atol=2e-2)
 
 
