@@ -22,7 +22,18 @@ CITATION = """@misc{pdqpnet,
   title = {An Efficient Unsupervised Framework for Convex Quadratic Programs via Deep Unrolling},
 }
 """
-_HAS_WRAP = ContextVar("has_wrap", default=False)  # Of the objective that cvxpy has last asked `can_solve` about.
+MOST_ENGINE_VARIABLES = 2000  # At which it takes some 50 MB.
+_NEEDS_TENSORS = ContextVar("needs_tensors", default=False)  # For the problem that `can_solve` was last asked about.
+
+
+def _suits_engine(problem: Any) -> bool:
+    """From 1.10 on, cvxpy compiles by its "diff engine" where it makes no maps of Parameters. That is faster.
+
+    But its memory is quadratic in the columns of a matrix Variable, as in a long horizon. And it reads only one
+    triangle of a quadratic form, while `psd_wrap` lets any matrix through.
+    """
+    is_small = sum(variable.size for variable in problem.variables()) <= MOST_ENGINE_VARIABLES
+    return is_small and not any(issubclass(atom, Wrap) for atom in problem.objective.atoms())
 
 
 class Interface(QpSolver):
@@ -35,8 +46,7 @@ class Interface(QpSolver):
 
     @property
     def REQUIRES_PARAM_TENSORS(self) -> bool:  # type: ignore[override]
-        """cvxpy's faster backend reads one triangle of a matrix, and `psd_wrap` lets any matrix through."""
-        return _HAS_WRAP.get()
+        return _NEEDS_TENSORS.get()
 
     def __reduce__(self) -> str:
         return "PDQPNET"  # This module's global.
@@ -55,7 +65,7 @@ class Interface(QpSolver):
         if not super().can_solve(problem_form):
             raise SolverError(importlib.import_module("l2qp_cvxpy.refusals").reason(problem_form))
         problem = getattr(problem_form, "_problem", None)
-        _HAS_WRAP.set(problem is None or any(issubclass(atom, Wrap) for atom in problem.objective.atoms()))
+        _NEEDS_TENSORS.set(problem is None or not _suits_engine(problem))
         return True
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -96,6 +96,12 @@ def test_a_problem_that_is_not_dpp_follows_its_parameters(options, has_cone):
         np.testing.assert_allclose(mine, values(theirs), rtol=1e-3, atol=1e-3)
 
 
+def test_a_long_horizon_is_kept_from_the_backend_whose_memory_is_quadratic():
+    x = cp.Variable((4, 1000))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), [x[:, 1:] == np.full((4, 4), 0.25) @ x[:, :-1]])
+    assert type(problem.get_problem_data(l2qp.PDQPNET)[0]["param_prob"]).__name__ == "ParamConeProg"
+
+
 def test_rows_on_one_variable_become_bounds():
     x = cp.Variable(3)
     qp = l2qp.as_qp(cp.Problem(cp.Minimize(cp.sum_squares(x) + 4), [x >= 0, 2 * x[0] <= 3, cp.sum(x) == 1]))
