@@ -1,4 +1,8 @@
-"""No route gets dearer unnoticed. Another processor rounds differently, and so may take a few more steps."""
+"""No route gets dearer unnoticed. Another processor rounds differently, and so may take a few more steps.
+
+On "unrelated", rounding decides whether one member needs the finish. It is pinned with OPENBLAS_CORETYPE=SkylakeX,
+where it does.
+"""
 
 import json
 
