@@ -157,6 +157,11 @@ class Members:
         self.bound_entries = constant_part(self.bounds.entries)
         self.matrices = family.Q, A.in_rows(~is_lone)
         self.rows = self.matrices[1].shape[0]  # Of a member.
+        self._order = order = np.argsort(is_lone, kind="stable")
+        inequalities = np.count_nonzero(family.I_y)
+        equalities = len(order) - inequalities - family.cones[-1]
+        shifts = np.select([order < inequalities, order < inequalities + equalities], [equalities, -inequalities])
+        self.places = (order + shifts).astype(np.int32)  # As in `Maps`.
         self._present = [~varies(matrix.entries) for matrix in self.matrices]
         self._last: tuple[Vector, Member] | None = None
 
@@ -215,12 +220,8 @@ class Members:
             bit * (np.bincount(one.entries.indices, minlength=count) > 0)
             for bit, one in zip((NEW_Q, NEW_A), self.matrices, strict=True)
         )
-        order, inequalities = np.argsort(is_bound, kind="stable"), np.count_nonzero(family.I_y)
-        equalities, m = len(order) - inequalities - family.cones[-1], A.shape[0]
-        places = order + np.select(
-            [order < inequalities, order < inequalities + equalities], [equalities, -inequalities]
-        )
-        sides, varying = constant_part(of_sides := family.b[order]), varying_part(of_sides)
+        m = A.shape[0]
+        sides, varying = constant_part(of_sides := family.b[self._order]), varying_part(of_sides)
         maps = Maps(
             Q=varying_part(Q.entries),
             c=varying_part(family.c),
@@ -231,7 +232,7 @@ class Members:
             reach=np.asarray(reach, np.int8),
             bounded=self.bounds.columns.astype(np.int32),
             entries=self.bound_entries,
-            places=places.astype(np.int32),
+            places=self.places,
             moves_bounds=bool((varying.places >= m).any()),
         )
         sides[np.abs(sides) >= NO_BOUND] *= np.inf

@@ -42,8 +42,11 @@ class Chunk(NamedTuple):
     """Its tables may be sparse. `others` has the results of a session, without the arrays that are in the tables."""
 
     first: int
-    arrays: list[Any]
-    multipliers: Any
+    x: Any
+    multipliers: Any  # y is among them.
+    z: Any
+    active_rows: np.ndarray  # As bits.
+    active_bounds: Any
     summaries: np.ndarray
     others: dict[int, Result]
     seconds: float  # For each member that has no result there.
@@ -56,8 +59,9 @@ def _dense(table: Any) -> np.ndarray:
 class Results(Sequence[Result]):
     """Of a batch. Each is made when it is read."""
 
-    def __init__(self, size: int, variables: list[Picks], maximize: bool, is_packed: bool) -> None:
-        self._variables, self._sense, self._is_packed = variables, -1.0 if maximize else 1.0, is_packed
+    def __init__(self, size: int, variables: list[Picks], members: Members) -> None:
+        self._variables, self._sense = variables, -1.0 if members.family.maximize else 1.0
+        self._y_places, self._is_packed = members.places[: members.rows], size > chunk_size(members.family)
         self.status, self.objective = np.empty(size, object), np.empty(size)
         self.status.fill(Status.OPTIMAL)
         self.values = tuple(_table_for(picks, size) for picks in variables)
@@ -76,10 +80,14 @@ class Results(Sequence[Result]):
 
     def _result(self, k: int) -> Result:
         chunk = next(chunk for chunk in self._chunks if 0 <= k - chunk.first < len(chunk.summaries))
-        x, y, z, rows, bounds = arrays = [_dense(table[[k - chunk.first]])[0] for table in chunk.arrays]
-        if other := chunk.others.get(k - chunk.first):
-            return other if len(other.x) else dataclasses.replace(other, **dict(zip(ARRAYS, arrays, strict=True)))
-        summary = Summary._make(chunk.summaries[k - chunk.first].tolist())._replace(objective=float(self.objective[k]))
+        own, tables = k - chunk.first, (chunk.x, chunk.multipliers, chunk.z, chunk.active_bounds)
+        x, multipliers, z, bounds = (_dense(table[[own]])[0] for table in tables)
+        y = multipliers[self._y_places]
+        rows = np.unpackbits(chunk.active_rows[own], count=len(y)).view(bool)
+        if other := chunk.others.get(own):
+            arrays: dict[str, Any] = dict(zip(ARRAYS, (x, y, z, rows, bounds), strict=True))
+            return other if len(other.x) else dataclasses.replace(other, **arrays)
+        summary = Summary._make(chunk.summaries[own].tolist())._replace(objective=float(self.objective[k]))
         return result_of((x, y, z), (rows, bounds), summary, None, "previous", "", 1.0, chunk.seconds)
 
     def pick_multipliers(self, picks: Picks) -> np.ndarray:
@@ -90,18 +98,17 @@ class Results(Sequence[Result]):
         return picked
 
     def add(self, first: int, tables: compiled.Tables, others: dict[int, Result], seconds: float) -> None:
-        *arrays, summaries = tables.answers
+        x, _, z, rows, bounds, summaries = tables.answers
         own = slice(first, first + len(summaries))
         self.objective[own] = self._sense * Summary._make(summaries.T).objective
-        x = tables.answers.x
         for table, picks in zip(self.values, self._variables, strict=True):
             table[own] = picks.take(np.hstack([x, tables.multipliers]) if picks.reaches(x.shape[1]) else x)
         for k, result in others.items():
             self.status[first + k], self.objective[first + k] = result.status, result.objective
             for table in self.values if result.status in NO_SOLUTION else ():
                 table[first + k] = np.nan
-        *arrays, multipliers = map(self._packed, (*arrays, tables.multipliers))
-        self._chunks.append(Chunk(first, arrays, multipliers, summaries, others, seconds))
+        x, multipliers, z, bounds = map(self._packed, (x, tables.multipliers, z, bounds))
+        self._chunks.append(Chunk(first, x, multipliers, z, np.packbits(rows, 1), bounds, summaries, others, seconds))
 
     def _packed(self, table: np.ndarray) -> Any:
         """Most multipliers are zero."""
@@ -178,8 +185,8 @@ def member_of(lane: Lane, theta: Vector, number: int) -> Converted:
 def _written(lane: Lane, tables: compiled.Tables, k: int, member: Converted, result: Result) -> Result:
     """Its arrays go into the tables, and the rest of it is returned."""
     tables.multipliers[k] = member.multipliers(result.y, result.z)
-    fits, arrays = len(result.y) == lane.members.rows, tables.answers[: len(ARRAYS)]
-    for name, table in zip(ARRAYS, arrays, strict=True):
+    fits = np.array_equal(result.y, tables.multipliers[k, lane.members.places[: lane.members.rows]])
+    for name, table in zip(ARRAYS, tables.answers, strict=False):
         table[k] = getattr(result, name) if fits or name == "x" else 0
     if fits:
         vars(result := Result(**vars(result))).update(dict.fromkeys(ARRAYS, ()))

@@ -70,7 +70,7 @@ class Lanes:
     def _solve(self, batch: Batch, variables: list[Picks], advance: Callable[[int], Any]) -> Results:
         settings, shares = self.settings, self._shares(batch.size)
         solve: Callable[..., None] = solve_share
-        results = Results(batch.size, variables, self.family.maximize, batch.size > chunk_size(self.family))
+        results = Results(batch.size, variables, self.lanes[0].members)
         results.device_note = self._device_note
         if network := self._network_for(batch):
             if not (self._maps and self._maps.system is network.system):
