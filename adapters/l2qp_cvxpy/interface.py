@@ -1,4 +1,4 @@
-"""The solver object that cvxpy calls. It holds no state, and the kernels load on its first solve, not on import."""
+"""The solver object that cvxpy calls. It keeps nothing of a solve, and the kernels load on first use, not on import."""
 
 import functools
 import importlib
@@ -8,7 +8,6 @@ from contextvars import ContextVar
 from typing import Any
 
 from cvxpy import Problem
-from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.constraints import SOC, NonNeg, Zero
 from cvxpy.error import SolverError
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
@@ -22,18 +21,7 @@ CITATION = """@misc{pdqpnet,
   title = {An Efficient Unsupervised Framework for Convex Quadratic Programs via Deep Unrolling},
 }
 """
-MOST_ENGINE_VARIABLES = 2000  # At which it takes some 50 MB.
 _NEEDS_TENSORS = ContextVar("needs_tensors", default=False)  # For the problem that `can_solve` was last asked about.
-
-
-def _suits_engine(problem: Any) -> bool:
-    """From 1.10 on, cvxpy compiles by its "diff engine" where it makes no maps of Parameters. That is faster.
-
-    But its memory is quadratic in the columns of a matrix Variable, as in a long horizon. And it reads only one
-    triangle of a quadratic form, while `psd_wrap` lets any matrix through.
-    """
-    is_small = sum(variable.size for variable in problem.variables()) <= MOST_ENGINE_VARIABLES
-    return is_small and not any(issubclass(atom, Wrap) for atom in problem.objective.atoms())
 
 
 class Interface(QpSolver):
@@ -65,7 +53,7 @@ class Interface(QpSolver):
         if not super().can_solve(problem_form):
             raise SolverError(importlib.import_module("l2qp_cvxpy.refusals").reason(problem_form))
         problem = getattr(problem_form, "_problem", None)
-        _NEEDS_TENSORS.set(problem is None or not _suits_engine(problem))
+        _NEEDS_TENSORS.set(problem is None or not _solves().suits_engine(problem))
         return True
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:

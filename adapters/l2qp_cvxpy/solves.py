@@ -11,7 +11,7 @@ from cvxpy.reductions.solvers.solver import Solver
 
 from l2qp.errors import Error
 from l2qp.hosts.conversion import Converted, proof_of
-from l2qp.hosts.cvxpy_internals import MissingName, ParameterValues, dual_values, family_of
+from l2qp.hosts.cvxpy_internals import MissingName, ParameterValues, dual_values, family_of, has_wrap
 from l2qp.hosts.from_cvxpy import conversion_of
 from l2qp.hosts.parametric import Members
 from l2qp.jit.kernels import load_all, now
@@ -33,11 +33,22 @@ STATUSES = {
     Status.NUMERICAL_ERROR: keys.USER_LIMIT,  # The one status that passes on a best point and claims nothing.
 }
 PLAIN_VALUES = frozenset([bool, int, float, str, type(None)])
+MOST_ENGINE_VARIABLES = 2000  # At which it takes some 50 MB.
 
 
 class Maps(NamedTuple):
     members: Members
     read_theta: ParameterValues
+
+
+def suits_engine(problem: Any) -> bool:
+    """From 1.10 on, cvxpy compiles by its "diff engine" where it makes no maps of Parameters. That is faster.
+
+    But its memory is quadratic in the columns of a matrix Variable, as in a long horizon. And it reads only one
+    triangle of a quadratic form, while `psd_wrap` lets any matrix through.
+    """
+    is_small = sum(variable.size for variable in problem.variables()) <= MOST_ENGINE_VARIABLES
+    return is_small and not has_wrap(problem.objective)
 
 
 def apply(solver: Any, program: Any) -> dict[str, Any]:

@@ -192,6 +192,11 @@ class Compiled:
         return found
 
 
+def has_wrap(part: Any) -> bool:
+    """Whether this problem or objective has an atom such as `psd_wrap`, whose claim cvxpy does not check."""
+    return any("wrap" in str(atom) for atom in part.atoms())
+
+
 def is_compact(parameter: cp.Parameter) -> bool:
     return bool(parameter.attributes["diag"] or parameter.attributes["sparsity"])
 

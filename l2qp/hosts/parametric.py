@@ -161,7 +161,8 @@ class Members:
         inequalities = np.count_nonzero(family.I_y)
         equalities = len(order) - inequalities - family.cones[-1]
         shifts = np.select([order < inequalities, order < inequalities + equalities], [equalities, -inequalities])
-        self.places = (order + shifts).astype(np.int32)  # As in `Maps`.
+        self._places = (order + shifts).astype(np.int32)  # As in `Maps`.
+        self.y_places = self._places[: self.rows]  # Where y is among the multipliers of cvxpy's rows.
         self._present = [~varies(matrix.entries) for matrix in self.matrices]
         self._last: tuple[Vector, Member] | None = None
 
@@ -220,7 +221,6 @@ class Members:
             bit * (np.bincount(one.entries.indices, minlength=count) > 0)
             for bit, one in zip((NEW_Q, NEW_A), self.matrices, strict=True)
         )
-        m = A.shape[0]
         sides, varying = constant_part(of_sides := family.b[self._order]), varying_part(of_sides)
         maps = Maps(
             Q=varying_part(Q.entries),
@@ -232,13 +232,13 @@ class Members:
             reach=np.asarray(reach, np.int8),
             bounded=self.bounds.columns.astype(np.int32),
             entries=self.bound_entries,
-            places=self.places,
-            moves_bounds=bool((varying.places >= m).any()),
+            places=self._places,
+            moves_bounds=bool((varying.places >= self.rows).any()),
         )
         sides[np.abs(sides) >= NO_BOUND] *= np.inf
         c, (l, u) = constant_part(family.c), np.empty((2, family.c.shape[0]))
         matrices = [one.with_values(constant_part(one.entries)) for one in (Q, A)]
-        data = Data(matrices[0], c, matrices[1], sides[:m], l, u, family.I_y[~is_bound], family.cones)
+        data = Data(matrices[0], c, matrices[1], sides[: self.rows], l, u, family.I_y[~is_bound], family.cones)
         fill_bounds(maps, sides, data)
         return maps, sides, data
 

@@ -61,7 +61,7 @@ class Results(Sequence[Result]):
 
     def __init__(self, size: int, variables: list[Picks], members: Members) -> None:
         self._variables, self._sense = variables, -1.0 if members.family.maximize else 1.0
-        self._y_places, self._is_packed = members.places[: members.rows], size > chunk_size(members.family)
+        self._y_places, self._is_packed = members.y_places, size > chunk_size(members.family)
         self.status, self.objective = np.empty(size, object), np.empty(size)
         self.status.fill(Status.OPTIMAL)
         self.values = tuple(_table_for(picks, size) for picks in variables)
@@ -185,8 +185,8 @@ def member_of(lane: Lane, theta: Vector, number: int) -> Converted:
 def _written(lane: Lane, tables: compiled.Tables, k: int, member: Converted, result: Result) -> Result:
     """Its arrays go into the tables, and the rest of it is returned."""
     tables.multipliers[k] = member.multipliers(result.y, result.z)
-    fits = np.array_equal(result.y, tables.multipliers[k, lane.members.places[: lane.members.rows]])
-    for name, table in zip(ARRAYS, tables.answers, strict=False):
+    fits = np.array_equal(result.y, tables.multipliers[k, lane.members.y_places])
+    for name, table in zip(ARRAYS, tables.answers[: len(ARRAYS)], strict=True):
         table[k] = getattr(result, name) if fits or name == "x" else 0
     if fits:
         vars(result := Result(**vars(result))).update(dict.fromkeys(ARRAYS, ()))

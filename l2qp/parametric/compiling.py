@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from l2qp.errors import ProblemError
-from l2qp.hosts.cvxpy_internals import Compiled, is_compact, nonzero_places
+from l2qp.hosts.cvxpy_internals import Compiled, has_wrap, is_compact, nonzero_places
 from l2qp.hosts.leaves import Leaf, Parameters, Picks
 from l2qp.hosts.parametric import Family
 from l2qp.parametric.answer import picks_of
@@ -119,7 +119,7 @@ def compile_problem(problem: Any, parameters: Any, variables: Any) -> Compilatio
     )
     change = sp.csr_array((np.ones(len(sources)), sources - 1, np.arange(len(sources) + 1)), (len(sources), count))
     family = compiled.family.in_terms_of(change)._replace(maximize=isinstance(problem.objective, cp.Maximize))
-    numbers, is_wrapped = compiled.variables(), any("wrap" in str(atom) for atom in problem.atoms())
+    numbers, is_wrapped = compiled.variables(), has_wrap(problem)
     duals, picks = _duals(compiled, len(family.I_y)), list[Picks]()
     for one in variables:
         if id(one) in owners:

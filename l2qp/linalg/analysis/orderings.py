@@ -155,12 +155,12 @@ def _is_chain_of_blocks(graph: Csr) -> bool:
     return degree >= LEAST_HUB_DEGREE and widest_level(graph) <= min(LINK * degree, size / LINK)
 
 
-def _pattern(graph: Csr) -> sp.csr_matrix:
-    return sp.csr_matrix((np.ones(len(graph.indices)), graph.indices, graph.indptr), shape=(graph.columns,) * 2)
+def _pattern(graph: Csr) -> sp.csr_array:
+    return graph._replace(values=np.ones(len(graph.indices))).scipy()
 
 
-def _in_a_band(graph: Csr) -> WideIndices:
-    return sp.csgraph.reverse_cuthill_mckee(_pattern(graph), symmetric_mode=True).astype(np.int64)
+def _in_a_band(pattern: sp.csr_array) -> WideIndices:
+    return sp.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.int64)
 
 
 def minimum_degree(K: Csr, longest_row: int, most_work: float = math.inf) -> WideIndices:
@@ -172,7 +172,7 @@ def minimum_degree(K: Csr, longest_row: int, most_work: float = math.inf) -> Wid
         return _by_qdldl(K)
     core = core_of(K)
     if _is_chain_of_blocks(core.graph):
-        return core.ordered(_in_a_band(core.graph))
+        return core.ordered(_in_a_band(_pattern(core.graph)))
     size = core.graph.columns
     arrays = np.empty(2 * size + 2 + len(core.graph.indices) // 2, np.int64)
     address = _write_for_amd(core.graph, arrays)
@@ -189,10 +189,11 @@ def minimum_degree(K: Csr, longest_row: int, most_work: float = math.inf) -> Wid
 
 def _by_qdldl(K: Csr) -> WideIndices:
     """That costs a factorisation, so it is tried only where a cheap order shows that one is possible."""
-    order = _in_a_band(K)
+    pattern = _pattern(K)
+    order = _in_a_band(pattern)
     if symbolic.tree_for(K, order)[1].work == math.inf:
         return order
-    dominant = sp.triu(_pattern(K) + sp.diags(np.diff(K.indptr) + 1.0), format="csc")
+    dominant = sp.triu(sp.diags(np.diff(K.indptr) + 1.0) + pattern, format="csc")
     return qdldl.Solver(dominant, upper=True).factors()[2].astype(np.int64)
 
 
